@@ -1,0 +1,320 @@
+//! The embedded backend.
+
+mod locks;
+mod lru;
+
+use std::fmt;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+
+use self::locks::Locks;
+use self::lru::Lru;
+use super::{
+    Acquired, Backend, Bytes, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener,
+    Record, Release, Revision, Source, Token, async_trait, expired, incremented,
+};
+use crate::clock::{Clock, ManualClock, Tick};
+use crate::error::{Error, ErrorKind};
+use crate::housekeeper;
+
+/// How many slots a scan or a clean-up looks at while it holds the lock.
+const PAGE: usize = 1000;
+
+/// The settings of a [`MemoryBackend`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct MemoryConfig {
+    max_entries: usize,
+    max_bytes: usize,
+    cleanup_interval: Option<Duration>,
+    pub(crate) clock: Clock,
+}
+
+impl Default for MemoryConfig {
+    fn default() -> Self {
+        Self {
+            max_entries: 100_000,
+            max_bytes: 256 << 20,
+            cleanup_interval: None,
+            clock: Clock::default(),
+        }
+    }
+}
+
+impl MemoryConfig {
+    /// The default settings.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many items it holds. Each region, function and tag in use takes one for its stamp.
+    /// Default: 100,000.
+    pub fn max_entries(mut self, entries: usize) -> Self {
+        self.max_entries = entries;
+        self
+    }
+
+    /// How many bytes of keys and encoded entries it holds. Default: 256 MiB.
+    pub fn max_bytes(mut self, bytes: usize) -> Self {
+        self.max_bytes = bytes;
+        self
+    }
+
+    /// Frees expired entries this often; zero means never. By default they are freed when they
+    /// are next read, or evicted.
+    pub fn cleanup_interval(mut self, interval: Duration) -> Self {
+        self.cleanup_interval = (!interval.is_zero()).then_some(interval);
+        self
+    }
+
+    /// Runs the backend on a clock that a test moves.
+    pub fn clock(mut self, clock: ManualClock) -> Self {
+        self.clock = Clock::Manual(clock);
+        self
+    }
+}
+
+/// A bounded backend in this process, which evicts what was least recently used.
+///
+/// Clones share their contents, so regions on clones of one behave like processes on one Redis.
+#[derive(Clone)]
+pub struct MemoryBackend(Arc<Shared>);
+
+struct Shared {
+    state: Mutex<State>,
+    listeners: RwLock<Vec<Listener>>,
+    clock: Clock,
+}
+
+struct State {
+    items: Lru,
+    locks: Locks,
+}
+
+impl MemoryBackend {
+    /// A backend with the default bounds.
+    pub fn new() -> Self {
+        Self::with_config(MemoryConfig::new())
+    }
+
+    /// A backend with these settings.
+    pub fn with_config(config: MemoryConfig) -> Self {
+        let items = Lru::new(config.max_entries, config.max_bytes);
+        let shared = Arc::new(Shared {
+            state: Mutex::new(State { items, locks: Locks::default() }),
+            listeners: RwLock::default(),
+            clock: config.clock,
+        });
+        if let Some(interval) = config.cleanup_interval {
+            housekeeper::spawn(clean_up(Arc::downgrade(&shared), interval));
+        }
+        Self(shared)
+    }
+
+    /// How many entries and stamps it holds, counting expired ones that are not yet freed.
+    pub fn len(&self) -> usize {
+        self.0.state.lock().items.len()
+    }
+
+    /// Whether it holds nothing.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub(crate) fn clear(&self) {
+        self.0.state.lock().items.sweep(0, usize::MAX, Tick::NEVER, |_| {});
+    }
+
+    fn with<R>(&self, work: impl FnOnce(&mut State, Tick) -> R) -> R {
+        let mut state = self.0.state.lock();
+        work(&mut state, self.0.clock.now())
+    }
+
+    fn notify(&self, key: &Key, origin: Token) {
+        self.0.listeners.read().iter().for_each(|listener| listener.changed(key.as_str(), origin));
+    }
+}
+
+async fn clean_up(shared: Weak<Shared>, interval: Duration) {
+    loop {
+        housekeeper::sleep(interval).await;
+        let Some(backend) = shared.upgrade().map(MemoryBackend) else { return };
+        backend.with(|state, now| state.locks.sweep(now));
+        let mut next = Some(0);
+        while let Some(start) = next {
+            next = backend.with(|state, now| state.items.sweep(start, PAGE, now, |_| {}));
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+impl State {
+    fn check_fits(&self, key: &Key, record: &Record) -> Result<(), Error> {
+        if self.items.fits(key.as_str(), &record.bytes) {
+            return Ok(());
+        }
+        Err(Error::new(
+            ErrorKind::Rejected,
+            "the entry is larger than the MemoryBackend's `max_bytes`",
+        ))
+    }
+
+    fn revision(&mut self, key: &Key, now: Tick) -> Revision {
+        self.items.peek(key.as_str(), now).map(|(bytes, _)| Revision::of(bytes)).unwrap_or_default()
+    }
+
+    fn replace(&mut self, key: &Key, new: Option<(&[u8], Tick)>) {
+        self.locks.destroy(key);
+        match new {
+            Some((bytes, expires)) => self.items.insert(key.as_str(), bytes, expires),
+            None => self.items.remove(key.as_str()),
+        }
+    }
+
+    fn stamp(&mut self, group: &Key, until: Tick, now: Tick) -> Token {
+        if let Some((text, expires)) = self.items.peek(group.as_str(), now)
+            && let Some(stamp) = Token::parse(text)
+        {
+            *expires = until.max(*expires);
+            return stamp;
+        }
+        let stamp = Token::random();
+        self.items.insert(group.as_str(), stamp.to_string().as_bytes(), until);
+        stamp
+    }
+
+    fn apply(&mut self, change: &Change, now: Tick) {
+        match change {
+            Change::Store(key, record) => {
+                self.replace(key, Some((&record.bytes, now + record.keep)))
+            }
+            Change::Remove(key) => self.replace(key, None),
+            Change::Expire(key) => {
+                let old = self.items.peek(key.as_str(), now);
+                let new = old.and_then(|(bytes, expires)| Some((expired(bytes)?, *expires)));
+                self.replace(key, new.as_ref().map(|(bytes, expires)| (&bytes[..], *expires)));
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Backend for MemoryBackend {
+    fn now(&self) -> Duration {
+        self.0.clock.now().since(Tick::PAST)
+    }
+
+    async fn read(&self, keys: &[Key], _: Source) -> Result<Vec<Option<Bytes>>, Error> {
+        Ok(self
+            .with(|state, now| keys.iter().map(|key| state.items.get(key.as_str(), now)).collect()))
+    }
+
+    async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {
+        Ok(self.with(|state, now| {
+            groups.iter().map(|key| state.stamp(key, now + keep, now)).collect()
+        }))
+    }
+
+    async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
+        Ok(self.with(|state, now| {
+            if claim.seen.is_some_and(|seen| seen != state.revision(&claim.holder.key, now)) {
+                return Acquired::Changed;
+            }
+            state.locks.acquire(claim, now)
+        }))
+    }
+
+    async fn renew(&self, holder: &Holder) -> Result<(), Error> {
+        self.with(|state, now| state.locks.renew(holder, now));
+        Ok(())
+    }
+
+    async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
+        let Commit { holder, fence, record } = commit;
+        let (key, record) = (&holder.key, record.as_ref());
+        let committed = self.with(|state, now| {
+            if !state.locks.has_fence(key, *fence, now) {
+                return Ok(
+                    record.is_some_and(|new| Revision::of(&new.bytes) == state.revision(key, now))
+                );
+            }
+            record.map_or(Ok(()), |record| state.check_fits(key, record))?;
+            state.replace(key, record.map(|record| (&record.bytes[..], now + record.keep)));
+            Ok(true)
+        })?;
+        if committed {
+            self.notify(key, holder.origin);
+        }
+        Ok(committed)
+    }
+
+    async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {
+        if self.with(|state, now| state.locks.release(holder, why, now)) {
+            self.notify(&holder.key, holder.origin);
+        }
+        Ok(())
+    }
+
+    async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
+        self.with(|state, now| {
+            for change in changes {
+                if let Change::Store(key, record) = change {
+                    state.check_fits(key, record)?;
+                }
+            }
+            changes.iter().for_each(|change| state.apply(change, now));
+            Ok(())
+        })?;
+        changes.iter().for_each(|change| self.notify(change.key(), origin));
+        Ok(())
+    }
+
+    async fn increment(&self, key: &Key, by: i64, origin: Token) -> Result<Incremented, Error> {
+        let result = self.with(|state, now| {
+            let Some((old, &mut expires)) = state.items.peek(key.as_str(), now) else {
+                return Incremented::NoCounter;
+            };
+            let (result, new) = incremented(old, by);
+            if let Some(new) = new {
+                state.replace(key, Some((&new, expires)));
+            }
+            result
+        });
+        if let Incremented::To(_) = result {
+            self.notify(key, origin);
+        }
+        Ok(result)
+    }
+
+    async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
+        let mut keys = Vec::new();
+        let next = self.with(|state, now| {
+            state.items.sweep(from.position as usize, PAGE, now, |key| {
+                keys.extend(
+                    str::from_utf8(key).ok().filter(|key| key.starts_with(prefix)).map(Key::from),
+                );
+            })
+        });
+        Ok((keys, next.map(|position| Cursor { part: 0, position: position as u64 })))
+    }
+
+    fn subscribe(&self, _: &str, listener: Listener) {
+        let mut listeners = self.0.listeners.write();
+        listeners.retain(|listener| !listener.is_closed());
+        listeners.push(listener);
+    }
+}
+
+impl Default for MemoryBackend {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for MemoryBackend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MemoryBackend").field("len", &self.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,197 @@
+//! What passes between a region and its backend.
+
+use std::fmt;
+use std::sync::Weak;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::entry::Revision;
+use crate::key::Key;
+
+/// A random number that names a stamp, a lease, a fence or the sender of a notice.
+///
+/// Its text is 16 hexadecimal digits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Token(pub(crate) u64);
+
+impl Token {
+    /// A new token.
+    pub fn random() -> Self {
+        Self(rand::random())
+    }
+
+    /// Reads a token's text.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let digit = |byte: &u8| char::from(*byte).to_digit(16).map(u64::from);
+        let text: &[u8; 16] = text.try_into().ok()?;
+        text.iter().try_fold(0, |token, byte| Some(token << 4 | digit(byte)?)).map(Self)
+    }
+}
+
+impl fmt::Display for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// Where a read may be answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// Where leases and writes go.
+    Primary,
+    /// There, or on a replica that has all of this process's writes to these keys.
+    Any,
+}
+
+/// One attempt to hold a key's lease.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Holder {
+    /// The entry's key.
+    pub key: Key,
+    /// Unique to this attempt.
+    pub token: Token,
+    /// Goes into the notices that this attempt causes.
+    pub origin: Token,
+    /// How long the lease lasts without renewal.
+    pub lock: Duration,
+}
+
+impl Holder {
+    /// How long the lock record lasts at least without renewal. It outlives the lease, so that a
+    /// takeover finds the fence.
+    pub fn keep(&self) -> Duration {
+        (2 * self.lock).max(Duration::from_secs(1))
+    }
+}
+
+/// A request for a lease. Its conditions are checked in the order of these fields.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Claim {
+    /// Who asks.
+    pub holder: Holder,
+    /// If set, the key must still have this revision, or the answer is [`Acquired::Changed`].
+    pub seen: Option<Revision>,
+    /// The claimant has a stale value to serve, so the pause after [`Release::Failed`] holds it off.
+    pub has_stale: bool,
+    /// A live lease holds the claim off until its load is this old.
+    pub wait: Duration,
+    /// On winning, replace the fence, so that no earlier load can commit.
+    pub new_fence: bool,
+}
+
+/// The answer to a [`Claim`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Acquired {
+    /// The lease is the claimant's.
+    Won {
+        /// The record's fence: the one it had, or else the claimant's token.
+        fence: Token,
+    },
+    /// Someone else is loading, or the pause after a failure is on.
+    Held {
+        /// When the same claim would win if nothing else happened.
+        retry_in: Duration,
+        /// How many loads under this lock record have ended in [`Release::Failed`].
+        failures: u32,
+    },
+    /// The key's revision is not the one seen.
+    Changed,
+    /// The key held something that cannot be read as bytes, and has been cleared.
+    Repaired,
+}
+
+/// An entry and its lifetime.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Record {
+    /// What to store.
+    pub bytes: Bytes,
+    /// How long to keep it; at least 1 ms.
+    pub keep: Duration,
+}
+
+/// The end of a load that produced a value.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Commit {
+    /// Who loaded. The lease may have passed to another since.
+    pub holder: Holder,
+    /// The fence from [`Acquired::Won`].
+    pub fence: Token,
+    /// The new entry. `None` removes the old one.
+    pub record: Option<Record>,
+}
+
+/// Why a lease is given up without a commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Release {
+    /// The load ended without a value to store.
+    Failed {
+        /// Claims that have a stale value are held off for this long.
+        pause: Duration,
+    },
+    /// The load was cancelled. Its claim may still be on its way, and must then not win.
+    Abandoned,
+}
+
+/// An explicit write or invalidation.
+#[derive(Clone, Debug)]
+pub enum Change {
+    /// Stores an entry.
+    Store(Key, Record),
+    /// Removes an entry or a stamp.
+    Remove(Key),
+    /// Replaces an entry with [`expired`](super::expired) of it, and keeps its expiry.
+    Expire(Key),
+}
+
+impl Change {
+    /// The key that changes.
+    pub fn key(&self) -> &Key {
+        let (Self::Store(key, _) | Self::Remove(key) | Self::Expire(key)) = self;
+        key
+    }
+}
+
+/// A place in a scan, with whatever meaning the backend gives it. The default is the start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Cursor {
+    /// Which shard, say.
+    pub part: usize,
+    /// Where in that shard.
+    pub position: u64,
+}
+
+pub(crate) trait Hear: Send + Sync {
+    fn changed(&self, key: &str, origin: Token);
+    fn missed(&self);
+    fn is_closed(&self) -> bool;
+}
+
+/// Takes a backend's notices to a region. Its methods are quick, and do not call the backend.
+#[derive(Clone, Debug)]
+pub struct Listener(pub(crate) Weak<dyn Hear>);
+
+impl Listener {
+    /// The entry, stamp or lease under `key` has changed.
+    pub fn changed(&self, key: &str, origin: Token) {
+        if let Some(region) = self.0.upgrade() {
+            region.changed(key, origin);
+        }
+    }
+
+    /// Notices may have been lost, and are flowing again.
+    pub fn missed(&self) {
+        if let Some(region) = self.0.upgrade() {
+            region.missed();
+        }
+    }
+
+    /// The region is closed or gone, and this listener can be dropped.
+    pub fn is_closed(&self) -> bool {
+        self.0.upgrade().is_none_or(|region| region.is_closed())
+    }
+}

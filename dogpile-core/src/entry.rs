@@ -1,0 +1,257 @@
+//! The stored form of an entry. `docs/redis.md` has the layout.
+
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, Bytes};
+
+use crate::backend::{Record, Token};
+use crate::clock::Tick;
+use crate::codec::{Encoded, Encoding};
+use crate::expiry::Life;
+use crate::key::Tag;
+use crate::options::Spans;
+
+/// The format version, then a mark that tells entries from foreign data.
+const MAGIC: [u8; 3] = [1, b'd', b'p'];
+const EXPIRED_AT: usize = 3;
+const ENCODING_AT: usize = 4;
+const REVISION_LEN: usize = 13;
+const HEADER_LEN: usize = 43;
+const TIME_LEN: usize = 6;
+/// An entry born further ahead than this predates a step back of the backend's clock. Its age is
+/// unknown, so it counts as gone.
+const CLOCK_TOLERANCE: Duration = Duration::from_secs(2);
+/// A counter's value is decimal text of this width, so that a backend can change it in place.
+pub(crate) const COUNTER_LEN: usize = 20;
+
+/// The first bytes of what is stored under a key. They change with every store and every `expire`.
+///
+/// A missing key has the empty revision.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Revision {
+    len: u8,
+    bytes: [u8; REVISION_LEN],
+}
+
+impl Revision {
+    /// The revision of these stored bytes.
+    pub fn of(stored: &[u8]) -> Self {
+        let len = stored.len().min(REVISION_LEN);
+        let mut bytes = [0; REVISION_LEN];
+        bytes[..len].copy_from_slice(&stored[..len]);
+        Self { len: len as u8, bytes }
+    }
+
+    /// The first 13 stored bytes, or all of them if there are fewer.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len.into()]
+    }
+}
+
+/// What [`Change::Expire`](crate::backend::Change::Expire) makes of stored bytes. `None` if they
+/// are not an entry of this format, and should be removed instead.
+pub fn expired(stored: &[u8]) -> Option<Bytes> {
+    (stored.len() >= HEADER_LEN && stored.starts_with(&MAGIC)).then(|| {
+        let mut bytes = stored.to_vec();
+        bytes[EXPIRED_AT] = 1;
+        bytes.into()
+    })
+}
+
+/// What [`Backend::increment`](crate::backend::Backend::increment) makes of stored bytes: the
+/// result to report and, if there is one, the entry to store in their place.
+pub fn incremented(stored: &[u8], by: i64) -> (Incremented, Option<Bytes>) {
+    let is_counter = stored.len() >= HEADER_LEN + COUNTER_LEN
+        && stored.starts_with(&MAGIC)
+        && stored[ENCODING_AT] == Encoding::Counter as u8;
+    let (head, digits) = stored.split_at(stored.len().saturating_sub(COUNTER_LEN));
+    match parse_counter(digits).filter(|_| is_counter).map(|count| count.checked_add(by)) {
+        None => (Incremented::NoCounter, None),
+        Some(None) => (Incremented::Overflow, None),
+        Some(Some(count)) => {
+            (Incremented::To(count), Some([head, &counter_bytes(count)].concat().into()))
+        }
+    }
+}
+
+/// The result of [`Backend::increment`](crate::backend::Backend::increment).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Incremented {
+    /// The counter's new value.
+    To(i64),
+    /// The key holds nothing, or no counter. Nothing changed.
+    NoCounter,
+    /// The sum does not fit an `i64`. Nothing changed.
+    Overflow,
+}
+
+pub(crate) fn counter_bytes(count: i64) -> Vec<u8> {
+    format!("{count:>COUNTER_LEN$}").into_bytes()
+}
+
+pub(crate) fn parse_counter(digits: &[u8]) -> Option<i64> {
+    std::str::from_utf8(digits).ok()?.trim_start().parse().ok()
+}
+
+/// An entry about to be stored.
+pub(crate) struct Draft<'a> {
+    pub(crate) id: Token,
+    /// The backend's time.
+    pub(crate) now: Duration,
+    pub(crate) spans: Spans,
+    pub(crate) load: Duration,
+    pub(crate) tags: &'a [Tag],
+    pub(crate) stamps: &'a [Token],
+    pub(crate) value: &'a Encoded,
+}
+
+impl Draft<'_> {
+    pub(crate) fn seal(&self) -> Entry {
+        let Self { id, now, spans, load, tags, stamps, value } = *self;
+        let len = HEADER_LEN + Tag::LEN * tags.len() + 8 * stamps.len() + value.bytes.len();
+        let mut out = Vec::with_capacity(len);
+        out.put_slice(&MAGIC);
+        out.put_u8(0);
+        out.put_u8(value.encoding as u8);
+        out.put_u64(id.0);
+        for time in [now, spans.fresh, spans.stale] {
+            out.put_uint(time.as_millis() as u64, TIME_LEN);
+        }
+        out.put_u32(u32::try_from(load.as_micros()).unwrap_or(u32::MAX));
+        // The limits on groups and on value size keep these three in range.
+        out.put_u16(tags.len() as u16);
+        out.put_u16(stamps.len() as u16);
+        out.put_u32(value.bytes.len() as u32);
+        tags.iter().for_each(|tag| out.put_slice(&tag.0));
+        stamps.iter().for_each(|stamp| out.put_u64(stamp.0));
+        out.put_slice(&value.bytes);
+        Entry {
+            bytes: out.into(),
+            encoding: value.encoding,
+            tags: tags.len(),
+            stamps: stamps.len(),
+        }
+    }
+}
+
+/// Stored bytes that are known to be a whole entry.
+pub(crate) struct Entry {
+    pub(crate) bytes: Bytes,
+    pub(crate) encoding: Encoding,
+    tags: usize,
+    stamps: usize,
+}
+
+impl Entry {
+    /// `None` for another format version, foreign data or a cut-off entry.
+    pub(crate) fn parse(bytes: Bytes) -> Option<Self> {
+        let header = bytes.get(..HEADER_LEN).filter(|header| header.starts_with(&MAGIC))?;
+        let encoding = Encoding::from_byte(header[ENCODING_AT])?;
+        let mut counts = &header[HEADER_LEN - 8..];
+        let (tags, stamps) = (counts.get_u16().into(), counts.get_u16().into());
+        let value_len = u64::from(counts.get_u32());
+        let entry = Self { bytes, encoding, tags, stamps };
+        (entry.bytes.len() as u64 == entry.value_at() as u64 + value_len).then_some(entry)
+    }
+
+    fn stamps_at(&self) -> usize {
+        HEADER_LEN + Tag::LEN * self.tags
+    }
+
+    fn value_at(&self) -> usize {
+        self.stamps_at() + 8 * self.stamps
+    }
+
+    pub(crate) fn revision(&self) -> Revision {
+        Revision::of(&self.bytes)
+    }
+
+    pub(crate) fn record(&self, keep: Duration) -> Record {
+        Record { bytes: self.bytes.clone(), keep }
+    }
+
+    pub(crate) fn tags(&self) -> impl Iterator<Item = Tag> {
+        self.bytes[HEADER_LEN..self.stamps_at()].as_chunks().0.iter().copied().map(Tag)
+    }
+
+    pub(crate) fn value(&self) -> &[u8] {
+        &self.bytes[self.value_at()..]
+    }
+
+    /// Whether every group still has the stamp that it had before this entry's load began.
+    pub(crate) fn bears(&self, current: impl Iterator<Item = Option<Token>>) -> bool {
+        let recorded = self.bytes[self.stamps_at()..self.value_at()].as_chunks().0;
+        recorded.iter().map(|stamp| Some(Token(u64::from_be_bytes(*stamp)))).eq(current)
+    }
+
+    /// The deadlines on the local clock, given both clocks' readings of one moment.
+    pub(crate) fn life(&self, backend_now: Duration, now: Tick) -> Life {
+        let mut fields = &self.bytes[REVISION_LEN..];
+        let [born, fresh, stale] =
+            [(); 3].map(|()| Duration::from_millis(fields.get_uint(TIME_LEN)));
+        let from_the_future = born > backend_now + CLOCK_TOLERANCE;
+        let born = now - backend_now.saturating_sub(born);
+        let mut life = Life {
+            halfway: born + fresh / 2,
+            fresh_until: born + fresh,
+            gone_at: born + fresh + stale,
+            load_micros: fields.get_u32(),
+        };
+        if self.bytes[EXPIRED_AT] != 0 || from_the_future {
+            (life.halfway, life.fresh_until) = (Tick::PAST, Tick::PAST);
+            if stale.is_zero() || from_the_future {
+                life.gone_at = Tick::PAST;
+            }
+        }
+        life
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Version 1, byte for byte. Every later release must go on reading this.
+    const GOLDEN: &[u8] = b"\x01dp\x00\x01\x01\x02\x03\x04\x05\x06\x07\x08\
+        \x00\x00\x00\x0f\x42\x40\x00\x00\x00\x00\x13\x88\x00\x00\x00\x00\x1b\x58\x00\x00\x0b\xb8\
+        \x00\x01\x00\x02\x00\x00\x00\x01TTTTTTTTTTTTTTTT\
+        \x00\x00\x00\x00\x00\x00\x00\x0a\x00\x00\x00\x00\x00\x00\x00\x0b\x2a";
+
+    #[test]
+    fn version_1_is_written_as_pinned() {
+        let draft = Draft {
+            id: Token(0x0102_0304_0506_0708),
+            now: Duration::from_secs(1000),
+            spans: Spans { fresh: Duration::from_secs(5), stale: Duration::from_secs(7) },
+            load: Duration::from_millis(3),
+            tags: &[Tag([b'T'; 16])],
+            stamps: &[Token(10), Token(11)],
+            value: &Encoded { encoding: Encoding::MessagePack, bytes: vec![42] },
+        };
+        assert_eq!(draft.seal().bytes, GOLDEN);
+    }
+
+    #[test]
+    fn version_1_is_read_as_pinned() {
+        let entry = Entry::parse(Bytes::from_static(GOLDEN)).unwrap();
+        assert_eq!(entry.value(), [42]);
+        assert!(entry.tags().eq([Tag([b'T'; 16])]));
+        assert!(entry.bears([Some(Token(10)), Some(Token(11))].into_iter()));
+        assert!(!entry.bears([Some(Token(10)), None].into_iter()));
+        assert!(!entry.bears([Some(Token(10))].into_iter()));
+        let now = Tick::PAST + Duration::from_secs(50);
+        let life = entry.life(Duration::from_secs(1002), now);
+        assert_eq!(life.fresh_until.since(now), Duration::from_secs(3));
+        assert_eq!(life.gone_at.since(now), Duration::from_secs(10));
+        assert_eq!(life.load_micros, 3000);
+    }
+
+    #[test]
+    fn cut_padded_and_future_entries_are_refused() {
+        for len in 0..GOLDEN.len() {
+            assert!(Entry::parse(Bytes::from_static(&GOLDEN[..len])).is_none());
+        }
+        assert!(Entry::parse([GOLDEN, b"x"].concat().into()).is_none());
+        assert!(Entry::parse([b"\x02", &GOLDEN[1..]].concat().into()).is_none());
+    }
+}

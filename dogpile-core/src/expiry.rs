@@ -1,0 +1,100 @@
+//! When an entry is fresh, due for an early refresh, stale or gone. Pure functions of a time.
+
+use std::time::Duration;
+
+use crate::clock::Tick;
+
+/// An entry's deadlines on the local clock.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Life {
+    /// No early refresh happens before this.
+    pub(crate) halfway: Tick,
+    pub(crate) fresh_until: Tick,
+    pub(crate) gone_at: Tick,
+    pub(crate) load_micros: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Age {
+    Fresh,
+    /// Fresh, but this call drew the early refresh.
+    Due,
+    Stale,
+    Gone,
+}
+
+/// XFetch refreshes with probability `e^-x` at `x` weighted load times before expiry. Further out
+/// than this the chance is under one in a billion, and is not worth a draw.
+const FURTHEST: f64 = 21.0;
+
+impl Life {
+    fn weighted_load(&self, weight: f64) -> Duration {
+        Duration::from_micros(self.load_micros.into()).mul_f64(weight)
+    }
+
+    /// Until this moment the entry is `Fresh` whatever is drawn.
+    pub(crate) fn calm_until(&self, beta: f64) -> Tick {
+        (self.fresh_until - self.weighted_load(beta * FURTHEST)).max(self.halfway)
+    }
+
+    /// `draw` yields a uniform number from 0 to 1.
+    ///
+    /// The early refresh is XFetch (Vattani, Chierichetti and Lowenstein, VLDB 2015): refresh when
+    /// `now - load × beta × ln(draw) >= expiry`.
+    pub(crate) fn age(&self, now: Tick, beta: f64, draw: impl FnOnce() -> f64) -> Age {
+        if now >= self.gone_at {
+            Age::Gone
+        } else if now >= self.fresh_until {
+            Age::Stale
+        } else if now < self.calm_until(beta) {
+            Age::Fresh
+        } else {
+            let lead = self.weighted_load(beta * draw().ln().abs().min(FURTHEST));
+            if now + lead >= self.fresh_until { Age::Due } else { Age::Fresh }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    fn at(secs: f64) -> Tick {
+        Tick::PAST + Duration::from_secs_f64(secs)
+    }
+
+    fn life(load_secs: u32) -> Life {
+        let load_micros = load_secs * 1_000_000;
+        Life { halfway: at(50.0), fresh_until: at(100.0), gone_at: at(200.0), load_micros }
+    }
+
+    #[test]
+    fn an_entry_goes_from_fresh_to_stale_to_gone() {
+        let ages = [99.9, 100.0, 199.9, 200.0].map(|t| life(2).age(at(t), 0.0, || 0.0));
+        assert_eq!(ages, [Age::Fresh, Age::Stale, Age::Stale, Age::Gone]);
+    }
+
+    #[test]
+    fn early_refresh_follows_the_xfetch_formula() {
+        let mut rng = StdRng::seed_from_u64(2015);
+        let mut due = 0;
+        for _ in 0..50_000 {
+            let now = rng.random_range(50.0..100.0);
+            let beta = rng.random_range(0.1..4.0);
+            let draw: f64 = rng.random();
+            let expected = now - 2.0 * beta * draw.ln() >= 100.0;
+            assert_eq!(life(2).age(at(now), beta, || draw) == Age::Due, expected);
+            due += u32::from(expected);
+        }
+        assert!((2_000..8_000).contains(&due), "both outcomes must be exercised: {due}");
+    }
+
+    #[test]
+    fn no_early_refresh_in_the_first_half_however_slow_the_load() {
+        assert_eq!(life(4000).age(at(49.9), 100.0, || 0.0), Age::Fresh);
+        assert_eq!(life(4000).age(at(50.0), 100.0, || 0.0), Age::Due);
+    }
+}

@@ -1,0 +1,211 @@
+//! What the attribute's generated code calls.
+
+mod bounds;
+mod name;
+mod shape;
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use bounds::*;
+pub(crate) use name::Name;
+pub use name::{Owner, Site};
+pub use shape::*;
+
+use crate::codec::Coder;
+use crate::error::{Error, ErrorKind};
+use crate::flow::{self, Call, Job, Step, Verdict, Write};
+use crate::key::{Arguments, Text, Words};
+use crate::local::{Instance, Table};
+use crate::options::Options;
+use crate::region::{Place, Region};
+
+/// A cached function with its type parameters filled in.
+pub struct Function<'a> {
+    /// The site that is running.
+    pub site: &'static Site,
+    /// The type name of a closure there, which mentions every type parameter in scope.
+    pub closure: &'static str,
+    /// The function's own type and const parameters, and those `impl Trait` ones that are in the key.
+    pub types: &'a [&'a dyn std::fmt::Display],
+}
+
+impl Function<'_> {
+    #[cold]
+    fn name(&self) -> Name {
+        self.site
+            .resolve(self.closure, &self.types.iter().map(ToString::to_string).collect::<Vec<_>>())
+    }
+
+    #[inline]
+    fn table<'a, T: Cacheable>(&self, place: Place<'a>) -> &'a Arc<Table<T>> {
+        let instance = Instance { site: std::ptr::from_ref(self.site).addr(), types: self.closure };
+        place.engine.table(instance, || Some(self.name()))
+    }
+}
+
+/// The options that only the attribute has.
+#[derive(Clone, Copy)]
+pub struct Flags {
+    /// `hash_key`
+    pub hash_key: bool,
+    /// `background`
+    pub background: bool,
+}
+
+/// A call with its key built, or why none could be.
+pub type Prepared<T> = Result<Call<T>, Error>;
+
+/// A local hit, or `None`. Builds no text and, for short arguments, allocates nothing.
+#[inline(always)]
+pub fn hit<R, T: Cacheable, E>(
+    _: Shape<R, T, E>,
+    region: &Region,
+    function: &Function<'_>,
+    arguments: &impl Arguments,
+) -> Option<T> {
+    region.at(|place| {
+        let local = &place.engine.local;
+        if local.ttl.is_zero() {
+            return None;
+        }
+        let mut words = Words::default();
+        arguments.write(&mut words, place.engine.config.limits.max_depth).ok()?;
+        function.table(place).hit(local, place.end_key(&mut words))
+    })
+}
+
+/// Builds the key and settles the options.
+#[inline(never)]
+pub fn prepare<T: Cacheable>(
+    coder: Coder<T>,
+    region: &Region,
+    function: &Function<'_>,
+    arguments: &impl Arguments,
+    options: Options,
+    flags: Flags,
+) -> Prepared<T> {
+    region.at(|place| {
+        let table = function.table(place);
+        let (mut words, mut text) = (Words::default(), Text::default());
+        let max_depth = place.engine.config.limits.max_depth;
+        let written = arguments
+            .write(&mut words, max_depth)
+            .and_then(|()| arguments.write(&mut text, max_depth));
+        let call = written
+            .map_err(|cause| match cause {
+                // A `Serialize` impl's own message may quote the argument.
+                _ if flags.hash_key => {
+                    Error::new(ErrorKind::Key, "an argument cannot be put in the key")
+                }
+                cause => Error::new(
+                    ErrorKind::Key,
+                    format_args!("an argument cannot be put in the key: {cause}"),
+                ),
+            })
+            .and_then(|()| {
+                let name = table.name.as_ref().map_or("", |name| &name.instance);
+                let key = place.engine.names.function_entry(
+                    place.path(),
+                    name,
+                    &text.finish(flags.hash_key),
+                );
+                Call::new(place, table, place.end_key(&mut words).into(), key, options, coder)
+            });
+        let mut call = call.inspect_err(|error| table.meter.fault(None, error))?;
+        call.background = flags.background;
+        Ok(call)
+    })
+}
+
+fn caching<T>(call: Prepared<T>) -> Option<Call<T>> {
+    call.ok().filter(|call| matches!(call.engine.is_caching(), Ok(true)))
+}
+
+/// The read-through flow. Boxed, so that a hit's future need not hold it.
+pub fn resolve<R, T: Cacheable, E>(
+    shape: Shape<R, T, E>,
+    call: Prepared<T>,
+) -> Pin<Box<impl Future<Output = Step<T, E>> + use<R, T, E>>> {
+    Box::pin(async move {
+        match caching(call) {
+            Some(call) => flow::resolve(call, shape.sharing).await,
+            None => Step::Load(Job::uncached()),
+        }
+    })
+}
+
+/// The start of `refresh`.
+pub async fn refresh<R, T: Cacheable, E>(shape: Shape<R, T, E>, call: Prepared<T>) -> Job<T, E> {
+    match caching(call) {
+        Some(call) => call.refresh(shape.sharing).await,
+        None => Job::uncached(),
+    }
+}
+
+/// Runs a load in the caller's task.
+pub fn run<T: Cacheable, E>(
+    job: Job<T, E>,
+    body: impl Future<Output = Result<(T, Verdict), E>>,
+) -> impl Future<Output = Result<T, E>> {
+    job.run(body)
+}
+
+/// Runs a `background` load.
+pub fn spawn<T: Cacheable, E: Send + 'static>(
+    job: Job<T, E>,
+    body: impl Future<Output = Result<(T, Verdict), E>> + Send + 'static,
+) -> impl Future<Output = Result<T, E>> + Send {
+    job.spawn(body)
+}
+
+/// `peek`
+pub async fn peek<T: Cacheable>(call: Prepared<T>) -> Option<T> {
+    caching(call)?.peek().await
+}
+
+/// `cache_key`
+pub fn cache_key<T: Cacheable>(call: Prepared<T>) -> Result<String, Error> {
+    Ok(call?.address.key().to_string())
+}
+
+async fn write<T: Cacheable>(
+    call: Prepared<T>,
+    write: impl FnOnce(&Call<T>) -> Result<Write, Error>,
+) -> Result<(), Error> {
+    let call = call?;
+    call.engine.write(call.meter(), &[write(&call)?]).await
+}
+
+/// `save_to_cache`. There is no value if it was handed an `Err`.
+pub async fn save<T: Cacheable>(
+    call: Prepared<T>,
+    value: Option<(T, Option<Duration>)>,
+) -> Result<(), Error> {
+    let (value, ttl) =
+        value.ok_or_else(|| Error::new(ErrorKind::Codec, "an `Err` is never cached"))?;
+    write(call, |call| call.storing(&value, ttl)).await
+}
+
+/// `invalidate`
+pub async fn invalidate<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
+    write(call, |call| Ok(Write::Remove(call.address.key().clone()))).await
+}
+
+/// `expire`
+pub async fn expire<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
+    write(call, |call| Ok(Write::Expire(call.address.key().clone()))).await
+}
+
+/// `invalidate_all`
+pub fn invalidate_all(
+    region: &Region,
+    site: &Site,
+    closure: &str,
+) -> impl Future<Output = Result<(), Error>> + use<> {
+    let name = site.resolve(closure, &[]).function;
+    region.write(move |place| {
+        vec![Write::Remove(place.engine.names.function_stamp(place.path(), &name))]
+    })
+}

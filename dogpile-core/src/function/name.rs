@@ -1,0 +1,109 @@
+//! A function's name in keys, worked out from the type name of a closure inside it.
+
+use crate::key::{Alphabet, Text};
+
+/// What the attribute knows of a function. There is one in the function and in each companion.
+pub struct Site {
+    /// The function's own name.
+    pub name: &'static str,
+    /// The `namespace` option.
+    pub namespace: Option<&'static str>,
+    /// The `version` option.
+    pub version: Option<u64>,
+    /// What kind of item this site is in.
+    pub owner: Owner,
+    /// `module_path!()`
+    pub module: &'static str,
+    /// The line and column of the attribute.
+    pub position: (u32, u32),
+}
+
+/// The item that holds a [`Site`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Owner {
+    /// A free function.
+    Function,
+    /// A companion of a free function, one level below it.
+    Companion,
+    /// A method or an associated function, or a companion beside it.
+    Method,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Name {
+    /// Names the function's group and its meter.
+    pub(crate) function: String,
+    /// The same with the version and the type parameters. Names its entries.
+    pub(crate) instance: String,
+}
+
+impl Site {
+    /// `closure` is the type name of a closure at this site; `types` are the function's own
+    /// type and const parameters.
+    pub(crate) fn resolve(&self, closure: &str, types: &[String]) -> Name {
+        let closure = without_lifetimes(closure);
+        let mut parents = segments(&closure);
+        parents.retain(|segment| !segment.starts_with("{{closure}}"));
+        parents.truncate(parents.len().saturating_sub(if self.owner == Owner::Companion {
+            2
+        } else {
+            1
+        }));
+        let parent =
+            match parents.last().and_then(|last| last.strip_prefix("<impl ")?.strip_suffix('>')) {
+                // The module that an `impl` block happens to be in is no part of its type's name.
+                Some(owner) if !owner.contains(" for ") => owner.to_owned(),
+                _ => parents.join("::"),
+            };
+        let path = match (self.namespace, self.owner) {
+            (Some(namespace), Owner::Method) => format!("{namespace}{}", varying_part(&parent)),
+            (Some(namespace), _) => namespace.to_owned(),
+            // Two blocks of one function can each hold a function of this name.
+            (None, Owner::Function | Owner::Companion)
+                if parent.replace("r#", "") != self.module.replace("r#", "") =>
+            {
+                format!("{parent}::{}:{}:{}", self.name, self.position.0, self.position.1)
+            }
+            (None, _) => format!("{parent}::{}", self.name),
+        };
+        let function = Text::of(&path, Alphabet::Path);
+        let mut instance = function.clone();
+        if let Some(version) = self.version {
+            instance += &format!("@v{version}");
+        }
+        if !types.is_empty() {
+            instance +=
+                &format!("@<{}>", Text::of(&without_lifetimes(&types.join(", ")), Alphabet::Path));
+        }
+        Name { function, instance }
+    }
+}
+
+/// Compilers differ in whether they print these.
+fn without_lifetimes(name: &str) -> String {
+    name.replace("<'_>", "").replace("'_, ", "")
+}
+
+/// Splits a path at each `::` outside angle brackets.
+fn segments(path: &str) -> Vec<&str> {
+    let (mut segments, mut start, mut depth) = (Vec::new(), 0, 0_usize);
+    for (at, c) in path.char_indices() {
+        match c {
+            '<' => depth += 1,
+            '>' if !path[..at].ends_with('-') => depth = depth.saturating_sub(1),
+            ':' if depth == 0 && at >= start && path[at..].starts_with("::") => {
+                segments.push(&path[start..at]);
+                start = at + 2;
+            }
+            _ => {}
+        }
+    }
+    segments.push(&path[start..]);
+    segments
+}
+
+/// What one piece of source can still differ in under a `namespace`: an inherent `impl`'s type
+/// arguments, or all of `<Type as Trait>`, since a default method serves many types.
+fn varying_part(owner: &str) -> &str {
+    owner.find('<').map_or("", |at| &owner[at..])
+}

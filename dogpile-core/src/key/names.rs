@@ -1,0 +1,131 @@
+//! Where each kind of key lies. The character after the region's path tells the kinds apart.
+//!
+//! ```text
+//! dogpile:{users.eu:app::get(7)}       a function's entry
+//! dogpile:{users.eu/u:7}               an entry under a direct key
+//! dogpile:{users.eu}:stamp             a region's stamp
+//! dogpile:{users.eu:app::get}:stamp    a function's stamp
+//! dogpile:{users.eu#9f…}:stamp         a tag's stamp
+//! ```
+
+use std::fmt::Display;
+
+use percent_encoding::percent_decode_str;
+
+use super::Key;
+use super::text::{Alphabet, Text};
+
+/// A tag's digest. Tags are often made from arguments, which `hash_key` keeps out of key names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Tag(pub(crate) [u8; Self::LEN]);
+
+impl Tag {
+    pub(crate) const LEN: usize = 16;
+
+    pub(crate) fn new(tag: impl Display) -> Self {
+        let mut digest = [0; Self::LEN];
+        digest.copy_from_slice(&blake3::hash(tag.to_string().as_bytes()).as_bytes()[..Self::LEN]);
+        Self(digest)
+    }
+}
+
+/// A region's place below its root, escaped, with a dot before each level. Empty for the root.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct RegionPath(String);
+
+impl RegionPath {
+    pub(crate) const ROOT: &'static Self = &Self(String::new());
+
+    pub(crate) fn child(&self, name: &str) -> Self {
+        let mut path = self.0.clone();
+        for level in name.split('.') {
+            path.push('.');
+            path.push_str(&Text::of(level, Alphabet::Word));
+        }
+        Self(path)
+    }
+
+    pub(crate) fn join(&self, below: &Self) -> Self {
+        Self([self.as_str(), below.as_str()].concat())
+    }
+
+    #[inline]
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The path of each level below the root, down to this one.
+    pub(crate) fn levels(&self) -> impl Iterator<Item = &str> {
+        let ends = self.0.match_indices('.').map(|(at, _)| at).chain([self.0.len()]);
+        ends.skip(1).map(|end| &self.0[..end])
+    }
+}
+
+/// Builds the keys of one root region.
+pub(crate) struct Names {
+    prefix: String,
+    /// `prefix:{root`
+    start: String,
+}
+
+impl Names {
+    pub(crate) fn new(prefix: &str, root: &str) -> Self {
+        let prefix = Text::of(prefix, Alphabet::Prose);
+        Self { start: format!("{prefix}:{{{}", Text::of(root, Alphabet::Word)), prefix }
+    }
+
+    pub(crate) fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
+    pub(crate) fn owns(&self, key: &str) -> bool {
+        key.strip_prefix(&self.start)
+            .is_some_and(|rest| rest.starts_with(['.', ':', '/', '#', '}']))
+    }
+
+    fn key<const N: usize>(&self, path: &str, rest: [&str; N]) -> Key {
+        let mut key = String::with_capacity(128);
+        key.extend([&self.start, path].into_iter().chain(rest));
+        Key::from(key.as_str())
+    }
+
+    pub(crate) fn function_entry(&self, path: &RegionPath, function: &str, arguments: &str) -> Key {
+        self.key(&path.0, [":", function, "(", arguments, ")}"])
+    }
+
+    pub(crate) fn direct_entry(&self, path: &RegionPath, key: &str) -> Key {
+        self.key(&path.0, ["/", &Text::of(key, Alphabet::Prose), "}"])
+    }
+
+    pub(crate) fn region_stamp(&self, level: &str) -> Key {
+        self.key(level, ["}:stamp"])
+    }
+
+    pub(crate) fn function_stamp(&self, path: &RegionPath, function: &str) -> Key {
+        self.key(&path.0, [":", function, "}:stamp"])
+    }
+
+    pub(crate) fn tag_stamp(&self, level: &str, tag: Tag) -> Key {
+        self.key(level, [&format!("#{:032x}", u128::from_be_bytes(tag.0)), "}:stamp"])
+    }
+
+    /// What the keys of this region, and some others, start with.
+    pub(crate) fn scan_prefix(&self, path: &RegionPath) -> String {
+        [self.start.as_str(), path.as_str()].concat()
+    }
+
+    /// If `key` is an entry of exactly this region: its name for users, and its function if any.
+    pub(crate) fn parse_entry(
+        &self,
+        path: &RegionPath,
+        key: &Key,
+    ) -> Option<(String, Option<String>)> {
+        let rest = key.as_str().strip_prefix(&self.start)?.strip_prefix(path.as_str())?;
+        let (kind, name) = rest.strip_suffix('}')?.split_at_checked(1)?;
+        match kind {
+            "/" => Some((percent_decode_str(name).decode_utf8_lossy().into_owned(), None)),
+            ":" => Some((name.to_owned(), Some(name.split(['@', '(']).next()?.to_owned()))),
+            _ => None,
+        }
+    }
+}

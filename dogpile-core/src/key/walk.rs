@@ -1,0 +1,387 @@
+//! A serde serializer that feeds a value to a `Sink` in canonical order: maps and hash sets sorted.
+
+use std::any::type_name;
+use std::fmt;
+
+use serde::Serialize;
+use serde::ser::{self, Serializer};
+
+#[derive(Clone, Copy)]
+pub enum Bracket {
+    Round,
+    List,
+    Set,
+    Map,
+}
+
+/// Integers come with their width in bytes.
+#[derive(Clone, Copy)]
+pub enum Piece<'a> {
+    Bool(bool),
+    Unsigned(u128, u8),
+    Signed(i128, u8),
+    F32(f32),
+    F64(f64),
+    Char(char),
+    Str(&'a str),
+    Bytes(&'a [u8]),
+    None,
+    Some,
+    Name(&'a str),
+    Variant(&'a str),
+    Open(Bracket),
+    Close(Bracket),
+    Comma,
+    Equals,
+}
+
+pub trait Sink: Default {
+    fn put(&mut self, piece: Piece<'_>);
+
+    /// One member of an unordered collection, rendered apart so that it can be sorted.
+    type Part: Ord;
+
+    fn into_part(self) -> Self::Part;
+
+    fn put_part(&mut self, part: &Self::Part);
+}
+
+#[derive(Debug)]
+pub enum WalkError {
+    TooDeep,
+    Serialize(Box<str>),
+}
+
+impl fmt::Display for WalkError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::TooDeep => f.write_str("it is nested deeper than `max_depth`"),
+            Self::Serialize(cause) => write!(f, "its `Serialize` failed: {cause}"),
+        }
+    }
+}
+
+impl std::error::Error for WalkError {}
+
+impl ser::Error for WalkError {
+    fn custom<T: fmt::Display>(cause: T) -> Self {
+        Self::Serialize(cause.to_string().into())
+    }
+}
+
+type Walked<T = ()> = Result<T, WalkError>;
+
+/// The arguments in a key, as a list of any length: `(&a, (&b, ()))`.
+pub trait Arguments {
+    #[doc(hidden)]
+    const EMPTY: bool;
+
+    #[doc(hidden)]
+    fn write<S: Sink>(&self, sink: &mut S, max_depth: u16) -> Walked;
+}
+
+impl Arguments for () {
+    const EMPTY: bool = true;
+
+    #[inline(always)]
+    fn write<S: Sink>(&self, _: &mut S, _: u16) -> Walked {
+        Ok(())
+    }
+}
+
+impl<A: Serialize, Rest: Arguments> Arguments for (A, Rest) {
+    const EMPTY: bool = false;
+
+    #[inline(always)]
+    fn write<S: Sink>(&self, sink: &mut S, max_depth: u16) -> Walked {
+        let depth = Depth { containers: max_depth, wrappers: max_depth.saturating_mul(2) };
+        self.0.serialize(Walker { sink, depth })?;
+        if !Rest::EMPTY {
+            sink.put(Piece::Comma);
+        }
+        self.1.write(sink, max_depth)
+    }
+}
+
+/// The levels left. `Some` and newtypes add no level to the encoding, but do take stack.
+#[derive(Clone, Copy)]
+struct Depth {
+    containers: u16,
+    wrappers: u16,
+}
+
+struct Walker<'a, S> {
+    sink: &'a mut S,
+    depth: Depth,
+}
+
+impl<'a, S: Sink> Walker<'a, S> {
+    #[inline(always)]
+    fn put(self, piece: Piece<'_>) -> Self {
+        self.sink.put(piece);
+        self
+    }
+
+    #[inline(always)]
+    fn leaf(self, piece: Piece<'_>) -> Walked {
+        self.sink.put(piece);
+        Ok(())
+    }
+
+    #[inline]
+    fn wrap<T: Serialize + ?Sized>(mut self, value: &T) -> Walked {
+        self.depth.wrappers = self.depth.wrappers.checked_sub(1).ok_or(WalkError::TooDeep)?;
+        self.sink.put(Piece::Open(Bracket::Round));
+        value.serialize(Walker { sink: &mut *self.sink, depth: self.depth })?;
+        self.leaf(Piece::Close(Bracket::Round))
+    }
+
+    #[inline]
+    fn descend(mut self) -> Walked<Self> {
+        self.depth.containers = self.depth.containers.checked_sub(1).ok_or(WalkError::TooDeep)?;
+        Ok(self)
+    }
+
+    #[inline]
+    fn variant(self, name: &str, variant: &str) -> Walked<Self> {
+        self.put(Piece::Name(name)).put(Piece::Variant(variant)).descend()
+    }
+
+    #[inline]
+    fn ordered(self, bracket: Bracket) -> Walked<Ordered<'a, S>> {
+        Ok(Ordered { walker: self.descend()?.put(Piece::Open(bracket)), bracket, first: true })
+    }
+
+    fn unordered(self, bracket: Bracket) -> Walked<Unordered<'a, S>> {
+        Ok(Unordered { list: self.ordered(bracket)?, member: Box::default(), parts: Vec::new() })
+    }
+}
+
+macro_rules! leaves {
+    ($($method:ident($value:ident: $type:ty) => $piece:expr;)*) => {$(
+        #[inline(always)]
+        fn $method(self, $value: $type) -> Walked {
+            self.leaf($piece)
+        }
+    )*};
+}
+
+impl<'a, S: Sink> Serializer for Walker<'a, S> {
+    type Ok = ();
+    type Error = WalkError;
+    type SerializeSeq = Ordered<'a, S>;
+    type SerializeTuple = Ordered<'a, S>;
+    type SerializeTupleStruct = Ordered<'a, S>;
+    type SerializeTupleVariant = Ordered<'a, S>;
+    type SerializeMap = Unordered<'a, S>;
+    type SerializeStruct = Ordered<'a, S>;
+    type SerializeStructVariant = Ordered<'a, S>;
+
+    leaves! {
+        serialize_bool(b: bool) => Piece::Bool(b);
+        serialize_u8(n: u8) => Piece::Unsigned(n.into(), 1);
+        serialize_u16(n: u16) => Piece::Unsigned(n.into(), 2);
+        serialize_u32(n: u32) => Piece::Unsigned(n.into(), 4);
+        serialize_u64(n: u64) => Piece::Unsigned(n.into(), 8);
+        serialize_u128(n: u128) => Piece::Unsigned(n, 16);
+        serialize_i8(n: i8) => Piece::Signed(n.into(), 1);
+        serialize_i16(n: i16) => Piece::Signed(n.into(), 2);
+        serialize_i32(n: i32) => Piece::Signed(n.into(), 4);
+        serialize_i64(n: i64) => Piece::Signed(n.into(), 8);
+        serialize_i128(n: i128) => Piece::Signed(n, 16);
+        serialize_f32(x: f32) => Piece::F32(x);
+        serialize_f64(x: f64) => Piece::F64(x);
+        serialize_char(c: char) => Piece::Char(c);
+        serialize_str(text: &str) => Piece::Str(text);
+        serialize_bytes(bytes: &[u8]) => Piece::Bytes(bytes);
+        serialize_unit_struct(name: &'static str) => Piece::Name(name);
+    }
+
+    fn serialize_none(self) -> Walked {
+        self.leaf(Piece::None)
+    }
+
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Walked {
+        self.put(Piece::Some).wrap(value)
+    }
+
+    fn serialize_unit(self) -> Walked {
+        self.put(Piece::Open(Bracket::Round)).leaf(Piece::Close(Bracket::Round))
+    }
+
+    fn serialize_unit_variant(self, name: &'static str, _: u32, variant: &'static str) -> Walked {
+        self.put(Piece::Name(name)).leaf(Piece::Variant(variant))
+    }
+
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(
+        self,
+        name: &'static str,
+        value: &T,
+    ) -> Walked {
+        self.put(Piece::Name(name)).wrap(value)
+    }
+
+    fn serialize_newtype_variant<T: Serialize + ?Sized>(
+        self,
+        name: &'static str,
+        _: u32,
+        variant: &'static str,
+        value: &T,
+    ) -> Walked {
+        self.variant(name, variant)?.wrap(value)
+    }
+
+    fn serialize_seq(self, _: Option<usize>) -> Walked<Ordered<'a, S>> {
+        self.ordered(Bracket::List)
+    }
+
+    fn serialize_tuple(self, _: usize) -> Walked<Ordered<'a, S>> {
+        self.ordered(Bracket::Round)
+    }
+
+    fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Walked<Ordered<'a, S>> {
+        self.put(Piece::Name(name)).ordered(Bracket::Round)
+    }
+
+    fn serialize_tuple_variant(
+        self,
+        name: &'static str,
+        _: u32,
+        variant: &'static str,
+        _: usize,
+    ) -> Walked<Ordered<'a, S>> {
+        self.variant(name, variant)?.ordered(Bracket::Round)
+    }
+
+    fn serialize_map(self, _: Option<usize>) -> Walked<Unordered<'a, S>> {
+        self.unordered(Bracket::Map)
+    }
+
+    fn serialize_struct(self, name: &'static str, len: usize) -> Walked<Ordered<'a, S>> {
+        self.serialize_tuple_struct(name, len)
+    }
+
+    fn serialize_struct_variant(
+        self,
+        name: &'static str,
+        index: u32,
+        variant: &'static str,
+        len: usize,
+    ) -> Walked<Ordered<'a, S>> {
+        self.serialize_tuple_variant(name, index, variant, len)
+    }
+
+    /// Serde has no sets, but here the collection's type is in view.
+    fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Walked {
+        if type_name::<I>().split('<').next().is_some_and(|name| name.ends_with("HashSet")) {
+            let mut set = self.unordered(Bracket::Set)?;
+            items.into_iter().try_for_each(|item| set.last_of_member(&item))?;
+            set.close()
+        } else {
+            let mut list = self.ordered(Bracket::List)?;
+            items.into_iter().try_for_each(|item| list.item(None, &item))?;
+            list.close()
+        }
+    }
+}
+
+struct Ordered<'a, S> {
+    walker: Walker<'a, S>,
+    bracket: Bracket,
+    first: bool,
+}
+
+impl<S: Sink> Ordered<'_, S> {
+    #[inline]
+    fn separate(&mut self) {
+        if !std::mem::take(&mut self.first) {
+            self.walker.sink.put(Piece::Comma);
+        }
+    }
+
+    #[inline]
+    fn item<T: Serialize + ?Sized>(&mut self, field: Option<&str>, value: &T) -> Walked {
+        self.separate();
+        let Walker { sink, depth } = &mut self.walker;
+        if let Some(field) = field {
+            sink.put(Piece::Name(field));
+            sink.put(Piece::Equals);
+        }
+        value.serialize(Walker { sink: &mut **sink, depth: *depth })
+    }
+
+    #[inline]
+    fn close(self) -> Walked {
+        self.walker.leaf(Piece::Close(self.bracket))
+    }
+}
+
+macro_rules! ordered {
+    ($($trait:ident::$method:ident($($field:ident)?);)*) => {$(
+        impl<S: Sink> ser::$trait for Ordered<'_, S> {
+            type Ok = ();
+            type Error = WalkError;
+
+            #[inline]
+            fn $method<T: Serialize + ?Sized>(&mut self, $($field: &'static str,)? value: &T) -> Walked {
+                self.item(None$(.or(Some($field)))?, value)
+            }
+
+            #[inline]
+            fn end(self) -> Walked {
+                self.close()
+            }
+        }
+    )*};
+}
+
+ordered! {
+    SerializeSeq::serialize_element();
+    SerializeTuple::serialize_element();
+    SerializeTupleStruct::serialize_field();
+    SerializeTupleVariant::serialize_field();
+    SerializeStruct::serialize_field(field);
+    SerializeStructVariant::serialize_field(field);
+}
+
+struct Unordered<'a, S: Sink> {
+    list: Ordered<'a, S>,
+    member: Box<S>,
+    parts: Vec<S::Part>,
+}
+
+impl<S: Sink> Unordered<'_, S> {
+    fn last_of_member<T: Serialize + ?Sized>(&mut self, value: &T) -> Walked {
+        value.serialize(Walker { sink: &mut *self.member, depth: self.list.walker.depth })?;
+        self.parts.push(std::mem::take(&mut *self.member).into_part());
+        Ok(())
+    }
+
+    fn close(mut self) -> Walked {
+        self.parts.sort_unstable();
+        for part in &self.parts {
+            self.list.separate();
+            self.list.walker.sink.put_part(part);
+        }
+        self.list.close()
+    }
+}
+
+impl<S: Sink> ser::SerializeMap for Unordered<'_, S> {
+    type Ok = ();
+    type Error = WalkError;
+
+    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Walked {
+        key.serialize(Walker { sink: &mut *self.member, depth: self.list.walker.depth })?;
+        self.member.put(Piece::Equals);
+        Ok(())
+    }
+
+    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Walked {
+        self.last_of_member(value)
+    }
+
+    fn end(self) -> Walked {
+        self.close()
+    }
+}

@@ -1,0 +1,41 @@
+//! The engine of the `dogpile` cache. Depend on `dogpile`, which re-exports what is meant for use.
+//!
+//! The read-through flow is `flow::resolve`; start reading there.
+
+pub mod backend;
+mod breaker;
+mod clock;
+mod codec;
+mod config;
+mod engine;
+mod entry;
+mod error;
+mod expiry;
+mod flow;
+mod function;
+mod housekeeper;
+mod key;
+mod local;
+mod options;
+mod region;
+mod telemetry;
+
+pub use backend::memory::{MemoryBackend, MemoryConfig};
+pub use breaker::BreakerState;
+pub use clock::ManualClock;
+pub use codec::{Codec, Format, Json, MessagePack};
+pub use config::Config;
+pub use error::{BoxError, Error, ErrorKind};
+pub use options::Options;
+pub use region::{Region, global};
+pub use telemetry::Stats;
+
+/// For generated code and the other dogpile crates, which are pinned to this exact version.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::flow::{Call, Job, Sharing, Step, Verdict};
+    pub use crate::function::*;
+    pub use crate::housekeeper::handle as housekeeper;
+    pub use crate::key::Arguments;
+    pub use crate::options::MAX_DURATION;
+}

@@ -1,0 +1,224 @@
+//! Calls on one key.
+
+use std::any::type_name;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Place, Region};
+use crate::codec::Coder;
+use crate::error::{Error, ErrorKind};
+use crate::flow::{Call, Job, Step, Verdict, Write, resolve};
+use crate::function::Cacheable;
+use crate::key::{Key, Piece, Sink, Words};
+use crate::local::{Instance, Table};
+use crate::options::Options;
+
+impl<'a> Place<'a> {
+    #[inline]
+    fn direct_table<T: Cacheable>(self) -> &'a Arc<Table<T>> {
+        self.engine.table(Instance { site: 0, types: type_name::<T>() }, || None)
+    }
+
+    /// Ends a local key. The tables serve every child, so a child's path is part of it.
+    #[inline(always)]
+    pub(crate) fn end_key(self, words: &mut Words) -> &[u64] {
+        if !self.path().as_str().is_empty() {
+            words.put(Piece::Name(self.path().as_str()));
+        }
+        words.finish()
+    }
+
+    #[inline]
+    fn direct_hit<T: Cacheable>(self, key: &str) -> Option<T> {
+        let mut words = Words::default();
+        words.put(Piece::Str(key));
+        self.direct_table().hit(&self.engine.local, self.end_key(&mut words))
+    }
+
+    pub(super) fn direct_key(self, key: &str) -> Key {
+        self.engine.names.direct_entry(self.path(), key)
+    }
+
+    /// `None` if the region is disabled.
+    pub(super) fn direct_call<T>(
+        self,
+        key: &str,
+        options: &Options,
+    ) -> Result<Option<Call<T>>, Error>
+    where
+        T: Cacheable + Serialize + DeserializeOwned,
+    {
+        if !self.engine.is_caching()? {
+            return Ok(None);
+        }
+        let (table, mut words) = (self.direct_table(), Words::default());
+        words.put(Piece::Str(key));
+        let local_key = self.end_key(&mut words).into();
+        let call = Call::new(
+            self,
+            table,
+            local_key,
+            self.direct_key(key),
+            options.clone(),
+            Coder::serde(),
+        );
+        call.inspect_err(|error| table.meter.fault(None, error)).map(Some)
+    }
+}
+
+impl Region {
+    /// The value under `key`, loaded once however many callers and processes ask.
+    ///
+    /// This never fails: if the cache cannot help, `load` runs.
+    pub async fn get_or_create<T, F>(
+        &self,
+        key: impl AsRef<str>,
+        options: &Options,
+        load: impl FnOnce() -> F,
+    ) -> T
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        F: Future<Output = T>,
+    {
+        let Ok(value) = self
+            .try_get_or_create(key, options, || async { Ok::<_, Infallible>(load().await) })
+            .await;
+        value
+    }
+
+    /// As [`get_or_create`](Self::get_or_create), for a load that can fail.
+    ///
+    /// # Errors
+    /// Only this caller's own `load`'s. Errors are neither cached nor shared: after a failure the
+    /// waiting callers load 1, 2, 4, … at a time, at most 16, until one succeeds.
+    pub async fn try_get_or_create<T, E, F>(
+        &self,
+        key: impl AsRef<str>,
+        options: &Options,
+        load: impl FnOnce() -> F,
+    ) -> Result<T, E>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        F: Future<Output = Result<T, E>>,
+    {
+        if let Some(value) = self.at(|place| place.direct_hit(key.as_ref())) {
+            return Ok(value);
+        }
+        let job = match self.at(|place| place.direct_call(key.as_ref(), options)) {
+            Ok(Some(call)) => match Box::pin(resolve(call, None)).await {
+                Step::Done(result) => return result,
+                Step::Load(job) => job,
+            },
+            Ok(None) | Err(_) => Job::uncached(),
+        };
+        job.run(async { Ok((load().await?, Verdict::Store(None))) }).await
+    }
+
+    /// The value under `key`, fresh or stale. An entry that is not a `T` counts as missing.
+    /// In an outage, the local tier and the fallback answer.
+    ///
+    /// # Errors
+    /// If the region is closed.
+    pub async fn get<T>(&self, key: impl AsRef<str>) -> Result<Option<T>, Error>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+    {
+        if let Some(value) = self.at(|place| place.direct_hit(key.as_ref())) {
+            return Ok(Some(value));
+        }
+        match self.at(|place| place.direct_call(key.as_ref(), &Options::new()))? {
+            Some(mut call) => Ok(call.peek().await),
+            None => Ok(None),
+        }
+    }
+
+    /// Stores `value`. No load that began earlier can overwrite it.
+    ///
+    /// # Errors
+    /// If the value cannot be stored as it is, in which case nothing changes; or if the backend
+    /// fails, in which case this process has the value and the key is invalidated on recovery.
+    pub async fn set<T>(
+        &self,
+        key: impl AsRef<str>,
+        value: T,
+        options: &Options,
+    ) -> Result<(), Error>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+    {
+        self.set_many([(key, value)], options).await
+    }
+
+    /// Stores `value` unless `key` has an entry, fresh or stale. Returns whether it did.
+    ///
+    /// # Errors
+    /// If the value cannot be stored as it is, or the backend fails. The fallback is not used.
+    pub async fn add<T>(
+        &self,
+        key: impl AsRef<str>,
+        value: T,
+        options: &Options,
+    ) -> Result<bool, Error>
+    where
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+    {
+        match self.at(|place| place.direct_call(key.as_ref(), options))? {
+            Some(call) => call.add(&value).await,
+            None => Ok(true),
+        }
+    }
+
+    /// Removes the entry. It is not served stale, and no load that began earlier can put it back.
+    ///
+    /// # Errors
+    /// If the backend fails. It still holds in this process, and is sent again on recovery.
+    pub async fn invalidate(&self, key: impl AsRef<str>) -> Result<(), Error> {
+        self.write(|place| vec![Write::Remove(place.direct_key(key.as_ref()))]).await
+    }
+
+    /// Makes the entry stale now, so that it is served while one caller refreshes it.
+    ///
+    /// # Errors
+    /// If the backend fails. The entry is then invalidated, as by [`invalidate`](Self::invalidate).
+    pub async fn expire(&self, key: impl AsRef<str>) -> Result<(), Error> {
+        self.write(|place| vec![Write::Expire(place.direct_key(key.as_ref()))]).await
+    }
+
+    /// Adds `by` to the counter under `key`, atomically, and returns its new value.
+    ///
+    /// A missing counter starts at 0 and lasts for exactly `ttl`, which later calls do not extend.
+    /// It is an entry like any other: `get::<i64>` reads it, and invalidations remove it.
+    ///
+    /// # Errors
+    /// If the entry is not an integer, the sum overflows, `ttl` is under 1 ms, or the backend
+    /// fails. After a timeout the addition may or may not have been made.
+    pub async fn incr(&self, key: impl AsRef<str>, by: i64, ttl: Duration) -> Result<i64, Error> {
+        match self.at(|place| place.direct_call(key.as_ref(), &Options::new()))? {
+            Some(call) => call.increment(by, ttl).await,
+            None => Ok(by),
+        }
+    }
+
+    /// Subtracts `by` from the counter under `key`, which may go below zero.
+    ///
+    /// # Errors
+    /// As [`incr`](Self::incr).
+    pub async fn decr(&self, key: impl AsRef<str>, by: i64, ttl: Duration) -> Result<i64, Error> {
+        let by = by
+            .checked_neg()
+            .ok_or_else(|| Error::new(ErrorKind::Counter, "`by` cannot be negated"))?;
+        self.incr(key, by, ttl).await
+    }
+
+    pub(crate) fn write<F>(&self, writes: F) -> impl Future<Output = Result<(), Error>> + use<F>
+    where
+        F: FnOnce(Place<'_>) -> Vec<Write>,
+    {
+        let (engine, writes) = self.at(|place| (place.engine.clone(), writes(place)));
+        async move { engine.write(&engine.router.identity.meter, &writes).await }
+    }
+}

@@ -1,0 +1,95 @@
+//! Which keys have entries.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use futures_util::future::{join_all, ready};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+
+use super::Region;
+use crate::backend::{Cursor, Key, Source};
+use crate::breaker::{Tier, unavailable};
+use crate::engine::Engine;
+use crate::error::Error;
+use crate::flow::Address;
+use crate::key::RegionPath;
+
+impl Region {
+    /// Whether `key` has an entry, fresh or stale. Always asks the backend, and decodes nothing.
+    ///
+    /// # Errors
+    /// If the backend fails.
+    pub async fn contains(&self, key: impl AsRef<str>) -> Result<bool, Error> {
+        let (listing, key) = (self.listing(), self.at(|place| place.direct_key(key.as_ref())));
+        Ok(listing.engine.is_caching()? && listing.is_live(key, None).await?)
+    }
+
+    /// The keys of this region's own entries, fresh or stale, in no order.
+    ///
+    /// A direct key comes as it was given, a function's entry as `path(arguments)`, and either
+    /// as a hash if it is over 200 bytes. **Slow:** it scans the whole backend, and reads every
+    /// entry of the region. The stream ends after an error.
+    pub fn keys(&self) -> impl Stream<Item = Result<String, Error>> + Send + Unpin + use<> {
+        let start = (self.listing(), HashSet::new(), Some(Cursor::default()));
+        let pages = stream::try_unfold(start, |(listing, mut seen, cursor)| async move {
+            let Some(cursor) = cursor else { return Ok::<_, Error>(None) };
+            let (names, next) = listing.page(cursor, &mut seen).await?;
+            Ok(Some((stream::iter(names).map(Ok), (listing, seen, next))))
+        });
+        Box::pin(pages.try_flatten())
+    }
+
+    /// How many items [`keys`](Self::keys) yields. As slow as that.
+    ///
+    /// # Errors
+    /// If the backend fails.
+    pub async fn count(&self) -> Result<usize, Error> {
+        self.keys().try_fold(0, |count, _| ready(Ok(count + 1))).await
+    }
+
+    fn listing(&self) -> Listing {
+        self.at(|place| Listing { engine: place.engine.clone(), path: place.path().clone() })
+    }
+}
+
+struct Listing {
+    engine: Arc<Engine>,
+    path: RegionPath,
+}
+
+impl Listing {
+    async fn is_live(&self, key: Key, function: Option<String>) -> Result<bool, Error> {
+        let Self { engine, path } = self;
+        engine.router.primary_only()?;
+        let function = function.map(|function| engine.names.function_stamp(path, &function));
+        let address = Address::new(engine, key, path, function, &[])?;
+        let mut tier = Tier::Primary;
+        let fetched =
+            address.fetch(engine, &engine.router.identity.meter, &mut tier, Source::Primary).await;
+        Ok(fetched.filter(|_| tier == Tier::Primary).ok_or_else(unavailable)??.live.is_some())
+    }
+
+    async fn page(
+        &self,
+        from: Cursor,
+        seen: &mut HashSet<Key>,
+    ) -> Result<(Vec<String>, Option<Cursor>), Error> {
+        let Self { engine, path } = self;
+        if !engine.is_caching()? {
+            return Ok((Vec::new(), None));
+        }
+        let (primary, prefix) = (engine.router.primary_only()?, engine.names.scan_prefix(path));
+        let (keys, next) =
+            primary.run(&engine.router.identity.meter, primary.backend.scan(&prefix, from)).await?;
+        let mut checks = Vec::new();
+        for key in keys {
+            if let Some((name, function)) = engine.names.parse_entry(path, &key)
+                && seen.insert(key.clone())
+            {
+                checks.push(async move { Ok(self.is_live(key, function).await?.then_some(name)) });
+            }
+        }
+        let names = join_all(checks).await.into_iter().filter_map(Result::transpose);
+        Ok((names.collect::<Result<_, Error>>()?, next))
+    }
+}
