@@ -1,0 +1,216 @@
+//! From a function's arguments to a prepared call: the shape, the region, the key and the options.
+
+use proc_macro2::TokenStream;
+use quote::{ToTokens, quote};
+use syn::ext::IdentExt;
+use syn::spanned::Spanned;
+use syn::{Expr, GenericParam, Ident, TypeParamBound};
+
+use super::{call_at, on_value, private};
+use crate::function::{Argument, Function, Kind};
+use crate::syntax::{TypeFacts, hidden, is_static, mentions};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    /// The function itself, which returns early on a local hit.
+    Function,
+    Companion,
+}
+
+/// Statements that define `shape` and `call`.
+pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
+    let [shape, call, region, target, key, options, coder, value] =
+        ["shape", "call", "region", "target", "key", "options", "coder", "value"].map(hidden);
+    let (krate, private) = (function.krate(), private(function));
+    let (define_shape, site, define_key) =
+        (shape_of(function), site(function, role), key_of(function));
+    let (borrow_patterns, define_region) = (borrow_patterns(function), region_of(function));
+    let types = type_parameters(function);
+    let hit = (role == Role::Function).then(|| {
+        let hit = on_value(function, "hit", quote!(#shape, #region, &#target, &#key));
+        quote!(if let ::core::option::Option::Some(#value) = #hit { return #shape.ok(#value); })
+    });
+    let setters =
+        function.options.setters.iter().map(|(method, argument)| quote!(.#method(#argument)));
+    let setters = quote!(#(#setters)*);
+    let clones = clone_pattern_bindings(function, &setters);
+    let make_coder = match &function.options.codec {
+        Some(codec) => call_at(
+            function,
+            codec.span(),
+            "custom_coder",
+            quote!(::<#codec, _, _, _>),
+            quote!(#shape),
+        ),
+        None => on_value(function, "region_coder", quote!(#shape)),
+    };
+    let (hash_key, background) = (function.options.hash_key, function.options.background);
+    let flags = quote!(#private::Flags { hash_key: #hash_key, background: #background });
+    let prepare =
+        on_value(function, "prepare", quote!(#coder, #region, &#target, &#key, #options, #flags));
+    quote! {
+        let #shape = #define_shape;
+        let #call = {
+            #borrow_patterns
+            #define_region
+            let #target = #private::Function {
+                site: #site,
+                closure: ::core::any::type_name_of_val(&|| ()),
+                types: &[#(&#types),*],
+            };
+            #define_key
+            #hit
+            let #options = {
+                #clones
+                #krate::Options::new() #setters
+            };
+            let #coder = #make_coder;
+            #prepare
+        };
+    }
+}
+
+fn shape_of(function: &Function) -> TokenStream {
+    let (private, output) = (private(function), &function.output);
+    // Method lookup ignores lifetimes, so it would pick sharing for an error that cannot have it.
+    let may_borrow = function.apparent_result().1.is_some_and(|error| {
+        let lasts = |bound: &TypeParamBound| matches!(bound, TypeParamBound::Lifetime(it) if is_static(Some(it)));
+        let generics = &function.item.sig.generics;
+        let in_where_clause = |name: &Ident| {
+            let mut predicates = generics.where_clause.iter().flat_map(|clause| &clause.predicates);
+            predicates.any(|it| matches!(it, syn::WherePredicate::Type(it) if mentions(&it.bounded_ty, name) && it.bounds.iter().any(lasts)))
+        };
+        let mut unbounded = generics.type_params().filter(|it| !it.bounds.iter().any(lasts) && !in_where_clause(&it.ident));
+        TypeFacts::of(error).borrows || unbounded.any(|param| mentions(error, &param.ident))
+    });
+    let references = if may_borrow { quote!(&&) } else { quote!(&&&) };
+    quote!({
+        #[allow(unused_imports)]
+        use #private::{AnyResult as _, PlainValue as _, SharedResult as _};
+        (#references #private::Returns::<#output>::NEW).shape()
+    })
+}
+
+/// An expression of type `&'static Site`.
+pub(super) fn site(function: &Function, role: Role) -> TokenStream {
+    let (private, name) = (private(function), function.name());
+    let optional = |value: Option<TokenStream>| match value {
+        Some(value) => quote!(::core::option::Option::Some(#value)),
+        None => quote!(::core::option::Option::None),
+    };
+    let namespace = optional(function.options.namespace.as_ref().map(ToTokens::to_token_stream));
+    let version = optional(function.options.version.as_ref().map(ToTokens::to_token_stream));
+    let owner = match role {
+        _ if function.is_method() => quote!(Method),
+        Role::Function => quote!(Function),
+        Role::Companion => quote!(Companion),
+    };
+    quote!({
+        static SITE: #private::Site = #private::Site {
+            name: #name,
+            namespace: #namespace,
+            version: #version,
+            owner: #private::Owner::#owner,
+            module: ::core::module_path!(),
+            position: (::core::line!(), ::core::column!()),
+        };
+        &SITE
+    })
+}
+
+/// Statements that define `region`.
+pub(super) fn region_of(function: &Function) -> TokenStream {
+    let (krate, region) = (function.krate(), hidden("region"));
+    match &function.options.region {
+        Some(expr) => quote!(let #region: &#krate::Region = &(#expr);),
+        None => quote!(let #region = #krate::global();),
+    }
+}
+
+/// Brings the names inside an argument's pattern into scope, as references.
+pub(super) fn borrow_pattern(argument: &Argument) -> Option<TokenStream> {
+    let Kind::Pattern(_, borrowing) = &argument.kind else { return None };
+    let (name, cfg, pattern) = (&argument.name, argument.cfg(), &borrowing.pattern);
+    let reference = (!borrowing.explicit).then(|| quote!(&));
+    Some(
+        quote!(#cfg #[allow(unused_variables, clippy::all, clippy::pedantic)] let #pattern = #reference #name;),
+    )
+}
+
+pub(super) fn borrow_patterns(function: &Function) -> TokenStream {
+    function.arguments.iter().filter_map(borrow_pattern).collect()
+}
+
+/// Gives the borrowed names that `user` mentions the types that they have in the body.
+pub(super) fn clone_pattern_bindings(function: &Function, user: &impl ToTokens) -> TokenStream {
+    let patterns = function.arguments.iter().filter(|it| matches!(it.kind, Kind::Pattern(..)));
+    let names = patterns.flat_map(Argument::bindings).filter(|name| mentions(user, name));
+    quote!(#(#[allow(unused_variables)] let #names = ::core::clone::Clone::clone(#names);)*)
+}
+
+fn is_skipped(function: &Function, name: &Ident) -> bool {
+    function.options.skip.iter().any(|skip| skip.unraw() == name.unraw())
+}
+
+/// Statements that define `key` as `(a, (b, ()))`.
+fn key_of(function: &Function) -> TokenStream {
+    let (private, key) = (private(function), hidden("key"));
+    let part =
+        |expr: &dyn ToTokens| call_at(function, expr.span(), "part", quote!(), quote!(&#expr));
+    let mut parts = Vec::new();
+    match &function.options.key {
+        Some(expr) => {
+            // Member by member, so that `key = (name, id)` borrows `name` instead of moving it.
+            let members = match expr {
+                Expr::Tuple(tuple) => tuple.elems.iter().collect(),
+                _ => vec![expr],
+            };
+            for (at, expr) in members.into_iter().enumerate() {
+                let name = Ident::new(
+                    &format!("member{at}"),
+                    hidden("member").span().located_at(expr.span()),
+                );
+                let part = part(&name);
+                parts.push(quote!(let #name = &(#expr); let #key = (#part, #key);));
+            }
+        }
+        None => {
+            for argument in &function.arguments {
+                let (name, cfg) = (&argument.name, argument.cfg());
+                if argument.bindings().is_empty() {
+                    parts.push(quote!(#cfg let #key = ({
+                        #[allow(unused_imports)]
+                        use #private::{UnnamedInKey as _, UnnamedLeftOut as _};
+                        (&#private::Unnamed(&#name)).key_part()
+                    }, #key);));
+                }
+                let kept = argument.bindings().iter().filter(|name| !is_skipped(function, name));
+                parts.extend(
+                    kept.map(|name| part(name)).map(|part| quote!(#cfg let #key = (#part, #key);)),
+                );
+            }
+        }
+    }
+    parts.reverse();
+    quote!(let #key = (); #(#parts)*)
+}
+
+/// Expressions that name the function's type and const parameters, anonymous ones included.
+fn type_parameters(function: &Function) -> Vec<TokenStream> {
+    let named = function.item.sig.generics.params.iter().filter_map(|param| match param {
+        GenericParam::Type(syn::TypeParam { ident, .. }) => {
+            Some(quote!(::core::any::type_name::<#ident>()))
+        }
+        GenericParam::Const(syn::ConstParam { ident, .. }) => Some(quote!(#ident)),
+        GenericParam::Lifetime(_) => None,
+    });
+    let in_key = |argument: &&Argument| match &function.options.key {
+        Some(key) => argument.is_named_in(key),
+        None => !argument.bindings().iter().all(|name| is_skipped(function, name)),
+    };
+    let anonymous =
+        function.arguments.iter().filter(|it| TypeFacts::of(&it.ty).has_impl_trait).filter(in_key);
+    named
+        .chain(anonymous.map(|Argument { name, .. }| quote!(::core::any::type_name_of_val(&#name))))
+        .collect()
+}

@@ -1,0 +1,189 @@
+//! The load: the body with its arguments, and then `should_cache` and `ttl_from`.
+//!
+//! It is built only once the call has won its job, so a hit moves and clones no argument.
+
+use proc_macro2::TokenStream;
+use quote::{ToTokens, format_ident, quote};
+use syn::visit_mut::VisitMut;
+use syn::{Expr, GenericParam, Ident, Type};
+
+use super::call::borrow_pattern;
+use super::{on_value, private};
+use crate::function::{Argument, Function, Kind};
+use crate::syntax::{RenameSelf, arguments_of, bare, hidden, is_static, mentions};
+
+/// Statements that run the load as `job`, and end in the function's result.
+pub(super) fn run(function: &Function, background: bool) -> TokenStream {
+    let [shape, job, load, value, verdict] =
+        ["shape", "job", "load", "value", "verdict"].map(hidden);
+    let private = private(function);
+    let options = &function.options;
+    let (should_cache, ttl_from) = (options.should_cache.as_ref(), options.ttl_from.as_ref());
+    let judges = quote!(#should_cache #ttl_from);
+    // `self` can be neither rebound nor cloned under its own name.
+    let renamed = function.item.sig.receiver().is_some_and(|it| {
+        background
+            || function.companions().is_some()
+            || mentions(&judges, &Ident::new("self", it.self_token.span))
+    });
+    let this = renamed.then(|| hidden("this"));
+
+    let mut steps = Steps::default();
+    for argument in &function.arguments {
+        steps.add(argument, this.as_ref(), background, &judges);
+    }
+    let Steps { before_task, in_task, for_body, after_body, .. } = &steps;
+    let body = match function.without_cache() {
+        Some(_) => call_without_cache(function, this.as_ref()),
+        None => in_place(function, this.as_ref()),
+    };
+
+    let ask = |question: &Expr| {
+        let mut question = question.clone();
+        this.iter().for_each(|this| RenameSelf(this.clone()).visit_expr_mut(&mut question));
+        quote!(#shape.ask(&#value, #question))
+    };
+    let ttl = ttl_from.map(ask).map_or(
+        quote!(::core::option::Option::None),
+        |ttl| quote!(::core::convert::Into::into(#ttl)),
+    );
+    let mut judge = quote!(#private::Verdict::Store(#ttl));
+    if let Some(keep) = should_cache.map(ask) {
+        judge = quote!(if #keep { #judge } else { #private::Verdict::Refuse });
+    }
+    let run = on_value(function, if background { "spawn" } else { "run" }, quote!(#job, #load));
+    quote! {
+        #before_task
+        let #load = async move {
+            #in_task
+            let #value = #shape.split({ #for_body #body }.await)?;
+            #after_body
+            let #verdict = #judge;
+            #shape.loaded(#value, #verdict)
+        };
+        #shape.join(#run.await)
+    }
+}
+
+/// What each argument needs on its way to the body, and to the judges after it.
+#[derive(Default)]
+struct Steps {
+    before_task: TokenStream,
+    in_task: TokenStream,
+    for_body: TokenStream,
+    after_body: TokenStream,
+    clones: usize,
+}
+
+impl Steps {
+    fn add(
+        &mut self,
+        argument: &Argument,
+        this: Option<&Ident>,
+        background: bool,
+        judges: &TokenStream,
+    ) {
+        let (given, cfg) = (&argument.name, argument.cfg());
+        let name = name_in_load(argument, this);
+        if name != given {
+            self.before_task.extend(quote!(let #name = #given;));
+        }
+        if background {
+            self.own(name, &argument.ty, &cfg);
+        }
+        match (&argument.kind, bare(&argument.ty)) {
+            _ if !argument.is_named_in(judges) => {}
+            (Kind::Pattern(..), _) => {
+                let borrow = borrow_pattern(argument);
+                for binding in
+                    argument.bindings().iter().filter(|binding| mentions(judges, binding))
+                {
+                    self.clone_for_judges(binding, quote!({ #borrow #binding }));
+                }
+            }
+            (_, Type::Reference(ty)) if ty.mutability.is_some() => {
+                self.for_body.extend(quote!(let #name = &mut *#name;))
+            }
+            (_, Type::Reference(_)) => {}
+            _ => self.clone_for_judges(name, quote!(&#name)),
+        }
+    }
+
+    fn clone_for_judges(&mut self, name: &Ident, reference: TokenStream) {
+        let clone = format_ident!("{}{}", hidden("clone"), self.clones);
+        self.clones += 1;
+        self.in_task.extend(quote!(let #clone = ::core::clone::Clone::clone(#reference);));
+        self.after_body.extend(quote!(#[allow(unused_variables)] let #name = #clone;));
+    }
+
+    /// A spawned task owns a copy of what the argument borrows, and lends it to the body.
+    fn own(&mut self, name: &Ident, ty: &Type, cfg: &TokenStream) {
+        let optional = arguments_of(ty, |name| name == "Option").first().copied();
+        let Type::Reference(reference) = bare(optional.unwrap_or(ty)) else { return };
+        if is_static(reference.lifetime.as_ref()) {
+            return;
+        }
+        let lent = if matches!(bare(&reference.elem), Type::ImplTrait(_)) {
+            quote!(_)
+        } else {
+            reference.elem.to_token_stream()
+        };
+        let (own, lend) = (
+            quote!(<#lent as ::std::borrow::ToOwned>::to_owned),
+            quote!(::core::borrow::Borrow::<#lent>::borrow),
+        );
+        let (owned, lent) = match optional {
+            Some(_) => (quote!(#name.map(#own)), quote!(#name.as_ref().map(#lend))),
+            None => (quote!(#own(#name)), quote!(#lend(&#name))),
+        };
+        self.before_task.extend(quote!(#cfg let #name = #owned;));
+        self.in_task.extend(quote!(#cfg let #name = #lent;));
+    }
+}
+
+fn name_in_load<'a>(argument: &'a Argument, this: Option<&'a Ident>) -> &'a Ident {
+    this.filter(|_| matches!(argument.kind, Kind::Receiver)).unwrap_or(&argument.name)
+}
+
+/// `f_without_cache::<T>(a, b)`
+pub(super) fn call_without_cache(function: &Function, this: Option<&Ident>) -> TokenStream {
+    let (owner, callee) = (function.is_method().then(|| quote!(Self::)), function.without_cache());
+    let generics = function.item.sig.generics.params.iter().filter_map(|param| match param {
+        GenericParam::Type(param) => Some(&param.ident),
+        GenericParam::Const(param) => Some(&param.ident),
+        GenericParam::Lifetime(_) => None,
+    });
+    let arguments = function.arguments.iter().map(|argument| {
+        let (cfg, name) = (argument.cfg(), name_in_load(argument, this));
+        quote!(#cfg #name)
+    });
+    quote!(#owner #callee::<#(#generics),*>(#(#arguments),*))
+}
+
+// Where there can be no companion to hold the body, it stays here. The arguments are rebound in
+// order, so that they are dropped as an `async fn` drops them:
+//
+// async move { let mut a = a; let arg1 = arg1; let (b, _) = arg1; body }
+fn in_place(function: &Function, this: Option<&Ident>) -> TokenStream {
+    let mut block = function.boxed_body.clone().unwrap_or_else(|| (*function.item.block).clone());
+    this.iter().for_each(|&this| RenameSelf(this.clone()).visit_block_mut(&mut block));
+    let rebind = function.arguments.iter().map(|argument| {
+        let (name, cfg, attrs) = (name_in_load(argument, this), argument.cfg(), &argument.attrs);
+        let keep = quote!(#cfg #[allow(unused_mut, unused_variables)] let mut #name = #name;);
+        match &argument.kind {
+            Kind::Receiver if this.is_none() => quote!(let _ = &#name;),
+            Kind::Receiver => keep,
+            Kind::Named(pattern) => quote!(#(#attrs)* let #pattern = #name;),
+            Kind::Pattern(pattern, _) => quote!(#keep #(#attrs)* let #pattern = #name;),
+        }
+    });
+    let (output, statements, never) = (&function.output, &block.stmts, hidden("never"));
+    quote!(async move {
+        // Fixes the block's type up front, for `?` and for coercions in `return`.
+        if let ::core::option::Option::Some(#never) = ::core::option::Option::None::<#output> {
+            return #never;
+        }
+        #(#rebind)*
+        { #(#statements)* }
+    })
+}

@@ -1,0 +1,88 @@
+//! Option values that are checked at compile time when they are literals.
+
+use std::time::Duration;
+
+use proc_macro2::{Literal, TokenStream};
+use quote::{ToTokens, quote};
+use syn::{Error, Expr, Ident, Lit, Result, UnOp};
+
+const MAX_DURATION: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
+const MAX_FACTOR: f64 = 100.0;
+
+/// The literal, and whether a minus stands before it. Sees through `macro_rules` groups.
+fn literal(expr: &Expr) -> Option<(&Lit, bool)> {
+    match expr {
+        Expr::Lit(expr) => Some((&expr.lit, false)),
+        Expr::Group(group) => literal(&group.expr),
+        Expr::Unary(unary) if matches!(unary.op, UnOp::Neg(_)) => {
+            Some((literal(&unary.expr)?.0, true))
+        }
+        _ => None,
+    }
+}
+
+/// An expression of type `Duration`.
+pub(crate) fn duration(name: &Ident, expr: &Expr) -> Result<TokenStream> {
+    let Some((literal, negative)) = literal(expr) else { return Ok(expr.to_token_stream()) };
+    let fail = |cause: &str| Error::new_spanned(expr, format!("`{name}` {cause}"));
+    let forms = r#"write whole seconds (`5`), a string ("250ms", "5m") or a `Duration`"#;
+    let duration = match literal {
+        _ if negative => return Err(fail("cannot be negative")),
+        Lit::Int(secs) if secs.suffix().is_empty() || secs.suffix().starts_with(['u', 'i']) => {
+            Duration::from_secs(secs.base10_parse().unwrap_or(u64::MAX))
+        }
+        Lit::Str(text) => humantime::parse_duration(&text.value())
+            .map_err(|cause| fail(&format!("is not a duration ({cause}); {forms}")))?,
+        _ => return Err(fail(&format!("is not a duration; {forms}"))),
+    };
+    if duration > MAX_DURATION {
+        return Err(fail("must be at most ten years; a bare number means seconds"));
+    }
+    if duration.as_millis() == 0 && !(name == "stale" && duration.is_zero()) {
+        return Err(fail("must be at least 1 ms; leave it out for the default"));
+    }
+    let nanos = duration.as_nanos() as u64;
+    Ok(quote!(::core::time::Duration::from_nanos(#nanos)))
+}
+
+/// An expression of type `f64`.
+pub(crate) fn factor(name: &Ident, expr: &Expr) -> Result<TokenStream> {
+    let number = match literal(expr) {
+        None => return Ok(expr.to_token_stream()),
+        Some((Lit::Int(number), false)) => number.base10_parse().ok(),
+        Some((Lit::Float(number), false)) => number.base10_parse().ok(),
+        Some(_) => None,
+    };
+    match number.filter(|number| (0.0..=MAX_FACTOR).contains(number)) {
+        Some(number) => Ok(Literal::f64_suffixed(number).into_token_stream()),
+        None => Err(Error::new_spanned(
+            expr,
+            format!("`{name}` must be a number from 0 (off) to 100, such as 0.5"),
+        )),
+    }
+}
+
+pub(crate) fn boolean(expr: &Expr) -> Option<bool> {
+    match literal(expr)? {
+        (Lit::Bool(value), false) => Some(value.value),
+        _ => None,
+    }
+}
+
+pub(crate) fn namespace(expr: &Expr) -> Result<String> {
+    match literal(expr) {
+        Some((Lit::Str(text), false)) if !text.value().is_empty() => Ok(text.value()),
+        _ => Err(Error::new_spanned(
+            expr,
+            r#"`namespace` must be a string that is not empty, such as "users""#,
+        )),
+    }
+}
+
+pub(crate) fn version(expr: &Expr) -> Result<u64> {
+    let version = match literal(expr) {
+        Some((Lit::Int(number), false)) => number.base10_parse().ok(),
+        _ => None,
+    };
+    version.ok_or_else(|| Error::new_spanned(expr, "`version` must be a whole number, such as 2"))
+}

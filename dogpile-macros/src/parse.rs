@@ -1,0 +1,194 @@
+//! The attribute's options.
+
+use proc_macro2::{Span, TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::ext::IdentExt;
+use syn::parse::{ParseStream, Parser};
+use syn::{Error, Expr, Ident, LitStr, Path, Result, Token, Type, parenthesized, token};
+
+use crate::literal;
+
+/// Every option, with an example of its use.
+const OPTIONS: [(&str, &str); 23] = [
+    ("ttl", "ttl = 5"),
+    ("lock", "lock = 2"),
+    ("wait", "wait = 30"),
+    ("jitter", "jitter = 0.1"),
+    ("jitter_fn", "jitter_fn = |ttl| ttl / 10"),
+    ("stale", "stale = 60"),
+    ("stale_fn", "stale_fn = |fresh| fresh * 2"),
+    ("stale_on_error", "stale_on_error = false"),
+    ("beta", "beta = 1.0"),
+    ("background", "background"),
+    ("skip", "skip(db, self)"),
+    ("key", "key = user.id"),
+    ("namespace", "namespace = \"users\""),
+    ("version", "version = 2"),
+    ("hash_key", "hash_key"),
+    ("should_cache", "should_cache = |value| value.is_some()"),
+    ("ttl_from", "ttl_from = |token| token.lifetime"),
+    ("tags", "tags = [\"users\"]"),
+    ("region", "region = USERS"),
+    ("codec", "codec = Json"),
+    ("in_impl", "in_impl"),
+    ("companions", "companions = false"),
+    ("crate", "crate = my_dogpile"),
+];
+
+const CONFLICTS: [([&str; 2], &str); 3] = [
+    (["jitter", "jitter_fn"], "keep one of them"),
+    (["stale", "stale_fn"], "keep one of them"),
+    (["skip", "key"], "`key` replaces all arguments, so remove `skip`"),
+];
+
+#[derive(Default)]
+pub(crate) enum Companions {
+    #[default]
+    Unset,
+    Off,
+    /// With another name than the function's, if there is one.
+    On(Option<Ident>),
+}
+
+#[derive(Default)]
+pub(crate) struct Options {
+    /// Calls on `dogpile::Options`: a method and its argument.
+    pub(crate) setters: Vec<(Ident, TokenStream)>,
+    pub(crate) background: bool,
+    pub(crate) skip: Vec<Ident>,
+    pub(crate) key: Option<Expr>,
+    pub(crate) namespace: Option<String>,
+    pub(crate) version: Option<u64>,
+    pub(crate) hash_key: bool,
+    pub(crate) should_cache: Option<Expr>,
+    pub(crate) ttl_from: Option<Expr>,
+    pub(crate) region: Option<Expr>,
+    pub(crate) codec: Option<Type>,
+    pub(crate) in_impl: bool,
+    pub(crate) companions: Companions,
+    pub(crate) krate: Option<Path>,
+}
+
+/// The options that could be read, and the first mistake.
+pub(crate) fn options(tokens: TokenStream) -> (Options, Result<()>) {
+    let (mut options, mut seen, mut result) = (Options::default(), Vec::new(), Ok(()));
+    let parser = |input: ParseStream<'_>| {
+        while !input.is_empty() {
+            let parsed = options.parse_one(input, &mut seen).and_then(|()| {
+                let ended = input.is_empty() || input.peek(Token![,]);
+                if ended { Ok(()) } else { Err(input.error("expected a comma between options")) }
+            });
+            result = result.clone().and(parsed);
+            while !input.is_empty() && input.parse::<Option<Token![,]>>()?.is_none() {
+                input.parse::<TokenTree>()?;
+            }
+        }
+        Ok(())
+    };
+    let ended = parser.parse2(tokens);
+    (options, result.and(ended))
+}
+
+impl Options {
+    fn parse_one(&mut self, input: ParseStream<'_>, seen: &mut Vec<&'static str>) -> Result<()> {
+        let name = Ident::parse_any(input)
+            .map_err(|error| Error::new(error.span(), "expected an option, such as `ttl = 5`"))?;
+        let &(option, example) =
+            OPTIONS.iter().find(|(option, _)| name == option).ok_or_else(|| unknown(&name))?;
+        check_against_earlier(&name, option, seen)?;
+        seen.push(option);
+        let misuse = || Error::new(name.span(), format!("write `{name}` like this: `{example}`"));
+        let equals = || input.parse::<Token![=]>().map_err(|_| misuse());
+        let value = || equals().and_then(|_| input.parse::<Expr>());
+        let flag = || {
+            if input.peek(Token![=]) {
+                literal::boolean(&value()?).ok_or_else(misuse)
+            } else {
+                Ok(true)
+            }
+        };
+        match option {
+            "ttl" | "lock" | "wait" | "stale" => {
+                self.set(option, literal::duration(&name, &value()?)?)
+            }
+            "jitter" | "beta" => self.set(option, literal::factor(&name, &value()?)?),
+            "stale_on_error" if !input.peek(Token![=]) => self.set(option, quote!(true)),
+            "jitter_fn" | "stale_fn" | "stale_on_error" => {
+                self.set(option, value()?.into_token_stream())
+            }
+            "tags" => match value()? {
+                // One by one, so that they may differ in type.
+                Expr::Array(tags) => {
+                    tags.elems.iter().for_each(|tag| self.set("tag", quote!(&(#tag))))
+                }
+                Expr::Lit(_) => return Err(misuse()),
+                tags => self.set(option, tags.into_token_stream()),
+            },
+            "skip" if input.peek(token::Paren) => {
+                let names;
+                parenthesized!(names in input);
+                self.skip.extend(names.parse_terminated(Ident::parse_any, Token![,])?);
+            }
+            "background" => self.background = flag()?,
+            "hash_key" => self.hash_key = flag()?,
+            "in_impl" => self.in_impl = flag()?,
+            "key" => self.key = Some(value()?),
+            "should_cache" => self.should_cache = Some(value()?),
+            "ttl_from" => self.ttl_from = Some(value()?),
+            "region" => self.region = Some(value()?),
+            "namespace" => self.namespace = Some(literal::namespace(&value()?)?),
+            "version" => self.version = Some(literal::version(&value()?)?),
+            "codec" => self.codec = Some(equals().and_then(|_| input.parse())?),
+            "companions" => {
+                let value = value()?;
+                self.companions = match literal::boolean(&value) {
+                    Some(false) => Companions::Off,
+                    Some(true) => Companions::On(None),
+                    None => Companions::On(Some(
+                        syn::parse2(value.into_token_stream()).map_err(|_| misuse())?,
+                    )),
+                };
+            }
+            "crate" => {
+                equals()?;
+                self.krate = Some(match input.parse::<Option<LitStr>>()? {
+                    Some(text) => text.parse()?,
+                    None => input.parse()?,
+                });
+            }
+            _ => return Err(misuse()),
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, method: &str, argument: TokenStream) {
+        self.setters.push((Ident::new(method, Span::call_site()), argument));
+    }
+}
+
+fn check_against_earlier(name: &Ident, option: &str, seen: &[&str]) -> Result<()> {
+    if seen.contains(&option) {
+        return Err(Error::new(name.span(), format!("`{name}` is given twice; remove one")));
+    }
+    for ([a, b], advice) in CONFLICTS {
+        if (option == a && seen.contains(&b)) || (option == b && seen.contains(&a)) {
+            return Err(Error::new(name.span(), format!("`{a}` and `{b}` conflict; {advice}")));
+        }
+    }
+    Ok(())
+}
+
+fn unknown(name: &Ident) -> Error {
+    let (typed, names) = (name.to_string(), OPTIONS.map(|(option, _)| option));
+    let distance = |option: &&str| strsim::damerau_levenshtein(option, &typed);
+    let nearest = names
+        .into_iter()
+        .min_by_key(distance)
+        .filter(|option| distance(option) <= 1 + option.len() / 3);
+    let advice =
+        match nearest.or_else(|| names.into_iter().find(|option| typed.starts_with(option))) {
+            Some(option) => format!("did you mean `{option}`?"),
+            None => format!("the options are {}", names.join(", ")),
+        };
+    Error::new(name.span(), format!("unknown option `{name}`; {advice}"))
+}

@@ -1,0 +1,76 @@
+//! What can be known to be wrong from the syntax alone.
+
+use syn::ext::IdentExt;
+use syn::{Error, Result, Safety, Type};
+
+use crate::function::{Argument, Function};
+use crate::syntax::{TypeFacts, bare};
+
+pub(crate) fn check(function: &Function) -> Result<()> {
+    signature(function)?;
+    output(function)?;
+    skipped_names(function)?;
+    background(function)
+}
+
+fn signature(function: &Function) -> Result<()> {
+    let sig = &function.item.sig;
+    if sig.asyncness.is_none() && function.boxed_body.is_none() {
+        let cause = "only an async function can be cached, since a call may wait for a load; write `async fn`";
+        return Err(Error::new_spanned(sig.fn_token, cause));
+    }
+    if let Safety::Unsafe(keyword) = &sig.safety {
+        return Err(Error::new_spanned(
+            keyword,
+            "an `unsafe fn` cannot be cached; cache a safe function that calls it",
+        ));
+    }
+    Ok(())
+}
+
+fn output(function: &Function) -> Result<()> {
+    let (value, _) = function.apparent_result();
+    let needs_serde = function.options.codec.is_none();
+    if TypeFacts::of(value).borrows || (needs_serde && matches!(bare(value), Type::Reference(_))) {
+        let cause = "a cached value outlives its call, so it cannot borrow; return an owned type, such as `String` or `Arc<T>`";
+        return Err(Error::new_spanned(value, cause));
+    }
+    if TypeFacts::of(&function.output).has_impl_trait {
+        let cause = "a cached value is decoded from the backend, so its type must have a name; replace `impl Trait` with it";
+        return Err(Error::new_spanned(&function.output, cause));
+    }
+    Ok(())
+}
+
+fn skipped_names(function: &Function) -> Result<()> {
+    let names: Vec<_> = function.arguments.iter().flat_map(Argument::bindings).collect();
+    let Some(stray) = function
+        .options
+        .skip
+        .iter()
+        .find(|skip| !names.iter().any(|name| name.unraw() == skip.unraw()))
+    else {
+        return Ok(());
+    };
+    let names: Vec<_> = names.iter().map(|name| format!("`{name}`")).collect();
+    let advice = if names.is_empty() {
+        "remove `skip`".to_owned()
+    } else {
+        format!("`skip` takes {}", names.join(", "))
+    };
+    Err(Error::new(
+        stray.span(),
+        format!("`{stray}` is not an argument of `{}`; {advice}", function.name()),
+    ))
+}
+
+fn background(function: &Function) -> Result<()> {
+    let exclusive = |argument: &&Argument| matches!(bare(&argument.ty), Type::Reference(ty) if ty.mutability.is_some());
+    match function.arguments.iter().find(exclusive).filter(|_| function.options.background) {
+        Some(argument) => Err(Error::new(
+            argument.name.span(),
+            "a `background` load outlives its call, so it cannot hold a `&mut`; take `&` or an owned value, or remove `background`",
+        )),
+        None => Ok(()),
+    }
+}
