@@ -1,0 +1,220 @@
+//! One connection. It is never repaired: after a timeout or a break it is dropped, with everything
+//! queued on it, and another is made.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::time::Duration;
+
+use dogpile_core::Error;
+use fred::clients::Client;
+use fred::error::Error as FredError;
+use fred::interfaces::{ClientLike, KeysInterface};
+use fred::types::{Builder, ClusterHash, CustomCommand, Value};
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, timeout_at};
+
+use crate::command::{self, Command};
+use crate::config::Address;
+use crate::error::{self, Failure};
+
+/// A server's clock, as microseconds to add to our monotonic one.
+#[derive(Default)]
+pub(crate) struct ServerClock(AtomicI64);
+
+fn local_micros() -> i64 {
+    static START: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
+    START.elapsed().as_micros() as i64
+}
+
+impl ServerClock {
+    pub(crate) fn now(&self) -> Duration {
+        Duration::from_micros(
+            local_micros().saturating_add(self.0.load(Relaxed)).try_into().unwrap_or(0),
+        )
+    }
+
+    pub(crate) fn is_set(&self) -> bool {
+        self.0.load(Relaxed) != 0
+    }
+
+    /// The server read its time somewhere between `sent` and `received`. Moving only as far as
+    /// that requires keeps one slow reply from spoiling a good estimate.
+    pub(crate) fn adjust(&self, Reading { server, sent, received }: Reading) {
+        let (least, most) = (server.saturating_sub(received), server.saturating_sub(sent));
+        self.0.store(self.0.load(Relaxed).clamp(least, most), Relaxed);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Reading {
+    server: i64,
+    sent: i64,
+    received: i64,
+}
+
+pub(crate) struct Link {
+    pub(crate) address: Address,
+    pub(crate) client: Client,
+    task: AbortHandle,
+    killed: AtomicBool,
+    clock: ServerClock,
+    timeout: Duration,
+}
+
+impl Link {
+    pub(crate) async fn open(
+        fred: Builder,
+        address: Address,
+        connect_timeout: Duration,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
+        let client = fred.build().map_err(|cause| error::unreachable(&address, cause.details()))?;
+        let task = client.connect();
+        let (killed, clock) = Default::default();
+        let link = Self { address, client, task: task.abort_handle(), killed, clock, timeout };
+        let connected = async {
+            // The command waits for the connection. Only the task knows why there is none.
+            if link.client.custom::<Value, Value>(named("PING"), Vec::new()).await.is_ok() {
+                return;
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = connected => Ok(link),
+            ended = task => Err(match ended {
+                Ok(Err(cause)) => Failure::new(&cause, &link.address).into_error(&link.address),
+                _ => error::unreachable(&link.address, "the connection was closed"),
+            }),
+            () = tokio::time::sleep(connect_timeout) => Err(error::timeout(&link.address)),
+        }
+    }
+
+    pub(crate) fn is_alive(&self) -> bool {
+        !self.killed.load(Relaxed) && !self.task.is_finished()
+    }
+
+    pub(crate) fn kill(&self) {
+        self.killed.store(true, Relaxed);
+        self.task.abort();
+    }
+
+    /// `TIME`, which doubles as the health check.
+    pub(crate) async fn read_time(&self) -> Result<Reading, Error> {
+        let sent = local_micros();
+        let reply = self.ask("TIME", Vec::new()).await?;
+        let received = local_micros();
+        let parts = command::items("TIME", reply, 2)?;
+        let micros = || parts[0].as_i64()?.checked_mul(1_000_000)?.checked_add(parts[1].as_i64()?);
+        let reading =
+            Reading { server: micros().ok_or_else(|| error::unexpected("TIME"))?, sent, received };
+        self.clock.adjust(reading);
+        Ok(reading)
+    }
+
+    pub(crate) async fn ask(
+        &self,
+        name: &'static str,
+        arguments: Vec<Value>,
+    ) -> Result<Value, Error> {
+        let reply =
+            self.send(&Command::Plain(name, arguments), false, Instant::now() + self.timeout).await;
+        reply.map_err(|failure| failure.into_error(&self.address))
+    }
+
+    /// `asking` is for a command that a Cluster node has sent here with `ASK`.
+    pub(crate) async fn send(
+        &self,
+        command: &Command,
+        asking: bool,
+        deadline: Instant,
+    ) -> Result<Value, Failure> {
+        let started = Instant::now();
+        let both_tries = async {
+            match self.try_once(command, asking, deadline, Body::Hash).await {
+                Err(Failure::NoScript) => {
+                    self.try_once(command, asking, deadline, Body::Source).await
+                }
+                reply => reply,
+            }
+        };
+        let reply = match timeout_at(deadline, both_tries).await {
+            Ok(reply) => reply,
+            // A command that had used up its time elsewhere says nothing about this connection.
+            Err(_) if started.elapsed() < self.timeout / 2 => {
+                Err(Failure::Refused(error::timeout(&self.address)))
+            }
+            Err(_) => Err(Failure::Broken(error::timeout(&self.address))),
+        };
+        if let Err(Failure::Broken(_)) = reply {
+            self.kill();
+        }
+        reply
+    }
+
+    async fn try_once(
+        &self,
+        command: &Command,
+        asking: bool,
+        deadline: Instant,
+        body: Body,
+    ) -> Result<Value, Failure> {
+        let reply = if asking {
+            Box::pin(async {
+                // A pipeline is written in one piece, so nothing gets between the two.
+                let pipeline = self.client.pipeline();
+                pipeline.custom::<Value, Value>(named("ASKING"), Vec::new()).await?;
+                self.dispatch(&pipeline, command, deadline, body).await?;
+                pipeline.last().await
+            })
+            .await
+        } else {
+            self.dispatch(&self.client, command, deadline, body).await
+        };
+        reply.map_err(|cause| Failure::new(&cause, &self.address))
+    }
+
+    async fn dispatch(
+        &self,
+        via: &impl KeysInterface,
+        command: &Command,
+        give_up: Instant,
+        body: Body,
+    ) -> Result<Value, FredError> {
+        match command {
+            Command::Read(keys) => via.mget(keys.clone()).await,
+            Command::Plain(name, arguments) => via.custom(named(name), arguments.clone()).await,
+            Command::Script { script, keys, arguments, deadline } => {
+                let (name, body) = match body {
+                    Body::Hash => ("EVALSHA", script.sha.as_str()),
+                    Body::Source => ("EVAL", script.source),
+                };
+                // Half a timeout's grace covers the error in our estimate of the server's clock.
+                let deadline = deadline
+                    .then(|| self.clock.now() + (give_up - Instant::now()) + self.timeout / 2);
+                let head = [Value::from_static(body.as_bytes()), Value::Integer(keys.len() as i64)];
+                let all = head
+                    .into_iter()
+                    .chain(keys.iter().cloned())
+                    .chain(deadline.map(command::millis));
+                via.custom(named(name), all.chain(arguments.iter().cloned()).collect()).await
+            }
+        }
+    }
+}
+
+/// How a script is sent.
+#[derive(Clone, Copy)]
+enum Body {
+    Hash,
+    Source,
+}
+
+fn named(name: &'static str) -> CustomCommand {
+    CustomCommand::new_static(name, ClusterHash::Random, false)
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}

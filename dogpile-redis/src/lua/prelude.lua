@@ -1,0 +1,47 @@
+-- Stands before every script. No script has a `#!lua` line: Redis 6.2 does not know it, and
+-- without it a script that only deletes still runs when Redis is out of memory.
+-- Every array that a script returns starts with an integer, or fred might take it for a notice.
+
+local function now_ms()
+  local time = redis.call('TIME')
+  return time[1] * 1000 + math.floor(time[2] / 1000)
+end
+
+-- Runs a read. If the key has the wrong type, removes it and returns nil.
+local function read(command, key, ...)
+  local reply = redis.pcall(command, key, ...)
+  if type(reply) ~= 'table' or not reply.err then
+    return reply
+  end
+  if not string.find(reply.err, 'WRONGTYPE', 1, true) then
+    error(reply)
+  end
+  redis.call('DEL', key)
+end
+
+local function read_lock(key)
+  local f = read('HMGET', key, 'fence', 'lease', 'began', 'until', 'paused', 'failures', 'contended') or {}
+  return {
+    fence = f[1] and string.find(f[1], '^%x+$') and #f[1] == 16 and f[1],
+    lease = f[2],
+    began = tonumber(f[3]) or 0,
+    expires = tonumber(f[4]) or 0,
+    paused = tonumber(f[5]) or 0,
+    failures = tonumber(f[6]) or 0,
+    contended = f[7],
+  }
+end
+
+local function keep_at_least(key, ms)
+  if redis.call('PTTL', key) < tonumber(ms) then
+    redis.call('PEXPIRE', key, ms)
+  end
+end
+
+-- A user without pub/sub rights must not lose the writes made before this.
+local function notify(channel, origin, key)
+  redis.pcall('PUBLISH', channel, origin .. key)
+end
+
+local REVISION_END = 12
+local MAGIC = '\1dp'

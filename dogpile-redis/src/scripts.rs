@@ -1,0 +1,290 @@
+//! The arguments and replies of the Lua scripts. Each script says what its own are.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use dogpile_core::Error;
+use dogpile_core::backend::{
+    Acquired, Bytes, Change, Claim, Commit, Holder, Incremented, Key, Record, Release, Token,
+};
+use fred::types::Value;
+use futures_util::future::{join_all, try_join_all};
+
+use crate::client::Session;
+use crate::command::{self, Command, Script, flag, millis, text};
+use crate::error;
+use crate::gather::{Gather, Gathers, Operation};
+use crate::reads::Distinct;
+
+macro_rules! script {
+    ($name:literal) => {{
+        static SCRIPT: LazyLock<Script> = LazyLock::new(|| {
+            let source = concat!(
+                include_str!("lua/prelude.lua"),
+                include_str!(concat!("lua/", $name, ".lua"))
+            );
+            Script { source, sha: sha1_smol::Sha1::from(source).hexdigest() }
+        });
+        &*SCRIPT
+    }};
+}
+
+/// A script takes this many reads' worth of Redis's time for each key.
+const SCRIPT_WEIGHT: usize = 4;
+
+/// Outside the braces, so that it is in the entry's Cluster slot.
+fn lock_key(key: &Key) -> Value {
+    text(format_args!("{key}:lock"))
+}
+
+fn stored(record: Option<&Record>) -> [Value; 2] {
+    let (bytes, keep) =
+        record.map(|record| (record.bytes.clone(), record.keep)).unwrap_or_default();
+    [Value::Bytes(bytes), millis(keep)]
+}
+
+/// A script's keys and arguments. All keys must be in one slot.
+#[derive(Default)]
+struct Call {
+    slot: u16,
+    keys: Vec<Value>,
+    arguments: Vec<Value>,
+    deadline: bool,
+}
+
+impl Call {
+    /// Adds the entry's key and its lock record's.
+    fn entry(&mut self, session: &Session, key: &Key) {
+        self.slot = session.client.slot(key);
+        self.keys.extend([text(key), lock_key(key)]);
+    }
+
+    /// The same, and the channel for its notice.
+    fn announced_entry(&mut self, session: &Session, key: &Key) {
+        self.entry(session, key);
+        self.arguments.push(text(session.client.channel(key.prefix())));
+    }
+
+    async fn send(self, session: &Session, script: &'static Script) -> Result<Value, Error> {
+        let Self { slot, keys, arguments, deadline } = self;
+        session.send(slot, &Command::Script { script, keys, arguments, deadline }).await
+    }
+}
+
+impl Operation for Claim {
+    type Reply = Acquired;
+
+    fn gather(gathers: &Gathers) -> &Gather<Self> {
+        &gathers.claims
+    }
+
+    fn weight(&self) -> usize {
+        SCRIPT_WEIGHT
+    }
+
+    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Acquired>, Error> {
+        let mut call = Call::default();
+        for Claim { holder, seen, has_stale, wait, new_fence, .. } in all {
+            call.entry(session, &holder.key);
+            call.arguments.extend([
+                text(holder.token),
+                millis(holder.lock),
+                millis(holder.keep()),
+                millis(*wait),
+            ]);
+            call.arguments.extend([flag(*has_stale), flag(*new_fence), flag(seen.is_some())]);
+            call.arguments
+                .push(Value::Bytes(Bytes::copy_from_slice(seen.unwrap_or_default().as_bytes())));
+        }
+        let replies = command::items(
+            "acquire",
+            call.send(session, script!("acquire")).await?,
+            3 * all.len(),
+        )?;
+        let acquired = |[outcome, detail, failures]: &[Value; 3]| {
+            Some(match outcome.as_i64()? {
+                1 => Acquired::Won { fence: Token::parse(detail.as_bytes()?)? },
+                2 => Acquired::Held {
+                    retry_in: Duration::from_millis(detail.as_u64().unwrap_or(u64::MAX)),
+                    failures: failures.as_u64().and_then(|n| n.try_into().ok()).unwrap_or(0),
+                },
+                3 => Acquired::Changed,
+                4 => Acquired::Repaired,
+                _ => return None,
+            })
+        };
+        replies
+            .as_chunks()
+            .0
+            .iter()
+            .map(acquired)
+            .collect::<Option<_>>()
+            .ok_or_else(|| error::unexpected("acquire"))
+    }
+}
+
+/// Renewing.
+impl Operation for Holder {
+    type Reply = ();
+
+    fn gather(gathers: &Gathers) -> &Gather<Self> {
+        &gathers.renewals
+    }
+
+    fn weight(&self) -> usize {
+        SCRIPT_WEIGHT
+    }
+
+    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<()>, Error> {
+        let mut call = Call::default();
+        for holder in all {
+            call.slot = session.client.slot(&holder.key);
+            call.keys.push(lock_key(&holder.key));
+            call.arguments.extend([text(holder.token), millis(holder.lock), millis(holder.keep())]);
+        }
+        call.send(session, script!("renew")).await.map(|_| vec![(); all.len()])
+    }
+}
+
+impl Operation for Commit {
+    type Reply = bool;
+
+    fn gather(gathers: &Gathers) -> &Gather<Self> {
+        &gathers.commits
+    }
+
+    fn weight(&self) -> usize {
+        SCRIPT_WEIGHT + self.record.as_ref().map_or(0, |record| record.bytes.len() / 2048)
+    }
+
+    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<bool>, Error> {
+        let mut call = Call::default();
+        for Commit { holder, fence, record, .. } in all {
+            call.announced_entry(session, &holder.key);
+            call.arguments.extend([text(holder.origin), text(fence)]);
+            call.arguments.extend(stored(record.as_ref()));
+        }
+        let replies =
+            command::items("commit", call.send(session, script!("commit")).await?, all.len())?;
+        Ok(replies.iter().map(|reply| reply.as_i64() == Some(1)).collect())
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Releasing(pub(crate) Holder, pub(crate) Release);
+
+impl Operation for Releasing {
+    type Reply = ();
+
+    fn gather(gathers: &Gathers) -> &Gather<Self> {
+        &gathers.releases
+    }
+
+    fn weight(&self) -> usize {
+        SCRIPT_WEIGHT
+    }
+
+    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<()>, Error> {
+        let mut call = Call::default();
+        for Releasing(holder, why) in all {
+            call.announced_entry(session, &holder.key);
+            call.arguments.extend([text(holder.origin), text(holder.token), millis(holder.keep())]);
+            call.arguments.extend(match why {
+                Release::Failed { pause } => [flag(true), millis(*pause)],
+                Release::Abandoned => [flag(false), millis(Duration::ZERO)],
+            });
+        }
+        call.send(session, script!("release")).await.map(|_| vec![(); all.len()])
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Stamping(pub(crate) Vec<Key>, pub(crate) Duration);
+
+impl Operation for Stamping {
+    type Reply = Vec<Token>;
+
+    fn gather(gathers: &Gathers) -> &Gather<Self> {
+        &gathers.stamps
+    }
+
+    fn weight(&self) -> usize {
+        1
+    }
+
+    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Vec<Token>>, Error> {
+        let requests: Vec<&[Key]> = all.iter().map(|stamping| &stamping.0[..]).collect();
+        let distinct = Distinct::of(&requests);
+        let mut groups: Vec<_> = distinct.keys.iter().map(|key| (*key, Duration::ZERO)).collect();
+        let keeps =
+            all.iter().flat_map(|Stamping(keys, keep)| std::iter::repeat_n(*keep, keys.len()));
+        for (place, keep) in distinct.places.iter().zip(keeps) {
+            groups[*place].1 = keep.max(groups[*place].1);
+        }
+        let stamps =
+            try_join_all(per_slot(session, &groups).map(|groups| stamps(session, groups))).await?;
+        Ok(distinct.spread(&requests, &stamps.concat()))
+    }
+}
+
+async fn stamps(session: &Session, groups: &[(&Key, Duration)]) -> Result<Vec<Token>, Error> {
+    let mut call = Call::default();
+    for (key, keep) in groups {
+        call.slot = session.client.slot(key);
+        call.keys.push(text(key));
+        call.arguments.extend([text(Token::random()), millis(*keep)]);
+    }
+    let replies =
+        command::items("stamps", call.send(session, script!("stamps")).await?, 1 + groups.len())?;
+    let stamps = replies[1..].iter().map(|stamp| Token::parse(stamp.as_bytes()?));
+    stamps.collect::<Option<_>>().ok_or_else(|| error::unexpected("stamps"))
+}
+
+/// All together, or in Cluster one by one.
+fn per_slot<'a, T>(session: &Session, items: &'a [T]) -> std::slice::Chunks<'a, T> {
+    items.chunks(if session.client.is_cluster() { 1 } else { usize::MAX })
+}
+
+pub(crate) async fn apply(
+    session: &Session,
+    changes: &[Change],
+    origin: Token,
+) -> Result<(), Error> {
+    // Every part is sent even if one fails, so that as much as possible takes effect.
+    let parts = per_slot(session, changes).map(|changes| apply_in_slot(session, changes, origin));
+    join_all(parts).await.into_iter().collect()
+}
+
+async fn apply_in_slot(session: &Session, changes: &[Change], origin: Token) -> Result<(), Error> {
+    let mut call = Call { arguments: vec![text(origin)], deadline: true, ..Call::default() };
+    for change in changes {
+        call.announced_entry(session, change.key());
+        let (kind, record) = match change {
+            Change::Remove(_) => (0, None),
+            Change::Store(_, record) => (1, Some(record)),
+            Change::Expire(_) => (2, None),
+        };
+        call.arguments.push(Value::Integer(kind));
+        call.arguments.extend(stored(record));
+    }
+    call.send(session, script!("apply")).await.map(drop)
+}
+
+pub(crate) async fn increment(
+    session: &Session,
+    key: &Key,
+    by: i64,
+    origin: Token,
+) -> Result<Incremented, Error> {
+    let mut call = Call::default();
+    call.announced_entry(session, key);
+    call.keys.push(text(format_args!("{key}:scratch")));
+    call.arguments.extend([text(origin), text(by)]);
+    let reply = call.send(session, script!("increment")).await?.into_array();
+    match (reply.first().and_then(Value::as_i64), reply.get(1).and_then(Value::as_i64)) {
+        (Some(1), Some(count)) => Ok(Incremented::To(count)),
+        (Some(2), _) => Ok(Incremented::NoCounter),
+        (Some(3), _) => Ok(Incremented::Overflow),
+        _ => Err(error::unexpected("increment")),
+    }
+}
