@@ -1,0 +1,99 @@
+//! One attribute makes an async function safe from cache stampedes across a whole fleet.
+//!
+//! ```
+//! use dogpile::cache_on_arguments;
+//!
+//! #[cache_on_arguments(ttl = 5, lock = 2)]
+//! async fn user_name(id: u64) -> Result<String, std::io::Error> {
+//!     Ok(format!("user {id}")) // a slow query, run once however many callers and hosts ask
+//! }
+//!
+//! #[tokio::main]
+//! async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//!     // With this line the fleet shares one cache; without it, each process has its own.
+//!     // dogpile::init("redis://127.0.0.1:6379").await?;
+//!
+//!     assert_eq!(user_name(7).await?, "user 7");
+//!     user_name::save_to_cache("Ada".into(), 7).await?;
+//!     assert_eq!(user_name(7).await?, "Ada");
+//!     user_name::invalidate(7).await?;
+//!     assert_eq!(user_name(7).await?, "user 7");
+//!     Ok(())
+//! }
+//! ```
+//!
+//! With `ttl = 5` an entry is fresh for 5 to 10 seconds, because of jitter. It may then be served
+//! stale for as long again, while one caller refreshes it.
+//!
+//! - [`cache_on_arguments`] is the attribute, with all its options.
+//! - A [`Region`] is a part of the cache: direct calls, batches, counters, group invalidation.
+//! - [`Config`] sets a region up in code, and [`Settings`] from a file or the environment.
+//!
+//! # Features
+//!
+//! | Feature | Default | Adds |
+//! |---|---|---|
+//! | `redis` | yes | `init` and the `redis` module |
+//! | `tls` | | `rediss://`, by rustls |
+//! | `metrics` | | counters and histograms for the `metrics` crate |
+//! | `conformance` | | the test suite for a [`backend`] of your own |
+
+mod settings;
+
+#[doc(hidden)]
+pub use dogpile_core::__private;
+#[doc(inline)]
+pub use dogpile_core::{
+    BoxError, BreakerState, Codec, Config, Error, ErrorKind, Format, Json, ManualClock,
+    MemoryBackend, MemoryConfig, MessagePack, Options, Region, Stats, backend, backend::Backend,
+    global,
+};
+#[doc = include_str!("../docs/attribute.md")]
+#[doc(inline)]
+pub use dogpile_macros::cache_on_arguments;
+pub use settings::Settings;
+
+/// The Redis backend: standalone, Sentinel and Cluster.
+#[cfg(feature = "redis")]
+pub mod redis {
+    #[cfg(feature = "tls")]
+    #[doc(inline)]
+    pub use dogpile_redis::TlsConfig;
+    #[doc(inline)]
+    pub use dogpile_redis::{RedisBackend, RedisConfig};
+}
+
+/// Connects to Redis and configures the [`global`] region with it and the default settings.
+///
+/// # Errors
+/// If the URL is wrong, Redis cannot be reached or refuses the credentials, or the global region
+/// is already configured.
+#[cfg(feature = "redis")]
+pub async fn init(redis: impl Into<redis::RedisConfig>) -> Result<(), Error> {
+    global().configure(Config::new().backend(redis::RedisBackend::connect(redis).await?))
+}
+
+/// Compiles and runs the Rust in the manual.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident: $path:literal,)*) => {$(
+            #[doc = include_str!($path)]
+            mod $name {}
+        )*};
+    }
+
+    pages! {
+        readme: "../README.md",
+        architecture: "../docs/architecture.md",
+        comparison: "../docs/comparison.md",
+        invalidation: "../docs/invalidation.md",
+        observability: "../docs/observability.md",
+        performance: "../docs/performance.md",
+        redis: "../docs/redis.md",
+        regions: "../docs/regions.md",
+        reliability: "../docs/reliability.md",
+        settings: "../docs/settings.md",
+        testing: "../docs/testing.md",
+    }
+}

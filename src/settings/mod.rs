@@ -1,0 +1,58 @@
+//! A region's settings as data.
+
+mod de;
+mod fields;
+#[cfg(feature = "redis")]
+mod redis;
+mod value;
+
+use std::fmt;
+
+use crate::{Config, Error, Options};
+
+/// A region's settings, read by serde from your own TOML, YAML, JSON or environment.
+///
+/// All fields are optional and on one level. They are named after the methods of [`Config`],
+/// [`Options`] and `RedisConfig`; `docs/settings.md` lists them. An unknown or wrong field is an
+/// error that names it. `Debug` shows no password.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let settings: dogpile::Settings = toml::from_str(r#"
+///     prefix = "shop"
+///     ttl = "5m"
+///     local_ttl = "500ms"
+/// "#)?;
+/// dogpile::global().configure(settings.into_config().await?)?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Default)]
+pub struct Settings {
+    config: Config,
+    defaults: Options,
+    #[cfg(feature = "redis")]
+    redis: redis::RedisSettings,
+}
+
+impl Settings {
+    /// Connects to Redis, if there is a `url`, and returns the settings as a [`Config`].
+    ///
+    /// # Errors
+    /// If the Redis settings are wrong or, unless `lazy` is set, Redis cannot be reached.
+    pub async fn into_config(self) -> Result<Config, Error> {
+        let config = self.config.defaults(self.defaults);
+        #[cfg(feature = "redis")]
+        let config = self.redis.apply(config).await?;
+        Ok(config)
+    }
+}
+
+impl fmt::Debug for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut debug = f.debug_struct("Settings");
+        debug.field("config", &self.config.clone().defaults(self.defaults.clone()));
+        #[cfg(feature = "redis")]
+        debug.field("redis", &self.redis.url);
+        debug.finish_non_exhaustive()
+    }
+}
