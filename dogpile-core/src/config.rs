@@ -162,6 +162,12 @@ impl Config {
         self
     }
 
+    /// On a manual clock, time can jump past any renewal. With a private backend no holder can die
+    /// unnoticed either, so there leases simply do not run out.
+    pub(crate) fn is_simulated(&self) -> bool {
+        matches!(self.clock, Clock::Manual(_)) && self.backend.is_none()
+    }
+
     pub(crate) fn validate(&self) -> Result<(), Error> {
         let Self { limits, breaker, .. } = self;
         let rules = [

@@ -6,6 +6,7 @@ use std::future::pending;
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::runtime::{Builder, Handle};
 
 static HANDLE: LazyLock<Option<Handle>> = LazyLock::new(|| {
@@ -36,6 +37,20 @@ pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     if let Some(handle) = handle() {
         handle.spawn(task);
     }
+}
+
+/// Takes the task as far as it goes at once, and leaves the rest to the housekeeper.
+pub(crate) fn spawn_eagerly(task: impl Future<Output = ()> + Send + 'static) {
+    let Some(handle) = handle() else { return };
+    let mut task = Box::pin(task);
+    // Entering a runtime panics on a thread that is ending.
+    if !Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed()) {
+        let _entered = handle.enter();
+        if task.as_mut().now_or_never().is_some() {
+            return;
+        }
+    }
+    handle.spawn(task);
 }
 
 /// Sleeps in real time, whatever executor polls it.

@@ -133,6 +133,14 @@ impl Function {
         Some(format_ident!("{}_without_cache", base, span = base.span()))
     }
 
+    /// An argument that only the options use is not unused.
+    pub(crate) fn allow_unused(&self, argument: &Argument) -> Option<Attribute> {
+        let Options { setters, key, region, should_cache, ttl_from, .. } = &self.options;
+        let setters = setters.iter().map(|(_, value)| value);
+        let options = quote!(#(#setters)* #key #region #should_cache #ttl_from);
+        argument.is_named_in(&options).then(|| parse_quote!(#[allow(unused_variables)]))
+    }
+
     /// The signature with a plain name for each argument.
     pub(crate) fn plain_signature(&self) -> Signature {
         let mut sig = self.item.sig.clone();

@@ -10,6 +10,7 @@ use fred::clients::Client;
 use fred::error::Error as FredError;
 use fred::interfaces::{ClientLike, KeysInterface};
 use fred::types::{Builder, ClusterHash, CustomCommand, Value};
+use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout_at};
 
@@ -56,6 +57,8 @@ pub(crate) struct Link {
     pub(crate) address: Address,
     pub(crate) client: Client,
     task: AbortHandle,
+    /// Why fred's task ended, if it said.
+    ended: watch::Receiver<Option<FredError>>,
     killed: AtomicBool,
     clock: ServerClock,
     timeout: Duration,
@@ -70,22 +73,24 @@ impl Link {
     ) -> Result<Self, Error> {
         let client = fred.build().map_err(|cause| error::unreachable(&address, cause.details()))?;
         let task = client.connect();
-        let (killed, clock) = Default::default();
-        let link = Self { address, client, task: task.abort_handle(), killed, clock, timeout };
-        let connected = async {
-            // The command waits for the connection. Only the task knows why there is none.
-            if link.client.custom::<Value, Value>(named("PING"), Vec::new()).await.is_ok() {
-                return;
-            }
-            std::future::pending().await
+        let (end, ended) = watch::channel(None);
+        let link = Self {
+            address,
+            client,
+            task: task.abort_handle(),
+            ended,
+            killed: AtomicBool::new(false),
+            clock: ServerClock::default(),
+            timeout,
         };
-        tokio::select! {
-            () = connected => Ok(link),
-            ended = task => Err(match ended {
-                Ok(Err(cause)) => Failure::new(&cause, &link.address).into_error(&link.address),
-                _ => error::unreachable(&link.address, "the connection was closed"),
-            }),
-            () = tokio::time::sleep(connect_timeout) => Err(error::timeout(&link.address)),
+        tokio::spawn(async move { end.send(task.await.ok().and_then(Result::err)) });
+        // The command waits for the connection.
+        let ping = link
+            .send(&Command::Plain("PING", Vec::new()), false, Instant::now() + connect_timeout)
+            .await;
+        match ping {
+            Ok(_) => Ok(link),
+            Err(failure) => Err(failure.into_error(&link.address)),
         }
     }
 
@@ -96,6 +101,19 @@ impl Link {
     pub(crate) fn kill(&self) {
         self.killed.store(true, Relaxed);
         self.task.abort();
+    }
+
+    /// Waits for fred's task to end. A command that is queued just then is never answered.
+    async fn end(&self) -> Failure {
+        let mut ended = self.ended.clone();
+        let _ = ended.changed().await;
+        let cause = ended
+            .borrow()
+            .as_ref()
+            .map(|cause| Failure::new(cause, &self.address).into_error(&self.address));
+        Failure::Broken(
+            cause.unwrap_or_else(|| error::unreachable(&self.address, "the connection was closed")),
+        )
     }
 
     /// `TIME`, which doubles as the health check.
@@ -137,7 +155,14 @@ impl Link {
                 reply => reply,
             }
         };
-        let reply = match timeout_at(deadline, both_tries).await {
+        let answer = async {
+            tokio::select! {
+                biased;
+                reply = both_tries => reply,
+                failure = self.end() => Err(failure),
+            }
+        };
+        let reply = match timeout_at(deadline, answer).await {
             Ok(reply) => reply,
             // A command that had used up its time elsewhere says nothing about this connection.
             Err(_) if started.elapsed() < self.timeout / 2 => {
@@ -170,7 +195,11 @@ impl Link {
         } else {
             self.dispatch(&self.client, command, deadline, body).await
         };
-        reply.map_err(|cause| Failure::new(&cause, &self.address))
+        match reply {
+            // fred dropped the command because its task is ending, and only that knows why.
+            Err(cause) if cause.is_canceled() => Err(self.end().await),
+            reply => reply.map_err(|cause| Failure::new(&cause, &self.address)),
+        }
     }
 
     async fn dispatch(

@@ -15,6 +15,7 @@ use crate::error::{Error, ErrorKind};
 use crate::expiry::Age;
 use crate::function::Cacheable;
 use crate::housekeeper;
+use crate::options::MAX_DURATION;
 
 /// Without a notice, a waiter asks again after this long, then twice as long, up to the most.
 const FIRST_POLL: Duration = Duration::from_millis(10);
@@ -156,7 +157,9 @@ impl<T: Cacheable> Call<T> {
         let (key, meter) = (self.address.key(), &self.table.meter);
         guarded.releases.settled(key).await;
         let (token, origin) = (Token::random(), router.identity.origin);
-        let holder = Holder { key: key.clone(), token, origin, lock: self.policy.lock() };
+        let lock =
+            if self.engine.config.is_simulated() { MAX_DURATION } else { self.policy.lock() };
+        let holder = Holder { key: key.clone(), token, origin, lock };
         let Terms { seen, has_stale, wait, new_fence } = terms;
         let claim = Claim { holder, seen, has_stale, wait, new_fence };
         // Made first, so that a call dropped before the reply still gives the lease back.

@@ -120,7 +120,7 @@ impl Drop for Lease {
         let tenancy = self.tenancy.clone();
         let (done, pending) = watch::channel(());
         tenancy.guarded.releases.0.lock().insert(tenancy.holder.key.clone(), pending.clone());
-        housekeeper::spawn(async move {
+        housekeeper::spawn_eagerly(async move {
             tenancy.release(why).await;
             let mut releases = tenancy.guarded.releases.0.lock();
             if releases.get(&tenancy.holder.key).is_some_and(|listed| listed.same_channel(&pending))

@@ -55,16 +55,15 @@ impl Site {
                 Some(owner) if !owner.contains(" for ") => owner.to_owned(),
                 _ => parents.join("::"),
             };
-        let path = match (self.namespace, self.owner) {
-            (Some(namespace), Owner::Method) => format!("{namespace}{}", varying_part(&parent)),
-            (Some(namespace), _) => namespace.to_owned(),
-            // Two blocks of one function can each hold a function of this name.
-            (None, Owner::Function | Owner::Companion)
-                if parent.replace("r#", "") != self.module.replace("r#", "") =>
-            {
-                format!("{parent}::{}:{}:{}", self.name, self.position.0, self.position.1)
+        let in_impl = self.owner == Owner::Method || parent.ends_with('>');
+        let path = match self.namespace {
+            Some(namespace) if in_impl => format!("{namespace}{}", varying_part(&parent)),
+            Some(namespace) => namespace.to_owned(),
+            None if in_impl || parent.replace("r#", "") == self.module.replace("r#", "") => {
+                format!("{parent}::{}", self.name)
             }
-            (None, _) => format!("{parent}::{}", self.name),
+            // Two blocks of one function can each hold a function of this name.
+            None => format!("{parent}::{}:{}:{}", self.name, self.position.0, self.position.1),
         };
         let function = Text::of(&path, Alphabet::Path);
         let mut instance = function.clone();

@@ -50,7 +50,12 @@ fn emit(function: &Function, placeholder: Option<TokenStream>) -> TokenStream {
         .map(|attr| shareable(attr).into_token_stream())
         .collect();
 
-    let signature = Signature { ident: without_cache, ..item.sig.clone() };
+    let mut signature = Signature { ident: without_cache, ..item.sig.clone() };
+    for (input, argument) in signature.inputs.iter_mut().zip(&function.arguments) {
+        if let FnArg::Typed(input) = input {
+            input.attrs.extend(function.allow_unused(argument));
+        }
+    }
     let body = placeholder.as_ref().map_or(item.block.to_token_stream(), |body| quote!({ #body }));
     let unused = placeholder.as_ref().map(|_| quote!(#[allow(unused)]));
     let doc = format!("Runs the body of `{name}`, and touches no cache.");

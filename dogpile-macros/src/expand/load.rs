@@ -168,7 +168,8 @@ fn in_place(function: &Function, this: Option<&Ident>) -> TokenStream {
     let mut block = function.boxed_body.clone().unwrap_or_else(|| (*function.item.block).clone());
     this.iter().for_each(|&this| RenameSelf(this.clone()).visit_block_mut(&mut block));
     let rebind = function.arguments.iter().map(|argument| {
-        let (name, cfg, attrs) = (name_in_load(argument, this), argument.cfg(), &argument.attrs);
+        let (name, cfg) = (name_in_load(argument, this), argument.cfg());
+        let attrs = argument.attrs.iter().cloned().chain(function.allow_unused(argument));
         let keep = quote!(#cfg #[allow(unused_mut, unused_variables)] let mut #name = #name;);
         match &argument.kind {
             Kind::Receiver if this.is_none() => quote!(let _ = &#name;),

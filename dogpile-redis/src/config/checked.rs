@@ -34,7 +34,11 @@ pub(crate) struct Checked {
 impl Checked {
     pub(crate) fn new(config: RedisConfig) -> Result<Self, Error> {
         let servers = config.servers.clone()?;
-        let replica = |replica: &RedisConfig| match replica.servers.clone()? {
+        let replica = |replica: &RedisConfig| match replica
+            .servers
+            .clone()
+            .map_err(|cause| error::config(format_args!("`replicas`: {cause}")))?
+        {
             Servers::Standalone(address) => Ok(address),
             _ => Err(error::config(
                 "a replica must be one server, not a Sentinel or Cluster address",

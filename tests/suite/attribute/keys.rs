@@ -1,0 +1,171 @@
+//! Keys are canonical and unambiguous. The literal ones here are the stored format: never edit them.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use dogpile::{Config, ErrorKind, cache_on_arguments};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use serde::Serialize;
+
+use super::shapes::unique;
+use crate::support::*;
+use crate::values::Any;
+
+#[cache_on_arguments]
+#[allow(dead_code)]
+async fn plain(id: u64, name: &str) -> usize {
+    id as usize + name.len()
+}
+
+#[cache_on_arguments(version = 2, region = dogpile::global().child("eu.a b"))]
+#[allow(dead_code)]
+async fn versioned<T: ?Sized, const N: u8>() {}
+
+#[cache_on_arguments(namespace = "login", hash_key)]
+#[allow(dead_code)]
+async fn hashed(_token: &str) {}
+
+/// The arguments part of the key for one argument.
+macro_rules! written {
+    ($type:ty: $value:expr) => {{
+        #[cache_on_arguments(namespace = "f")]
+        #[allow(dead_code)]
+        async fn f(_argument: $type) {}
+        f::cache_key($value)
+            .unwrap()
+            .strip_prefix("dogpile:{default:f(")
+            .unwrap()
+            .strip_suffix(")}")
+            .unwrap()
+            .to_owned()
+    }};
+}
+
+#[test]
+fn golden_function_names() {
+    assert_eq!(
+        plain::cache_key(7, "ada").unwrap(),
+        "dogpile:{default:suite::attribute::keys::plain(7,'ada')}"
+    );
+    assert_eq!(
+        versioned::cache_key::<str, 3>().unwrap(),
+        "dogpile:{default.eu.a%20b:suite::attribute::keys::versioned@v2@<str, 3>()}"
+    );
+    assert_eq!(
+        hashed::cache_key("secret").unwrap(),
+        "dogpile:{default:login(#1817da914e1c7868997e13870949daa2a309ad73f77fd8c7e2d1cfb3561b794f)}"
+    );
+}
+
+#[test]
+fn golden_arguments() {
+    #[derive(Serialize)]
+    struct Id(u8);
+    #[derive(Serialize)]
+    struct Point {
+        x: i8,
+        y: (),
+    }
+    #[derive(Serialize)]
+    enum Shape {
+        Dot,
+        Line(u8, u8),
+        At(Point),
+    }
+
+    assert_eq!(
+        written!((bool, i128, f64, f32, char): (true, -5, 1.0, 0.25, '\'')),
+        "(true,-5,1.0,0.25,c'%27')"
+    );
+    assert_eq!(written!(&str: "a:b, {c}%#\n é"), "'a:b, %7Bc%7D%25%23%0A é'");
+    assert_eq!(
+        written!(&[Option<&str>]: &[None, Some("None"), Some("")]),
+        "[None,Some('None'),Some('')]"
+    );
+    assert_eq!(written!(&std::ffi::CStr: c"hi"), "x'6869'");
+    assert_eq!(written!(Id: Id(1)), "Id(1)");
+    assert_eq!(
+        written!(Vec<Shape>: vec![Shape::Dot, Shape::Line(1, 2), Shape::At(Point { x: -1, y: () })]),
+        "[Shape::Dot,Shape::Line(1,2),Shape::At(Point(x=-1,y=()))]"
+    );
+    assert_eq!(written!(HashMap<u8, u8>: [(9, 1), (10, 2)].into()), "map[10=2,9=1]");
+    assert_eq!(written!(BTreeMap<u8, u8>: [(9, 1), (10, 2)].into()), "map[10=2,9=1]");
+    assert_eq!(written!(HashSet<&str>: ["b", "a"].into()), "set['a','b']");
+    assert_eq!(written!(&str: &"x".repeat(198)).len(), 200);
+    assert_eq!(
+        written!(&str: &"x".repeat(199)),
+        "#f13a782d0a31e707e5898c0764a73815b4499b185c8d9c12e9bf12a6c1be5683"
+    );
+}
+
+#[tokio::test]
+async fn equal_arguments_share_an_entry_and_different_ones_never_do() {
+    #[cache_on_arguments(ttl = HOUR)]
+    async fn f(_a: &Any, _b: &Any) -> u64 {
+        unique()
+    }
+
+    let test = async {
+        let (mut by_key, mut by_entry, mut repeats) = (HashMap::new(), HashMap::new(), 0);
+        for seed in 0..10_000 {
+            // Made twice, so that the hash maps in them are ordered differently.
+            let [pair, twin] = [(); 2].map(|()| {
+                let mut rng = StdRng::seed_from_u64(seed);
+                (Any::random(&mut rng, 2), Any::random(&mut rng, 1))
+            });
+            let (key, entry) = (f::cache_key(&pair.0, &pair.1).unwrap(), f(&pair.0, &pair.1).await);
+            assert_eq!(
+                (&key, entry),
+                (&f::cache_key(&twin.0, &twin.1).unwrap(), f(&twin.0, &twin.1).await),
+                "seed {seed}"
+            );
+            repeats += u32::from(by_key.contains_key(&key));
+            assert_eq!(*by_key.entry(key).or_insert(twin.clone()), pair, "seed {seed}");
+            assert_eq!(*by_entry.entry(entry).or_insert(twin), pair, "seed {seed}");
+        }
+        assert!(repeats > 100 && by_key.len() > 5000);
+    };
+    region(Config::new().local_ttl(HOUR)).scope(test).await;
+}
+
+#[tokio::test]
+async fn boundaries_between_arguments_count() {
+    #[cache_on_arguments]
+    async fn numbers(_a: u8, _b: u8) -> u64 {
+        unique()
+    }
+
+    #[cache_on_arguments]
+    async fn texts(_a: &str, _b: &str) -> u64 {
+        unique()
+    }
+
+    isolated(async {
+        assert_ne!(numbers(1, 23).await, numbers(12, 3).await);
+        assert_ne!(texts("a:b", "c").await, texts("a", "b:c").await);
+        assert_ne!(texts("a','b", "c").await, texts("a", "b','c").await);
+        assert_ne!(texts("\0a", "").await, texts("a", "").await);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn an_argument_that_cannot_be_written_runs_uncached() {
+    #[cache_on_arguments]
+    async fn f(_argument: &serde_json::Value, _lock: &std::cell::RefCell<u8>) -> u64 {
+        unique()
+    }
+
+    isolated(async {
+        let deep =
+            (0..200).fold(serde_json::json!(1), |inner, _| serde_json::Value::Array(vec![inner]));
+        let (flat, cell) = (serde_json::json!(1), std::cell::RefCell::new(0));
+        assert_ne!(f(&deep, &cell).await, f(&deep, &cell).await);
+        // Serde fails on a cell that is borrowed.
+        std::mem::forget(cell.borrow_mut());
+        assert_ne!(f(&flat, &cell).await, f(&flat, &cell).await);
+        assert_eq!(dogpile::global().stats().key_errors, 4);
+        assert_eq!(f::invalidate(&flat, &cell).await.unwrap_err().kind(), ErrorKind::Key);
+    })
+    .await;
+}

@@ -1,0 +1,6 @@
+//! The attribute: function shapes, options, companions and keys.
+
+mod keys;
+mod methods;
+mod options;
+mod shapes;

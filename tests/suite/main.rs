@@ -1,0 +1,16 @@
+//! Everything that one process can test. `drills/` has the tests with several.
+
+mod attribute;
+mod batches;
+mod direct;
+mod flights;
+mod groups;
+mod history;
+mod invalidation;
+mod local_tier;
+#[cfg(feature = "redis")]
+mod redis;
+mod refresh;
+mod settings;
+mod support;
+mod values;

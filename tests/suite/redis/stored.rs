@@ -1,0 +1,133 @@
+//! What is stored under which keys, and what happens when something else is.
+
+use dogpile::{Format, cache_on_arguments};
+use dogpile_harness::{Redis, Reply};
+
+use super::*;
+
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+struct User {
+    id: u64,
+}
+
+#[cache_on_arguments(namespace = "user", tags = ["t"], region = host.child("eu"), skip(host))]
+async fn user(host: &Region, id: u64) -> User {
+    User { id }
+}
+
+const GOLDEN_STAMPS: [&str; 5] = [
+    "dogpile:{test}:stamp",
+    "dogpile:{test.eu}:stamp",
+    "dogpile:{test.eu:user}:stamp",
+    "dogpile:{test#0538661423236a5d8df6286a8633369e}:stamp",
+    "dogpile:{test.eu#0538661423236a5d8df6286a8633369e}:stamp",
+];
+
+/// Format version 1. Every later release must go on reading exactly this.
+#[tokio::test]
+async fn golden_entries_written_by_hand_are_read() {
+    let redis = Redis::start();
+    let host = host(redis.url(), strict());
+    let born = redis.run("TIME").texts()[0].parse::<u64>().unwrap() * 1000;
+    for (n, stamp) in GOLDEN_STAMPS.iter().enumerate() {
+        redis.run(&format!("SET {stamp} 000000000000000{n}"));
+    }
+    for (encoding, value) in [(1, &b"\x81\xa2id\x2a"[..]), (2, br#"{"id":42}"#)] {
+        let entry = [
+            &[1, b'd', b'p', 0, encoding][..],
+            b"REVISION",
+            &born.to_be_bytes()[2..],
+            b"\0\0\0\x36\xee\x80\0\0\0\0\0\0\0\0\0\0\0\x01\0\x05",
+            &(value.len() as u32).to_be_bytes(),
+            &0x0538661423236a5d8df6286a8633369e_u128.to_be_bytes(),
+            [0_u64, 1, 2, 3, 4].map(u64::to_be_bytes).as_flattened(),
+            value,
+        ]
+        .concat();
+        redis.run_bytes(&[b"SET", b"dogpile:{test.eu:user(7)}", &entry]);
+        assert_eq!(user(&host, 7).await, User { id: 42 });
+    }
+}
+
+#[tokio::test]
+async fn golden_keys_and_values_are_written_and_all_expire() {
+    let redis = Redis::start();
+    let host = host(redis.url(), strict());
+    user(&host, 7).await;
+    host.with_format(Format::Json).set("u:7 {x}", User { id: 7 }, &lasting()).await.unwrap();
+    host.incr("n", -3, HOUR).await.unwrap();
+    let entries = [
+        ("dogpile:{test.eu:user(7)}", &b"\x81\xa2id\x07"[..]),
+        ("dogpile:{test/u:7 %7Bx%7D}", br#"{"id":7}"#),
+        ("dogpile:{test/n}", b"                  -3"),
+    ];
+    let (mut keys, mut expected) =
+        (redis.run("KEYS *").texts(), [&GOLDEN_STAMPS[..], &entries.map(|(key, _)| key)].concat());
+    keys.sort();
+    expected.sort_unstable();
+    assert_eq!(keys, expected);
+    for (key, value) in entries {
+        assert!(
+            matches!(redis.run_bytes(&[b"GET", key.as_bytes()]), Reply::Bytes(entry) if entry.ends_with(value)),
+            "{key}"
+        );
+    }
+    let ttl = |key: &str| redis.run_bytes(&[b"PTTL", key.as_bytes()]).number();
+    assert!((110_000..=240_000).contains(&ttl(entries[0].0)), "kept for fresh + stale");
+    assert!(GOLDEN_STAMPS.iter().all(|stamp| ttl(stamp) > ttl(entries[0].0)));
+}
+
+#[tokio::test]
+async fn a_key_recovers_from_whatever_is_put_there() {
+    let redis = Redis::start();
+    let host = host(redis.url(), strict());
+    let (entry, lock, stamp) =
+        ("dogpile:{test/k}", "dogpile:{test/k}:lock", "dogpile:{test}:stamp");
+    for (damage, counted) in [
+        (format!("SET {entry} garbage"), true),
+        (format!("SET {entry} message"), true),
+        (format!("SETRANGE {entry} 0 9"), true),
+        (format!("APPEND {entry} x"), true),
+        (format!("DEL {entry}; RPUSH {entry} x"), true),
+        (format!("DEL {entry}; SET {lock} x"), false),
+        (format!("DEL {entry}; HSET {lock} fence x lease y until z"), false),
+        (format!("SET {stamp} x"), false),
+        (format!("DEL {stamp}; SADD {stamp} x"), false),
+        (format!("DEL {entry}; SCRIPT FLUSH"), false),
+    ] {
+        // With a tag the read has three keys, which is the length of a pub/sub message.
+        let (origin, options) = (Origin::holding(1), lasting().tag("t"));
+        host.set("k", 0_u64, &options).await.unwrap();
+        let before = host.stats().codec_errors;
+        damage.split(';').for_each(|command| drop(redis.run(command)));
+        for _ in 0..2 {
+            assert_eq!(
+                promptly(origin.call_with(&host, "k", options.clone())).await,
+                1,
+                "{damage}"
+            );
+        }
+        assert_eq!((origin.loads(), host.stats().codec_errors > before), (1, counted), "{damage}");
+        assert_eq!(
+            (redis.run(&format!("EXISTS {lock}")).number(), host.stats().backend_errors),
+            (0, 0),
+            "{damage}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn nothing_piles_up() {
+    let redis = Redis::start();
+    let (host, options) = (host(redis.url(), strict()), lasting().ttl(ms(20)).lock(ms(300)));
+    for n in 0..50 {
+        let tenant = host.child(n.to_string());
+        let _ = tenant
+            .try_get_or_create("k", &options.clone().tag(n), || async {
+                if n % 2 == 0 { Ok(n) } else { Err(()) }
+            })
+            .await;
+        tenant.invalidate_tag("never used").await.unwrap();
+    }
+    eventually("Redis is empty", async || redis.run("KEYS *").texts().is_empty()).await;
+}

@@ -1,0 +1,73 @@
+//! How many commands things cost. `bench/` counts round trips.
+
+use dogpile::cache_on_arguments;
+use dogpile_harness::Redis;
+
+use super::*;
+
+#[cache_on_arguments(region = host.child("a"), skip(host), tags = ["t"], ttl = HOUR)]
+async fn square(host: &Region, n: u64) -> u64 {
+    n * n
+}
+
+/// The commands that the client sent, not those inside scripts.
+async fn commands(redis: &Redis, work: impl Future) -> u64 {
+    redis.run("CONFIG RESETSTAT");
+    work.await;
+    redis
+        .command_counts()
+        .iter()
+        .filter(|(name, _)| ["mget", "evalsha", "eval"].contains(&name.as_str()))
+        .map(|(_, n)| n)
+        .sum()
+}
+
+#[tokio::test]
+async fn a_hit_is_one_command_and_a_cold_miss_is_a_read_and_two_pairs() {
+    let redis = Redis::start();
+    let host = host(redis.url(), strict());
+    square(&host, 0).await;
+    assert_eq!(commands(&redis, square(&host, 1)).await, 5);
+    assert_eq!(commands(&redis, square(&host, 1)).await, 1);
+}
+
+#[tokio::test]
+async fn invalidating_a_group_costs_the_same_for_100_and_100_000_entries() {
+    let redis = Redis::start();
+    let host = host(redis.url(), strict());
+    let mut costs = Vec::new();
+    for entries in [100, 100_000] {
+        for start in (0..entries).step_by(100) {
+            let pairs = (start..start + 100).map(|n: u32| (n.to_string(), n));
+            host.child("a").set_many(pairs, &lasting().tag("t")).await.unwrap();
+        }
+        assert!(redis.run("DBSIZE").number() > entries.into());
+        redis.run("CONFIG RESETSTAT");
+        host.invalidate_tag("t").await.unwrap();
+        host.child("a").invalidate_all().await.unwrap();
+        square::invalidate_all(&host).await.unwrap();
+        costs.push(Vec::from_iter(redis.command_counts()));
+        assert_eq!(host.child("a").get::<u32>("7").await.unwrap(), None);
+    }
+    let expected =
+        [("del", 6), ("evalsha", 3), ("publish", 3)].map(|(name, count)| (name.to_owned(), count));
+    assert_eq!(costs, [expected.clone(), expected]);
+}
+
+#[tokio::test]
+async fn a_batch_of_a_thousand_keys_is_a_few_commands() {
+    let redis = Redis::start();
+    let host = host(redis.url(), strict());
+    square(&host, 0).await;
+    host.invalidate("loads the script").await.unwrap();
+    let (keys, options) = (Vec::from_iter((0..1000).map(|n| n.to_string())), lasting());
+    let load = |keys: Vec<String>| async { keys.into_iter().map(|key| (key, 1)) };
+    let costs = [
+        commands(&redis, host.get_or_create_many(keys.clone(), &options, load)).await,
+        commands(&redis, host.get_many::<u8>(&keys)).await,
+        commands(&redis, host.set_many(keys.iter().map(|key| (key, 2)), &options)).await,
+        commands(&redis, host.invalidate_many(&keys)).await,
+    ];
+    assert_eq!((host.stats().loads, host.stats().backend_hits), (1001, 1000));
+    assert!(costs[0] <= 50 && costs[1] <= 10 && costs[2..] == [2, 1], "{costs:?}");
+}

@@ -1,0 +1,91 @@
+//! What the tests share.
+
+mod fleet;
+mod origin;
+
+use std::time::Duration;
+
+use dogpile::{Config, ManualClock, Options, Region};
+pub(crate) use dogpile_harness::{PATIENCE, eventually};
+pub(crate) use fleet::*;
+pub(crate) use origin::Origin;
+
+pub(crate) const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub(crate) const fn secs(secs: u64) -> Duration {
+    Duration::from_secs(secs)
+}
+
+/// Longer than any test, so that nothing expires or is taken over by accident.
+pub(crate) const HOUR: Duration = secs(3600);
+
+pub(crate) fn lasting() -> Options {
+    Options::new().ttl(HOUR).lock(HOUR).wait(HOUR)
+}
+
+pub(crate) fn region(config: Config) -> Region {
+    let region = Region::new("test");
+    region.configure(config).unwrap();
+    region
+}
+
+pub(crate) fn on_manual_clock(config: Config) -> (Region, ManualClock) {
+    let clock = ManualClock::new();
+    (region(config.clock(clock.clone())), clock)
+}
+
+/// Runs `test` with a new region standing in for the global one.
+pub(crate) async fn isolated<T>(test: impl Future<Output = T>) -> T {
+    Region::new("test").scope(test).await
+}
+
+/// Fails the test instead of hanging it.
+pub(crate) async fn promptly<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, future).await.expect("this should have ended")
+}
+
+/// Waits until this many callers, in all, have waited for someone else's load.
+pub(crate) async fn waiting(region: &Region, callers: u64) {
+    eventually("the callers wait", async || region.stats().waits >= callers).await;
+}
+
+/// Spawned calls.
+pub(crate) struct Calls<T>(pub(crate) Vec<tokio::task::JoinHandle<T>>);
+
+impl<T: Send + 'static> Calls<T> {
+    pub(crate) fn spawn<F: Future<Output = T> + Send + 'static>(
+        count: usize,
+        call: impl FnMut(usize) -> F,
+    ) -> Self {
+        Self((0..count).map(call).map(tokio::spawn).collect())
+    }
+
+    pub(crate) async fn results(self) -> Vec<T> {
+        promptly(futures_util::future::try_join_all(self.0)).await.unwrap()
+    }
+}
+
+/// Defines each test once for the memory backend and once for Redis.
+macro_rules! on_both_backends {
+    ($(async fn $name:ident($fleet:ident: Fleet) $body:block)*) => {$(
+        mod $name {
+            use super::*;
+
+            async fn test($fleet: Fleet) $body
+
+            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+            async fn memory() {
+                promptly(Box::pin(test(Fleet::memory()))).await;
+            }
+
+            #[cfg(feature = "redis")]
+            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+            async fn redis() {
+                promptly(Box::pin(test(Fleet::redis()))).await;
+            }
+        }
+    )*};
+}
+pub(crate) use on_both_backends;
