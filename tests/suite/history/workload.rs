@@ -112,7 +112,12 @@ async fn operate(number: usize, host: &Region, history: &Shared, rng: &mut StdRn
     let (keys, effect) = match rng.random_range(0..100) {
         0..78 => match read(host, key, history, plan).await {
             Ok(value) => {
-                return history.lock().unwrap().calls.push(Call { host: number, key, start, value });
+                return history.lock().unwrap().calls.push(Call {
+                    host: number,
+                    key,
+                    start,
+                    value,
+                });
             }
             Err(()) => (vec![key], Effect::Disturbs),
         },

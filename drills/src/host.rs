@@ -1,0 +1,97 @@
+//! The test's end of a worker process.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
+
+use dogpile_harness::{Process, wait_until};
+
+use crate::protocol::{Order, Status};
+
+/// A worker process.
+pub struct Host {
+    process: Process,
+    /// Its latest answer.
+    pub status: Status,
+    pub(crate) steady_loads: Vec<(u64, Instant)>,
+}
+
+impl Host {
+    /// Starts `program` as a worker, with its wall clock off by `skew` (`+1h`, say) if given.
+    pub fn start(program: &Path, url: &str, skew: Option<&str>) -> Self {
+        let mut command = Command::new(program);
+        command.args(["worker", url]);
+        if let Some(skew) = skew {
+            // Only its variables are taken: `faketime` itself would stand between us and the worker.
+            let shown = Command::new("faketime")
+                .args(["-m", "-f", skew, "env"])
+                .output()
+                .expect("faketime is installed");
+            let shown = String::from_utf8_lossy(&shown.stdout);
+            let wanted = |name: &str| {
+                ["FAKETIME", "LD_PRELOAD"].contains(&name) || name.starts_with("DYLD_")
+            };
+            command.envs(
+                shown
+                    .lines()
+                    .filter_map(|line| line.split_once('='))
+                    .filter(|(name, _)| wanted(name)),
+            );
+            command.env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+        }
+        let mut host = Self {
+            process: Process::spawn(&mut command),
+            status: Status::default(),
+            steady_loads: Vec::new(),
+        };
+        host.order(&Order::Status);
+        host
+    }
+
+    fn send(&mut self, order: &Order) {
+        self.process.send(&serde_json::to_string(order).unwrap());
+    }
+
+    fn receive(&mut self) {
+        self.status = serde_json::from_str(&self.process.expect("status:")).unwrap();
+        self.steady_loads.extend(
+            self.status.steady.loads.iter().map(|(key, ago)| (*key, Instant::now() - *ago)),
+        );
+    }
+
+    /// Gives it an order, and waits for the answer.
+    pub fn order(&mut self, order: &Order) {
+        self.send(order);
+        self.receive();
+    }
+}
+
+/// Several workers on one Redis. Removing one kills it, as `kill -9` does.
+pub struct Hosts(pub Vec<Host>);
+
+impl Hosts {
+    /// Starts `count` workers.
+    pub fn start(program: impl AsRef<Path>, url: &str, count: usize) -> Self {
+        Self((0..count).map(|_| Host::start(program.as_ref(), url, None)).collect())
+    }
+
+    /// Gives all of them an order at once.
+    pub fn order(&mut self, order: &Order) {
+        self.0.iter_mut().for_each(|host| host.send(order));
+        self.0.iter_mut().for_each(Host::receive);
+    }
+
+    /// A sum over their latest answers.
+    pub fn sum(&self, count: impl Fn(&Status) -> u64) -> u64 {
+        self.0.iter().map(|host| count(&host.status)).sum()
+    }
+
+    /// Asks until that sum reaches `target`.
+    #[track_caller]
+    pub fn await_sum(&mut self, what: &str, target: u64, count: impl Fn(&Status) -> u64) {
+        wait_until(what, || {
+            self.order(&Order::Status);
+            self.sum(&count) >= target
+        });
+    }
+}

@@ -1,0 +1,34 @@
+//! The short form of each drill.
+
+use std::time::Duration;
+
+use dogpile_drills::{Fault, Pace, run};
+
+macro_rules! drills {
+    ($($name:ident: $fault:ident,)*) => {$(
+        #[test]
+        fn $name() {
+            let pace = Pace { calm: Duration::from_millis(1500), fault: Duration::from_millis(1500) };
+            let outcome = run(env!("CARGO_BIN_EXE_dogpile-drills").as_ref(), Fault::$fault, pace);
+            assert!(outcome.keeps_the_promises(Fault::$fault), "{outcome:#?}");
+        }
+    )*};
+}
+
+drills! {
+    redis_is_killed_and_restarted_empty: Restart,
+    redis_hangs: Hang,
+    redis_is_flushed: Flush,
+    redis_is_out_of_memory: OutOfMemory,
+    redis_evicts: Eviction,
+    connections_are_cut: Cut,
+    connections_are_black_holed: BlackHole,
+    sentinel_replaces_a_killed_primary: PrimaryKilled,
+    sentinel_replaces_a_hung_primary: PrimaryHung,
+    sentinel_demotes_the_primary: PrimaryDemoted,
+    a_sentinel_is_lost_before_a_failover: SentinelLost,
+    a_cluster_primary_fails_over: ClusterFailover,
+    cluster_slots_migrate: SlotMigration,
+    a_clock_is_an_hour_ahead: ClockAhead,
+    a_clock_is_an_hour_behind: ClockBehind,
+}
