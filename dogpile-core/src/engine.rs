@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use tokio::sync::Semaphore;
 
 use crate::backend::{Backend, Hear, Listener, Token};
-use crate::breaker::{Identity, Router};
+use crate::breaker::{Identity, Router, Tier};
 use crate::config::Config;
 use crate::error::{Error, ErrorKind};
 use crate::flow::{Bells, Tickets, release_all};
@@ -65,7 +65,10 @@ impl Engine {
 
     pub(crate) fn subscribe(self: &Arc<Self>) {
         for guarded in [&self.router.primary, &self.router.fallback] {
-            guarded.backend.subscribe(self.names.prefix(), Listener(Arc::<Self>::downgrade(self)));
+            guarded.backend.subscribe(
+                self.names.prefix(),
+                Listener(Arc::<Self>::downgrade(self), guarded.tier),
+            );
         }
     }
 
@@ -94,10 +97,14 @@ impl Engine {
 }
 
 impl Hear for Engine {
-    fn changed(&self, key: &str, origin: Token) {
+    fn changed(&self, key: &str, origin: Token, from: Tier) {
         if self.names.owns(key) {
             // This process marks its own changes itself, before it reports them done.
             if origin != self.router.identity.origin {
+                // A backend that is full, or short of a shard, sends notices while the fallback serves.
+                if from == Tier::Primary {
+                    self.router.fallback_missed_a_write();
+                }
                 self.local.marks.bump(key);
             }
             self.bells.ring(key);

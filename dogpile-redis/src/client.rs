@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::command::Command;
 use crate::config::{Address, Checked, Role, Servers};
-use crate::error::{self, Failure};
+use crate::error::Failure;
 use crate::lane::Lane;
 use crate::link::{Reading, ServerClock};
 use crate::notices::Subscriptions;
@@ -121,8 +121,6 @@ impl Drop for ForgetLane {
 
 impl Session {
     pub(crate) async fn send(&self, slot: u16, command: &Command) -> Result<Value, Error> {
-        // The semaphore is never closed.
-        let _permit = self.lane.in_flight.acquire().await;
         self.send_by(slot, command, Instant::now() + self.client.config.timeout).await
     }
 
@@ -130,7 +128,7 @@ impl Session {
         &self,
         slot: u16,
         command: &Command,
-        deadline: Instant,
+        mut deadline: Instant,
     ) -> Result<Value, Error> {
         let Self { client, lane } = self;
         let mut redirect = None;
@@ -140,11 +138,9 @@ impl Session {
                 None => (client.topology.find_owner(client, slot, deadline).await?, false),
             };
             let link = lane.link(client, Role::Primary, &address, deadline).await;
-            let failure = match link
-                .inspect_err(|_| client.topology.doubt())?
-                .send(command, asking, deadline)
-                .await
-            {
+            let link = link.inspect_err(|_| client.topology.doubt())?;
+            let _room = link.admit(&mut deadline).await;
+            let failure = match link.send(command, asking, deadline).await {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => failure,
             };
@@ -159,7 +155,10 @@ impl Session {
                 failure => return Err(failure.into_error(&address)),
             }
             if Instant::now() >= deadline {
-                return Err(error::timeout(format_args!("{address}, whose slot is migrating")));
+                return Err(Error::new(
+                    ErrorKind::Rejected,
+                    format_args!("Redis at {address}: slot {slot} is still migrating"),
+                ));
             }
         }
     }

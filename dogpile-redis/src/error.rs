@@ -46,9 +46,12 @@ impl Failure {
             "ERR" if text.contains("AUTH") => Self::Broken(describe(ErrorKind::Auth)),
             // The name may lead to the new primary by now. Redis 6.2 wraps this code in an ERR.
             _ if text.contains("READONLY") => Self::Broken(describe(ErrorKind::Rejected)),
-            "CLUSTERDOWN" | "LOADING" | "MASTERDOWN" | "BUSY" => {
-                Self::Refused(describe(ErrorKind::Unavailable))
+            // fred hangs up on the first, and Redis after the second.
+            "CLUSTERDOWN" => Self::Broken(describe(ErrorKind::Unavailable)),
+            "ERR" if text.contains("max number of clients") => {
+                Self::Broken(describe(ErrorKind::Unavailable))
             }
+            "LOADING" | "MASTERDOWN" | "BUSY" => Self::Refused(describe(ErrorKind::Unavailable)),
             "ERR" | "OOM" | "NOPERM" | "MISCONF" | "NOREPLICAS" | "WRONGTYPE" | "LATE" => {
                 Self::Refused(describe(ErrorKind::Rejected))
             }

@@ -16,15 +16,16 @@ use crate::scripts::{Releasing, Stamping};
 
 /// Two, so that one reply is handed out while Redis works on the next.
 const MAX_RUNNING: usize = 2;
-/// In keys, or the like. It bounds how long one command keeps Redis busy.
+/// Bounds how long one command keeps Redis busy. A small read weighs 1.
 const MAX_WEIGHT: usize = 2048;
+pub(crate) const BYTES_PER_WEIGHT: usize = 2048;
 
 pub(crate) trait Operation: ToOwned<Owned: Send + Sync> + Send + Sync + 'static {
     type Reply: Send;
 
     fn gather(gathers: &Gathers) -> &Gather<Self>;
 
-    fn weight(&self) -> usize;
+    fn weight(&self, gathers: &Gathers) -> usize;
 
     /// One reply for each, in order. In Cluster it is given one at a time.
     fn run(
@@ -35,6 +36,7 @@ pub(crate) trait Operation: ToOwned<Owned: Send + Sync> + Send + Sync + 'static 
 
 #[derive(Default)]
 pub(crate) struct Gathers {
+    pub(crate) read_size: crate::reads::ReadSize,
     pub(crate) reads: Gather<[Key]>,
     pub(crate) replica_reads: Gather<crate::replicas::ReplicaRead>,
     pub(crate) stamps: Gather<Stamping>,
@@ -114,7 +116,7 @@ async fn drain<O: Operation + ?Sized>(session: Session) {
                 && let Some(waiter) = state.queue.pop_front()
             {
                 if !waiter.1.is_closed() {
-                    weight += waiter.0.borrow().weight();
+                    weight += waiter.0.borrow().weight(&session.lane.gathers);
                     batch.push(waiter);
                 }
             }

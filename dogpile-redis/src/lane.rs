@@ -13,7 +13,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use tokio::runtime::Id;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
 use crate::client::Client;
@@ -23,8 +23,6 @@ use crate::gather::Gathers;
 use crate::link::Link;
 
 const HEALTH_INTERVAL: Duration = Duration::from_secs(1);
-/// Commands beyond this wait here, where dropping one cancels it, rather than inside fred.
-const MAX_IN_FLIGHT: usize = 1024;
 
 type Opened = Result<Arc<Link>, Error>;
 
@@ -44,7 +42,6 @@ type Place = (Role, Address, usize);
 pub(crate) struct Lane {
     pub(crate) runtime: Id,
     pub(crate) gathers: Gathers,
-    pub(crate) in_flight: Semaphore,
     slots: Mutex<HashMap<Place, Slot>>,
     turn: AtomicUsize,
     _alive: oneshot::Sender<()>,
@@ -55,17 +52,7 @@ impl Lane {
     pub(crate) fn new(runtime: Id) -> (Arc<Self>, oneshot::Receiver<()>) {
         let (_alive, dropped) = oneshot::channel();
         let (gathers, slots, turn) = Default::default();
-        (
-            Arc::new(Self {
-                runtime,
-                gathers,
-                in_flight: Semaphore::new(MAX_IN_FLIGHT),
-                slots,
-                turn,
-                _alive,
-            }),
-            dropped,
-        )
+        (Arc::new(Self { runtime, gathers, slots, turn, _alive }), dropped)
     }
 
     /// A live connection. Making one goes on in a task of its own if the caller gives up.
@@ -108,7 +95,7 @@ impl Lane {
     pub(crate) fn close(&self) {
         for (_, slot) in std::mem::take(&mut *self.slots.lock()) {
             if let Slot::Open(link) = slot {
-                link.kill();
+                link.close();
             }
         }
     }
@@ -172,7 +159,7 @@ async fn watch(client: Weak<Client>, role: Role, link: Weak<Link>) {
             && Arc::strong_count(&link) == 2
             && !client.topology.has(&link.address)
         {
-            link.kill();
+            link.close();
         }
     }
 }

@@ -1,8 +1,8 @@
 //! One connection. It is never repaired: after a timeout or a break it is dropped, with everything
 //! queued on it, and another is made.
 
-use std::sync::LazyLock;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::{LazyLock, OnceLock};
 use std::time::Duration;
 
 use dogpile_core::Error;
@@ -10,13 +10,16 @@ use fred::clients::Client;
 use fred::error::Error as FredError;
 use fred::interfaces::{ClientLike, KeysInterface};
 use fred::types::{Builder, ClusterHash, CustomCommand, Value};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, SemaphorePermit, watch};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout_at};
 
 use crate::command::{self, Command};
 use crate::config::Address;
 use crate::error::{self, Failure};
+
+/// Commands beyond this wait outside fred, where dropping one cancels it.
+const MAX_IN_FLIGHT: usize = 1024;
 
 /// A server's clock, as microseconds to add to our monotonic one.
 #[derive(Default)]
@@ -59,7 +62,9 @@ pub(crate) struct Link {
     task: AbortHandle,
     /// Why fred's task ended, if it said.
     ended: watch::Receiver<Option<FredError>>,
-    killed: AtomicBool,
+    /// Why we dropped it.
+    killed: OnceLock<Error>,
+    in_flight: Semaphore,
     clock: ServerClock,
     timeout: Duration,
 }
@@ -79,7 +84,8 @@ impl Link {
             client,
             task: task.abort_handle(),
             ended,
-            killed: AtomicBool::new(false),
+            killed: OnceLock::new(),
+            in_flight: Semaphore::new(MAX_IN_FLIGHT),
             clock: ServerClock::default(),
             timeout,
         };
@@ -95,12 +101,29 @@ impl Link {
     }
 
     pub(crate) fn is_alive(&self) -> bool {
-        !self.killed.load(Relaxed) && !self.task.is_finished()
+        self.killed.get().is_none() && !self.task.is_finished()
     }
 
-    pub(crate) fn kill(&self) {
-        self.killed.store(true, Relaxed);
+    pub(crate) fn close(&self) {
+        self.kill(error::unreachable(&self.address, "the connection was closed"));
+    }
+
+    fn kill(&self, why: Error) {
+        let _ = self.killed.set(why);
+        self.in_flight.close();
         self.task.abort();
+    }
+
+    /// Waits for room on the connection, and adds that time to `deadline`. The wait has an end,
+    /// since those who hold the room may be futures that nobody polls.
+    pub(crate) async fn admit(&self, deadline: &mut Instant) -> Option<SemaphorePermit<'_>> {
+        if let Ok(permit) = self.in_flight.try_acquire() {
+            return Some(permit);
+        }
+        let started = Instant::now();
+        let permit = Box::pin(timeout_at(started + self.timeout, self.in_flight.acquire())).await;
+        *deadline += started.elapsed();
+        permit.ok()?.ok()
     }
 
     /// Waits for fred's task to end. A command that is queued just then is never answered.
@@ -112,7 +135,11 @@ impl Link {
             .as_ref()
             .map(|cause| Failure::new(cause, &self.address).into_error(&self.address));
         Failure::Broken(
-            cause.unwrap_or_else(|| error::unreachable(&self.address, "the connection was closed")),
+            self.killed
+                .get()
+                .cloned()
+                .or(cause)
+                .unwrap_or_else(|| error::unreachable(&self.address, "the connection was closed")),
         )
     }
 
@@ -170,8 +197,8 @@ impl Link {
             }
             Err(_) => Err(Failure::Broken(error::timeout(&self.address))),
         };
-        if let Err(Failure::Broken(_)) = reply {
-            self.kill();
+        if let Err(Failure::Broken(why)) = &reply {
+            self.kill(why.clone());
         }
         reply
     }
@@ -197,7 +224,9 @@ impl Link {
         };
         match reply {
             // fred dropped the command because its task is ending, and only that knows why.
-            Err(cause) if cause.is_canceled() => Err(self.end().await),
+            Err(cause) if cause.is_canceled() || cause.details() == "channel closed" => {
+                Err(self.end().await)
+            }
             reply => reply.map_err(|cause| Failure::new(&cause, &self.address)),
         }
     }

@@ -15,7 +15,7 @@ use rand::seq::IndexedRandom;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::client::Client;
 use crate::config::Role;
@@ -113,7 +113,8 @@ async fn open(client: &Arc<Client>, prefix: &str) -> Result<(Link, Receiver<Mess
     fred.with_performance_config(|performance| performance.broadcast_channel_capacity = BACKLOG);
     let link = Link::open(fred, address, config.connect_timeout, config.timeout).await?;
     let messages = link.client.message_rx();
-    let sent = link.client.subscribe(client.channel(prefix)).await;
+    let sent = timeout(config.timeout, link.client.subscribe(client.channel(prefix))).await;
+    let sent = sent.map_err(|_| error::timeout(&link.address))?;
     sent.map_err(|cause| error::unreachable(&link.address, cause.details()))?;
     ping(&link).await?;
     Ok((link, messages))

@@ -1,5 +1,7 @@
 //! Reads and scans.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use dogpile_core::Error;
 use dogpile_core::backend::{Bytes, Cursor, Key};
 use foldhash::{HashMap, HashMapExt};
@@ -10,9 +12,31 @@ use tokio::time::Instant;
 use crate::client::Session;
 use crate::command::{self, Command, text};
 use crate::error;
-use crate::gather::{Gather, Gathers, Operation};
+use crate::gather::{BYTES_PER_WEIGHT, Gather, Gathers, Operation};
 
 pub(crate) type Values = Vec<Option<Bytes>>;
+
+/// How many bytes reads have lately brought, so that large values are gathered in small numbers.
+pub(crate) struct ReadSize(AtomicUsize);
+
+impl Default for ReadSize {
+    /// Cautious until there has been a reply.
+    fn default() -> Self {
+        Self(AtomicUsize::new(8 * BYTES_PER_WEIGHT))
+    }
+}
+
+impl ReadSize {
+    pub(crate) fn weight(&self) -> usize {
+        1 + self.0.load(Relaxed) / BYTES_PER_WEIGHT
+    }
+
+    /// Rises at once, and falls by halves.
+    pub(crate) fn saw(&self, reads: usize, found: &Values) {
+        let each = found.iter().flatten().map(Bytes::len).sum::<usize>() / reads.max(1);
+        self.0.store(each.max(self.0.load(Relaxed) / 2), Relaxed);
+    }
+}
 
 /// The keys of several requests, each key once.
 pub(crate) struct Distinct<'a> {
@@ -59,8 +83,8 @@ impl Operation for [Key] {
         &gathers.reads
     }
 
-    fn weight(&self) -> usize {
-        1
+    fn weight(&self, gathers: &Gathers) -> usize {
+        gathers.read_size.weight()
     }
 
     async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Values>, Error> {
@@ -73,15 +97,16 @@ impl Operation for [Key] {
             };
             try_join_all(keys.iter().copied().map(read)).await?.concat()
         } else {
-            // fred takes a reply of 3 or 4 items that starts with "message" for a notice, and
+            // fred takes a reply of 3 to 5 items that starts with a word like "message" for a notice, and
             // anyone can store that word. A key that nobody writes goes first.
-            let blank = matches!(keys.len(), 3 | 4).then(|| [keys[0].prefix(), ":{}"].concat());
+            let blank = matches!(keys.len(), 3..=5).then(|| [keys[0].prefix(), ":{}"].concat());
             let extra = usize::from(blank.is_some());
             let reply = session.send(0, &mget(blank, keys.iter().copied())).await?;
             let mut found = values(reply, keys.len() + extra)?;
             found.drain(..extra);
             found
         };
+        session.lane.gathers.read_size.saw(all.len(), &found);
         Ok(if all.len() == 1 { vec![found] } else { distinct.spread(all, &found) })
     }
 }

@@ -95,8 +95,8 @@ impl Operation for ReplicaRead {
         &gathers.replica_reads
     }
 
-    fn weight(&self) -> usize {
-        1
+    fn weight(&self, gathers: &Gathers) -> usize {
+        gathers.read_size.weight()
     }
 
     async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Self::Reply>, Error> {
@@ -118,6 +118,7 @@ impl Operation for ReplicaRead {
             tracing::debug!(target: "dogpile", %error, "a replica failed: reading from the primary");
             replicas.paused.lock().push((at, Instant::now() + PAUSE_AFTER_FAILURE));
         })?;
+        session.lane.gathers.read_size.saw(all.len(), &found);
         let caught_up_to =
             found[0].as_ref().and_then(|number| str::from_utf8(number).ok()?.parse::<u64>().ok());
         let is_current =

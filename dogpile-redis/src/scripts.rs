@@ -3,17 +3,17 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use dogpile_core::Error;
 use dogpile_core::backend::{
     Acquired, Bytes, Change, Claim, Commit, Holder, Incremented, Key, Record, Release, Token,
 };
+use dogpile_core::{Error, ErrorKind};
 use fred::types::Value;
 use futures_util::future::{join_all, try_join_all};
 
 use crate::client::Session;
 use crate::command::{self, Command, Script, flag, millis, text};
 use crate::error;
-use crate::gather::{Gather, Gathers, Operation};
+use crate::gather::{BYTES_PER_WEIGHT, Gather, Gathers, Operation};
 use crate::reads::Distinct;
 
 macro_rules! script {
@@ -78,7 +78,7 @@ impl Operation for Claim {
         &gathers.claims
     }
 
-    fn weight(&self) -> usize {
+    fn weight(&self, _: &Gathers) -> usize {
         SCRIPT_WEIGHT
     }
 
@@ -99,13 +99,15 @@ impl Operation for Claim {
         let replies = command::items(
             "acquire",
             call.send(session, script!("acquire")).await?,
-            3 * all.len(),
+            4 * all.len(),
         )?;
-        let acquired = |[outcome, detail, failures]: &[Value; 3]| {
+        let acquired = |[outcome, fence, retry_in, failures]: &[Value; 4]| {
+            let fence = fence.as_bytes().and_then(Token::parse);
             Some(match outcome.as_i64()? {
-                1 => Acquired::Won { fence: Token::parse(detail.as_bytes()?)? },
+                1 => Acquired::Won { fence: fence? },
                 2 => Acquired::Held {
-                    retry_in: Duration::from_millis(detail.as_u64().unwrap_or(u64::MAX)),
+                    fence,
+                    retry_in: Duration::from_millis(retry_in.as_u64().unwrap_or(u64::MAX)),
                     failures: failures.as_u64().and_then(|n| n.try_into().ok()).unwrap_or(0),
                 },
                 3 => Acquired::Changed,
@@ -131,7 +133,7 @@ impl Operation for Holder {
         &gathers.renewals
     }
 
-    fn weight(&self) -> usize {
+    fn weight(&self, _: &Gathers) -> usize {
         SCRIPT_WEIGHT
     }
 
@@ -153,8 +155,9 @@ impl Operation for Commit {
         &gathers.commits
     }
 
-    fn weight(&self) -> usize {
-        SCRIPT_WEIGHT + self.record.as_ref().map_or(0, |record| record.bytes.len() / 2048)
+    fn weight(&self, _: &Gathers) -> usize {
+        SCRIPT_WEIGHT
+            + self.record.as_ref().map_or(0, |record| record.bytes.len() / BYTES_PER_WEIGHT)
     }
 
     async fn run(session: &Session, all: &[&Self]) -> Result<Vec<bool>, Error> {
@@ -180,7 +183,7 @@ impl Operation for Releasing {
         &gathers.releases
     }
 
-    fn weight(&self) -> usize {
+    fn weight(&self, _: &Gathers) -> usize {
         SCRIPT_WEIGHT
     }
 
@@ -208,7 +211,7 @@ impl Operation for Stamping {
         &gathers.stamps
     }
 
-    fn weight(&self) -> usize {
+    fn weight(&self, _: &Gathers) -> usize {
         1
     }
 
@@ -267,7 +270,26 @@ async fn apply_in_slot(session: &Session, changes: &[Change], origin: Token) -> 
         call.arguments.push(Value::Integer(kind));
         call.arguments.extend(stored(record));
     }
-    call.send(session, script!("apply")).await.map(drop)
+    match (call.send(session, script!("apply")).await, changes) {
+        (Err(error), [Change::Remove(key)])
+            if session.client.is_cluster() && error.kind() == ErrorKind::Rejected =>
+        {
+            remove_key_by_key(session, key, origin).await
+        }
+        (result, _) => result.map(drop),
+    }
+}
+
+/// A migrating slot refuses a script with two keys unless both exist. With the fence gone first,
+/// this need not be atomic.
+async fn remove_key_by_key(session: &Session, key: &Key, origin: Token) -> Result<(), Error> {
+    let slot = session.client.slot(key);
+    session.send(slot, &Command::Plain("DEL", vec![lock_key(key)])).await?;
+    session.send(slot, &Command::Plain("DEL", vec![text(key)])).await?;
+    let notice =
+        vec![text(session.client.channel(key.prefix())), text(format_args!("{origin}{key}"))];
+    let _ = session.send(slot, &Command::Plain("PUBLISH", notice)).await;
+    Ok(())
 }
 
 pub(crate) async fn increment(

@@ -101,6 +101,18 @@ on_both_backends! {
         assert_eq!(host.get_many(["deleted", "kept", "unasked"]).await.unwrap(), [None, Some(2), None]);
     }
 
+    async fn that_a_key_is_absent_is_shared_with_its_flight(fleet: Fleet) {
+        let (host, origin) = (fleet.host(), Origin::default());
+        let pause = origin.pause();
+        let batches = Calls::spawn(50, |_| {
+            let (host, origin) = (host.clone(), origin.clone());
+            async move { host.get_or_create_many(["k"], &lasting(), |_| async { origin.load().await; None::<(&str, u8)> }).await.len() }
+        });
+        waiting(&host, 49).await;
+        drop(pause);
+        assert_eq!((batches.results().await, origin.loads()), (vec![0; 50], 1));
+    }
+
     async fn a_failed_batch_serves_stale_only_if_all_its_keys_have_it(fleet: Fleet) {
         let (host, options) = (fleet.host(), lasting());
         host.set("stale", 1, &options).await.unwrap();

@@ -30,6 +30,11 @@ async fn fails_until(region: Region, origin: Origin, succeed_from: u64) -> anyho
     Ok(number)
 }
 
+#[cache_on_arguments(skip(origin), lock = HOUR, wait = HOUR)]
+async fn held(origin: &Origin) -> u64 {
+    origin.load().await
+}
+
 on_both_backends! {
     async fn a_cold_key_is_loaded_once_for_all_hosts(fleet: Fleet) {
         let (hosts, origin) = ([fleet.host(), fleet.strict_host()], Origin::holding(7));
@@ -205,6 +210,25 @@ on_both_backends! {
         let failures = calls.results().await.iter().filter(|result| result.is_err()).count();
         assert!((40..=48).contains(&failures), "{failures}");
         assert_eq!(origin.loads(), 64);
+    }
+
+    async fn a_waiter_loads_for_itself_once_two_loads_elsewhere_have_stored_nothing(fleet: Fleet) {
+        let (a, b, hung) = (fleet.host(), fleet.host(), Origin::default());
+        let _never = hung.pause();
+        let hold = || {
+            let (a, hung) = (a.clone(), hung.clone());
+            spawn(async move { a.scope(held::refresh(&hung)).await })
+        };
+        hold();
+        hung.began(1).await;
+        let waiter = spawn(b.scope(async { held(&Origin::holding(7)).await }));
+        waiting(&b, 1).await;
+        // Each refresh replaces the fence without ever freeing the lease.
+        while !waiter.is_finished() {
+            hold();
+            tokio::time::sleep(ms(100)).await;
+        }
+        assert!(waiter.await.unwrap() == 7 && hung.loads() >= 3);
     }
 
     async fn a_host_that_keeps_failing_does_not_starve_another(fleet: Fleet) {

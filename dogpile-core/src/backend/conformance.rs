@@ -17,6 +17,7 @@ use super::{
     Acquired, Backend, Bytes, Change, Claim, Commit, Cursor, Hear, Holder, Incremented, Key,
     Listener, Record, Release, Revision, Source, Token, expired,
 };
+use crate::breaker::Tier;
 use crate::codec::{Encoded, Encoding};
 use crate::entry::{Draft, counter_bytes};
 use crate::error::Error;
@@ -256,10 +257,8 @@ impl<'a> Suite<'a> {
             "a claim that arrives after its release does not win"
         );
         let answer = self.backend.acquire(&Claim { has_stale: true, ..claim(&key) }).await?;
-        assert!(
-            matches!(answer, Acquired::Held { failures: 1, .. }),
-            "the pause holds a refresh off: {answer:?}"
-        );
+        let paused = matches!(answer, Acquired::Held { fence, failures: 1, .. } if fence == Some(first.fence));
+        assert!(paused, "the pause holds a refresh off: {answer:?}");
         let second = self.win(claim(&key)).await?;
         let third = self.win(Claim { wait: Duration::ZERO, ..claim(&key) }).await?;
         self.backend.release(&third.holder, Release::Abandoned).await?;
@@ -337,7 +336,8 @@ impl<'a> Suite<'a> {
 
     async fn changes_are_announced(&self) -> Checked {
         let heard = Arc::new(Heard::default());
-        self.backend.subscribe(&self.prefix, Listener(Arc::<Heard>::downgrade(&heard)));
+        self.backend
+            .subscribe(&self.prefix, Listener(Arc::<Heard>::downgrade(&heard), Tier::Primary));
         let has_heard = |key: &Key, origin| heard.0.lock().contains(&(key.to_string(), origin));
         let (key, origin) = (self.key(), Token::random());
         eventually("a removal is announced", async || {
@@ -367,7 +367,7 @@ impl<'a> Suite<'a> {
 struct Heard(Mutex<Vec<(String, Token)>>);
 
 impl Hear for Heard {
-    fn changed(&self, key: &str, origin: Token) {
+    fn changed(&self, key: &str, origin: Token, _: Tier) {
         self.0.lock().push((key.to_owned(), origin));
     }
 

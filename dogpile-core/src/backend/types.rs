@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::breaker::Tier;
 use crate::entry::Revision;
 use crate::key::Key;
 
@@ -94,6 +95,8 @@ pub enum Acquired {
     Held {
         /// When the same claim would win if nothing else happened.
         retry_in: Duration,
+        /// The record's fence. A new one tells a waiter that a load has come and gone.
+        fence: Option<Token>,
         /// How many loads under this lock record have ended in [`Release::Failed`].
         failures: u32,
     },
@@ -166,20 +169,20 @@ pub struct Cursor {
 }
 
 pub(crate) trait Hear: Send + Sync {
-    fn changed(&self, key: &str, origin: Token);
+    fn changed(&self, key: &str, origin: Token, from: Tier);
     fn missed(&self);
     fn is_closed(&self) -> bool;
 }
 
 /// Takes a backend's notices to a region. Its methods are quick, and do not call the backend.
 #[derive(Clone, Debug)]
-pub struct Listener(pub(crate) Weak<dyn Hear>);
+pub struct Listener(pub(crate) Weak<dyn Hear>, pub(crate) Tier);
 
 impl Listener {
     /// The entry, stamp or lease under `key` has changed.
     pub fn changed(&self, key: &str, origin: Token) {
         if let Some(region) = self.0.upgrade() {
-            region.changed(key, origin);
+            region.changed(key, origin, self.1);
         }
     }
 

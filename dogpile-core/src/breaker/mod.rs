@@ -12,14 +12,16 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 pub(crate) use guarded::Guarded;
+use parking_lot::Mutex;
 pub use phase::BreakerState;
 pub(crate) use phase::Thresholds;
-use tokio::sync::Mutex;
+use tokio::sync::watch;
 
 use crate::backend::{Backend, Change, Key, Token};
 use crate::clock::{Clock, Tick};
 use crate::config::Config;
 use crate::error::{Error, ErrorKind};
+use crate::housekeeper;
 use crate::telemetry::Meter;
 
 /// While the backend works on and off, the fallback is emptied this often.
@@ -54,7 +56,8 @@ pub(crate) struct Router {
     pub(crate) identity: Identity,
     clock: Clock,
     fallback_missed_a_write: AtomicBool,
-    fallback_emptied_at: Mutex<Tick>,
+    /// When the last emptying began, and a channel that closes when it has ended.
+    fallback_emptied: Mutex<(Tick, watch::Receiver<()>)>,
 }
 
 impl Router {
@@ -71,7 +74,7 @@ impl Router {
             clock: config.clock.clone(),
             // A shared fallback may hold entries from before this process began.
             fallback_missed_a_write: AtomicBool::new(true),
-            fallback_emptied_at: Mutex::default(),
+            fallback_emptied: Mutex::new((Tick::PAST, watch::channel(()).1)),
         }
     }
 
@@ -100,35 +103,34 @@ impl Router {
     /// The fallback gets no invalidations while the backend works, so what it holds from an
     /// earlier outage must go before it serves again.
     async fn prepare_fallback(&self) -> bool {
-        let mut emptied_at = self.fallback_emptied_at.lock().await;
-        if !self.fallback.is_trusted() {
-            return false;
+        if let Some(mut emptying) = self.fallback.is_trusted().then(|| self.start_emptying_if_due())
+        {
+            let _ = emptying.changed().await;
         }
-        let now = self.clock.now();
-        let outdated = self.primary.succeeded().load(SeqCst) && now >= *emptied_at + FLAP_INTERVAL;
+        self.fallback.is_trusted()
+    }
+
+    /// In a task of its own, so that no caller depends on another's being polled.
+    fn start_emptying_if_due(&self) -> watch::Receiver<()> {
+        let (now, mut last) = (self.clock.now(), self.fallback_emptied.lock());
+        let outdated = self.primary.succeeded().load(SeqCst) && now >= last.0 + FLAP_INTERVAL;
         if !(self.fallback_missed_a_write.swap(false, SeqCst) || outdated) {
-            return true;
+            return last.1.clone();
         }
         self.primary.succeeded().store(false, SeqCst);
-        *emptied_at = now;
-        let Identity { origin, root_stamp, meter } = &self.identity;
-        let mut unfinished = OweUnlessDone(Some(self));
-        let everything = [Change::Remove(root_stamp.clone())];
-        let result =
-            self.fallback.run(meter, self.fallback.backend.apply(&everything, *origin)).await;
-        unfinished.0.take_if(|_| result.is_ok());
-        result.is_ok()
-    }
-}
-
-/// Leaves an emptying that failed or was cancelled to the fallback's own replay.
-struct OweUnlessDone<'a>(Option<&'a Router>);
-
-impl Drop for OweUnlessDone<'_> {
-    fn drop(&mut self) {
-        if let Some(router) = self.0 {
-            router.fallback.owe([router.identity.root_stamp.clone()]);
-        }
+        let (done, emptying) = watch::channel(());
+        *last = (now, emptying.clone());
+        drop(last);
+        let (fallback, Identity { origin, root_stamp, meter }) =
+            (self.fallback.clone(), self.identity.clone());
+        housekeeper::spawn_eagerly(async move {
+            let everything = [Change::Remove(root_stamp.clone())];
+            if fallback.run(&meter, fallback.backend.apply(&everything, origin)).await.is_err() {
+                fallback.owe([root_stamp]);
+            }
+            drop(done);
+        });
+        emptying
     }
 }
 

@@ -56,6 +56,7 @@ pub(super) enum Answer {
     Won(Lease),
     Held {
         retry_in: Duration,
+        fence: Option<Token>,
         failures: u32,
     },
     Changed,
@@ -70,20 +71,19 @@ pub(super) struct Rivals {
     polls: u32,
     changes: u32,
     fruitless: u32,
-    failures: Option<u32>,
-    revision: Option<Revision>,
+    /// The lock record's fence and failures, when it was last seen.
+    record: Option<(Option<Token>, u32)>,
 }
 
 impl Rivals {
-    fn saw(&mut self, revision: Revision, usable: bool) {
-        let new = self.revision.replace(revision).is_some_and(|before| before != revision);
-        self.fruitless += u32::from(new && !usable && revision != Revision::default());
-    }
-
     /// How long to wait before asking again.
-    fn held(&mut self, failures: u32) -> Duration {
-        self.fruitless +=
-            failures.saturating_sub(self.failures.replace(failures).unwrap_or(failures));
+    fn held(&mut self, fence: Option<Token>, failures: u32) -> Duration {
+        let ended = match self.record.replace((fence, failures)) {
+            Some((same, before)) if same == fence => failures.saturating_sub(before),
+            Some(_) => 1,
+            None => 0,
+        };
+        self.fruitless = self.fruitless.saturating_add(ended);
         self.polls += 1;
         match self.fruitless {
             0..MAX_FRUITLESS => (FIRST_POLL * (1 << (self.polls - 1).min(8))).min(SLOWEST_POLL),
@@ -101,7 +101,6 @@ impl<T: Cacheable> Call<T> {
     ) -> Attempt {
         seat.show_progress(self.engine.local.clock.now());
         let has_stale = sight.found.is_some();
-        rivals.saw(sight.revision, has_stale);
         let bell = self.engine.bells.hang(self.key());
         let background =
             self.background.then(|| self.engine.background.clone().try_acquire_owned().ok());
@@ -125,13 +124,13 @@ impl<T: Cacheable> Call<T> {
         let lease = match answer {
             Answer::Won(lease) => Some(lease),
             Answer::Nowhere if tier == self.tier => None,
-            Answer::Held { retry_in, failures } => {
+            Answer::Held { retry_in, fence, failures } => {
                 if has_stale {
                     self.rest(retry_in.min(SLOWEST_POLL));
                 }
                 return Attempt::Lost(Notice {
                     bell,
-                    at_most: rivals.held(failures).min(retry_in),
+                    at_most: rivals.held(fence, failures).min(retry_in),
                 });
             }
             Answer::Changed | Answer::Failed(_) | Answer::Nowhere => {
@@ -173,7 +172,9 @@ impl<T: Cacheable> Call<T> {
             Ok((Acquired::Won { fence }, stamps)) => {
                 return Answer::Won(lease.granted(fence, stamps));
             }
-            Ok((Acquired::Held { retry_in, failures }, _)) => Answer::Held { retry_in, failures },
+            Ok((Acquired::Held { retry_in, fence, failures }, _)) => {
+                Answer::Held { retry_in, fence, failures }
+            }
             Ok((Acquired::Changed, _)) => Answer::Changed,
             Ok((Acquired::Repaired, _)) => {
                 self.fault(&Error::new(

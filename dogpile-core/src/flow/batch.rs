@@ -3,7 +3,6 @@
 //! The load never waits for a key that someone else holds, so overlapping batches cannot deadlock.
 
 use std::collections::HashMap;
-use std::convert::Infallible;
 use std::future::poll_fn;
 use std::hash::Hash;
 use std::pin::pin;
@@ -15,21 +14,23 @@ use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use tracing::Instrument;
 
-use super::job::{Job, Verdict};
+use super::job::{Job, Sharing, Verdict};
+use super::load::Absent;
 use super::{Call, Step, nesting, resolve};
 use crate::function::Cacheable;
 
 struct Batch<K, T, F> {
     flows: FuturesUnordered<F>,
     values: HashMap<K, T>,
-    won: Vec<(K, Job<T, Infallible>)>,
+    won: Vec<(K, Job<T, Absent>)>,
 }
 
-impl<K: Eq + Hash, T, F: Future<Output = (K, Step<T, Infallible>)>> Batch<K, T, F> {
+impl<K: Eq + Hash, T, F: Future<Output = (K, Step<T, Absent>)>> Batch<K, T, F> {
     fn advance(&mut self, context: &mut Context<'_>) {
         while let Poll::Ready(Some((key, step))) = self.flows.poll_next_unpin(context) {
             match step {
                 Step::Done(Ok(value)) => drop(self.values.insert(key, value)),
+                Step::Done(Err(Absent)) => {}
                 Step::Load(job) => self.won.push((key, job)),
             }
         }
@@ -69,7 +70,7 @@ where
             continue;
         };
         call.busy = Some(busy.clone());
-        batch.flows.push(async move { (key, resolve(call, None).await) });
+        batch.flows.push(async move { (key, resolve(call, Some(Sharing::new())).await) });
     }
     loop {
         poll_fn(|context| {
@@ -111,7 +112,7 @@ where
             commits.extend(job.load.map(|load| async move {
                 match value {
                     Some(value) => load.finish(&value, Verdict::Store(None)).await,
-                    None => load.finish_empty().await,
+                    None => load.finish_absent().await,
                 }
             }));
         }

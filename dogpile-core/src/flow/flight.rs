@@ -155,6 +155,9 @@ pub(super) enum Turn<T> {
 
 impl<T: Cacheable> Call<T> {
     pub(super) async fn join(&mut self, sight: &mut Sight<T>) -> Turn<T> {
+        if sight.found.is_none() && nesting::is_loading(&self.engine, self.key()) {
+            return Turn::Nested;
+        }
         let (clock, wait) = (self.engine.local.clock.clone(), self.policy.wait());
         let member = self.table.flights.board(self.key(), clock.now());
         let flight = member.flight.clone();
@@ -164,9 +167,6 @@ impl<T: Cacheable> Call<T> {
         }
         if let Some(stale) = sight.found.take() {
             return Turn::Value(self.serve(stale, None));
-        }
-        if nesting::is_loading(&self.engine, self.key()) {
-            return Turn::Nested;
         }
         self.begin_waiting();
         let mut seat = pin!(flight.seats.acquire());

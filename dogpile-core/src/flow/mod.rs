@@ -8,6 +8,7 @@ mod call;
 mod flight;
 mod job;
 mod lease;
+mod load;
 mod look;
 mod nesting;
 mod proof;
@@ -24,6 +25,7 @@ pub(crate) use flight::Flights;
 use flight::Turn;
 pub use job::{Job, Sharing, Verdict};
 pub(crate) use lease::{Releases, release_all};
+use load::Load;
 pub(crate) use proof::Tickets;
 pub(crate) use write::Write;
 
@@ -68,7 +70,7 @@ pub(crate) async fn resolve<T: Cacheable, E>(
         // One process goes on. The others take the stale value, or wait for the notice.
         match (call.acquire(&sight, &leader, &mut rivals).await, sight.found) {
             (Attempt::Won(won), stale) => {
-                return Step::Load(Job::new(call, won, Some(leader), stale, sharing));
+                return Step::Load(Job::new(Load::new(call, won, Some(leader), stale), sharing));
             }
             (Attempt::Lost(_), Some(stale)) => {
                 return Step::Done(Ok(call.serve(stale, Some(leader))));

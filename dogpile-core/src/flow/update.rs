@@ -6,6 +6,7 @@ use super::acquire::{Answer, Terms, Won};
 use super::address::Fetched;
 use super::call::Call;
 use super::job::{Job, Sharing};
+use super::load::Load;
 use super::write::MarkOnDrop;
 use crate::backend::{Incremented, Revision, Source, Token};
 use crate::breaker::{Tier, unavailable};
@@ -35,7 +36,7 @@ impl<T: Cacheable> Call<T> {
                 Answer::Held { .. } | Answer::Changed => self.tier = self.tier.next(),
             }
         };
-        Job::new(self, Won { lease, background: None }, None, None, sharing)
+        Job::new(Load::new(self, Won { lease, background: None }, None, None), sharing)
     }
 
     /// Stores the value unless the key has a live entry. True if it did.

@@ -1,7 +1,10 @@
 //! The bounds on arguments and values, as traits whose errors say how to meet them.
+//!
+//! Method lookup picks a `…Fits` trait where a bound holds, and else a `…Misfit` one, whose method
+//! demands the bound and returns something harmless. So one mistake gives one error.
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Serialize, Serializer};
 
 use super::Shape;
 use crate::codec::{Codec, Coder};
@@ -13,56 +16,43 @@ use crate::codec::{Codec, Coder};
     note = "if the result does not depend on it, leave it out with `skip(name)` or `skip(self)`",
     note = "otherwise derive `serde::Serialize` for it, or say what identifies it with `key = expr`"
 )]
-pub trait KeyPart {
-    #[doc(hidden)]
-    fn describe<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error>;
+pub trait KeyPart {}
+
+/// An argument on its way into a key.
+pub struct Part<'a, T>(pub &'a T);
+
+/// The argument is `Serialize`.
+pub trait PartFits<'a, T> {
+    /// For an argument that must be in the key.
+    fn required(&self) -> &'a T;
+
+    /// For one written as `_`, which cannot change the result.
+    fn optional(&self) -> &'a T {
+        self.required()
+    }
 }
 
-#[diagnostic::do_not_recommend]
-impl<T: Serialize + ?Sized> KeyPart for T {
+impl<'a, T: Serialize> PartFits<'a, T> for Part<'a, T> {
     #[inline(always)]
-    fn describe<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.serialize(serializer)
-    }
-}
-
-/// The return type is opaque, so that a missing `Serialize` is reported here and nowhere else.
-#[inline(always)]
-pub fn part<T: KeyPart + ?Sized>(argument: &T) -> impl Serialize {
-    struct Part<'a, T: ?Sized>(&'a T);
-
-    impl<T: KeyPart + ?Sized> Serialize for Part<'_, T> {
-        #[inline(always)]
-        fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-            self.0.describe(serializer)
-        }
-    }
-
-    Part(argument)
-}
-
-/// An argument written as `_`. It cannot change the result, so it is in the key only if it can be.
-pub struct Unnamed<'a, T>(pub &'a T);
-
-/// Picked by `(&Unnamed(&x)).key_part()` if `x` is `Serialize`.
-pub trait UnnamedInKey<'a, T> {
-    /// The argument.
-    fn key_part(&self) -> &'a T;
-}
-
-impl<'a, T: Serialize> UnnamedInKey<'a, T> for Unnamed<'a, T> {
-    fn key_part(&self) -> &'a T {
+    fn required(&self) -> &'a T {
         self.0
     }
 }
 
-/// Picked otherwise.
-pub trait UnnamedLeftOut {
-    /// Nothing.
-    fn key_part(&self) {}
+/// It is not.
+pub trait PartMisfit<T> {
+    /// Never compiles.
+    fn required(&self)
+    where
+        T: KeyPart,
+    {
+    }
+
+    /// Leaves it out.
+    fn optional(&self) {}
 }
 
-impl<T> UnnamedLeftOut for &Unnamed<'_, T> {}
+impl<T> PartMisfit<T> for &Part<'_, T> {}
 
 /// A value that the local tier can hold.
 #[diagnostic::on_unimplemented(
@@ -93,6 +83,32 @@ impl<T: Serialize + DeserializeOwned> Storable for T {
         Coder::serde()
     }
 }
+
+/// The value is `Cacheable`.
+pub trait ValueFits<R, T, E> {
+    /// The same shape.
+    fn cacheable(&self) -> Shape<R, T, E>;
+}
+
+impl<R, T: Cacheable, E> ValueFits<R, T, E> for Shape<R, T, E> {
+    #[inline(always)]
+    fn cacheable(&self) -> Shape<R, T, E> {
+        *self
+    }
+}
+
+/// It is not.
+pub trait ValueMisfit<R, T, E> {
+    /// Never compiles.
+    fn cacheable<Unknown>(&self) -> Shape<R, Unknown, E>
+    where
+        T: Cacheable,
+    {
+        unreachable!("`ValueFits` is picked for every `Cacheable`")
+    }
+}
+
+impl<R, T, E> ValueMisfit<R, T, E> for &Shape<R, T, E> {}
 
 /// The coder for the region's format.
 pub fn region_coder<R, T: Storable, E>(_: Shape<R, T, E>) -> Coder<T> {

@@ -6,7 +6,7 @@ use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{Expr, GenericParam, Ident, TypeParamBound};
 
-use super::{call_at, on_value, private};
+use super::{core, located, private};
 use crate::function::{Argument, Function, Kind};
 use crate::syntax::{TypeFacts, hidden, is_static, mentions};
 
@@ -25,9 +25,10 @@ pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
     let (define_shape, site, define_key) =
         (shape_of(function), site(function, role), key_of(function));
     let (borrow_patterns, define_region) = (borrow_patterns(function), region_of(function));
-    let types = type_parameters(function);
+    let (types, check) =
+        (type_parameters(function), located(function.output.span(), quote!(.cacheable())));
     let hit = (role == Role::Function).then(|| {
-        let hit = on_value(function, "hit", quote!(#shape, #region, &#target, &#key));
+        let hit = core(function, "hit", quote!(#shape, #region, &#target, &#key));
         quote!(if let ::core::option::Option::Some(#value) = #hit { return #shape.ok(#value); })
     });
     let setters =
@@ -35,21 +36,22 @@ pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
     let setters = quote!(#(#setters)*);
     let clones = clone_pattern_bindings(function, &setters);
     let make_coder = match &function.options.codec {
-        Some(codec) => call_at(
-            function,
-            codec.span(),
-            "custom_coder",
-            quote!(::<#codec, _, _, _>),
-            quote!(#shape),
-        ),
-        None => on_value(function, "region_coder", quote!(#shape)),
+        Some(codec) => {
+            let arguments = located(codec.span(), quote!(#shape));
+            quote!(#private::custom_coder::<#codec, _, _, _>(#arguments))
+        }
+        None => core(function, "region_coder", located(function.output.span(), quote!(#shape))),
     };
     let (hash_key, background) = (function.options.hash_key, function.options.background);
     let flags = quote!(#private::Flags { hash_key: #hash_key, background: #background });
     let prepare =
-        on_value(function, "prepare", quote!(#coder, #region, &#target, &#key, #options, #flags));
+        core(function, "prepare", quote!(#coder, #region, &#target, &#key, #options, #flags));
     quote! {
-        let #shape = #define_shape;
+        let #shape = {
+            #[allow(unused_imports)]
+            use #private::{ValueFits as _, ValueMisfit as _};
+            (&#define_shape) #check
+        };
         let #call = {
             #borrow_patterns
             #define_region
@@ -70,7 +72,7 @@ pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
     }
 }
 
-fn shape_of(function: &Function) -> TokenStream {
+pub(super) fn shape_of(function: &Function) -> TokenStream {
     let (private, output) = (private(function), &function.output);
     // Method lookup ignores lifetimes, so it would pick sharing for an error that cannot have it.
     let may_borrow = function.apparent_result().1.is_some_and(|error| {
@@ -155,8 +157,10 @@ fn is_skipped(function: &Function, name: &Ident) -> bool {
 /// Statements that define `key` as `(a, (b, ()))`.
 fn key_of(function: &Function) -> TokenStream {
     let (private, key) = (private(function), hidden("key"));
-    let part =
-        |expr: &dyn ToTokens| call_at(function, expr.span(), "part", quote!(), quote!(&#expr));
+    let part = |name: &Ident| {
+        let check = located(name.span(), quote!(.required()));
+        quote!((&#private::Part(&#name)) #check)
+    };
     let mut parts = Vec::new();
     match &function.options.key {
         Some(expr) => {
@@ -178,21 +182,22 @@ fn key_of(function: &Function) -> TokenStream {
             for argument in &function.arguments {
                 let (name, cfg) = (&argument.name, argument.cfg());
                 if argument.bindings().is_empty() {
-                    parts.push(quote!(#cfg let #key = ({
-                        #[allow(unused_imports)]
-                        use #private::{UnnamedInKey as _, UnnamedLeftOut as _};
-                        (&#private::Unnamed(&#name)).key_part()
-                    }, #key);));
+                    parts.push(
+                        quote!(#cfg let #key = ((&#private::Part(&#name)).optional(), #key);),
+                    );
                 }
                 let kept = argument.bindings().iter().filter(|name| !is_skipped(function, name));
-                parts.extend(
-                    kept.map(|name| part(name)).map(|part| quote!(#cfg let #key = (#part, #key);)),
-                );
+                parts.extend(kept.map(part).map(|part| quote!(#cfg let #key = (#part, #key);)));
             }
         }
     }
     parts.reverse();
-    quote!(let #key = (); #(#parts)*)
+    quote! {
+        #[allow(unused_imports)]
+        use #private::{PartFits as _, PartMisfit as _};
+        let #key = ();
+        #(#parts)*
+    }
 }
 
 /// Expressions that name the function's type and const parameters, anonymous ones included.

@@ -5,7 +5,7 @@ use quote::{ToTokens, format_ident, quote};
 use syn::{FnArg, Generics, Ident, Signature, parse_quote};
 
 use super::call::{self, Role};
-use super::{load, on_value, private, shareable};
+use super::{core, load, private, shareable};
 use crate::function::{Function, Kind};
 use crate::syntax::{TypeFacts, arguments_of, hidden, mentions};
 
@@ -105,11 +105,11 @@ fn list(function: &Function) -> Vec<Companion> {
         ..function.plain_signature()
     };
     let fallible = returning(quote!(::core::result::Result<(), #krate::Error>));
-    let core = |name| on_value(function, name, quote!(#call));
+    let on_call = |name| core(function, name, quote!(#call));
     let (invalidate, expire, peek, cache_key) =
-        (core("invalidate"), core("expire"), core("peek"), core("cache_key"));
+        (on_call("invalidate"), on_call("expire"), on_call("peek"), on_call("cache_key"));
     let (refresh, load) =
-        (on_value(function, "refresh", quote!(#shape, #call)), load::run(function, false));
+        (core(function, "refresh", quote!(#shape, #call)), load::run(function, false));
     let uncached = load::call_without_cache(function, None);
 
     let mut list = vec![
@@ -185,18 +185,18 @@ fn save_to_cache(
         (named_result && !TypeFacts::of(output).borrows).then(|| quote!(true))
     };
     // An exact type where there is one, so that `"x".into()` can be inferred.
-    let (ty, cached) = match is_result {
+    let any_shape = call::shape_of(function);
+    let (ty, as_output) = match is_result {
         Some(is_result) => (
             quote!(<#output as #private::Cached<#is_result>>::Value),
-            quote!(::core::option::Option::Some(#value)),
+            quote!(#any_shape.ok(#value)),
         ),
-        None if TypeFacts::of(output).borrows => (
-            function.apparent_result().0.to_token_stream(),
-            quote!(::core::option::Option::Some(#value)),
-        ),
+        None if TypeFacts::of(output).borrows => {
+            (function.apparent_result().0.to_token_stream(), quote!(#any_shape.ok(#value)))
+        }
         None => (
             quote!(impl #private::Savable<#output>),
-            quote!(#shape.split(#private::Savable::into_output(#value)).ok()),
+            quote!(#private::Savable::into_output(#value)),
         ),
     };
     signature.inputs.insert(usize::from(signature.receiver().is_some()), parse_quote!(#value: #ty));
@@ -208,14 +208,14 @@ fn save_to_cache(
             quote!({ #borrows #clones ::core::convert::Into::into(#shape.ask(&#value, #question)) })
         },
     );
-    let save = on_value(function, "save", quote!(#call, #value));
+    let save = core(function, "save", quote!(#call, #value));
     Companion {
         name: "save_to_cache",
         doc: "Stores `value` as the result of `{f}` for these arguments.",
         signature,
         body: quote! {
             #prepare
-            let #value = #cached.map(|#value| { let #ttl = #ttl_from; (#value, #ttl) });
+            let #value = #shape.split(#as_output).ok().map(|#value| { let #ttl = #ttl_from; (#value, #ttl) });
             #save.await
         },
     }

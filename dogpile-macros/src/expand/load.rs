@@ -8,7 +8,7 @@ use syn::visit_mut::VisitMut;
 use syn::{Expr, GenericParam, Ident, Type};
 
 use super::call::borrow_pattern;
-use super::{on_value, private};
+use super::{core, private};
 use crate::function::{Argument, Function, Kind};
 use crate::syntax::{RenameSelf, arguments_of, bare, hidden, is_static, mentions};
 
@@ -51,7 +51,7 @@ pub(super) fn run(function: &Function, background: bool) -> TokenStream {
     if let Some(keep) = should_cache.map(ask) {
         judge = quote!(if #keep { #judge } else { #private::Verdict::Refuse });
     }
-    let run = on_value(function, if background { "spawn" } else { "run" }, quote!(#job, #load));
+    let run = core(function, if background { "spawn" } else { "run" }, quote!(#job, #load));
     quote! {
         #before_task
         let #load = async move {

@@ -5,9 +5,8 @@ mod companions;
 mod load;
 
 pub(crate) use companions::placeholders;
-use proc_macro2::{Span, TokenStream};
-use quote::{quote, quote_spanned};
-use syn::spanned::Spanned;
+use proc_macro2::{Span, TokenStream, TokenTree};
+use quote::{format_ident, quote};
 use syn::{AttrStyle, Attribute, Meta, parse_quote};
 
 use self::call::Role;
@@ -26,7 +25,7 @@ pub(crate) fn cached(function: &Function) -> TokenStream {
     let (shape, call, job) = (hidden("shape"), hidden("call"), hidden("job"));
     let private = private(function);
     let prepare = call::prepare(function, Role::Function);
-    let resolve = on_value(function, "resolve", quote!(#shape, #call));
+    let resolve = core(function, "resolve", quote!(#shape, #call));
     let load = load::run(function, function.options.background);
     let result = hidden("result");
     let mut body = quote! {
@@ -56,31 +55,19 @@ fn private(function: &Function) -> TokenStream {
     quote!(#krate::__private)
 }
 
-/// Calls a function of the core so that an unmet bound is reported at `span`. The compiler
-/// reports a bound once per place, so a mistake gives one error however many calls it breaks.
-fn call_at(
-    function: &Function,
-    span: Span,
-    name: &str,
-    generics: TokenStream,
-    arguments: TokenStream,
-) -> TokenStream {
-    let span = Span::mixed_site().located_at(span);
-    let relocate = |tokens: TokenStream| -> TokenStream {
-        let relocated = tokens.into_iter().map(|mut token| {
-            token.set_span(token.span().located_at(span));
-            token
-        });
-        relocated.collect()
+/// The tokens, with any error in them reported at `span`.
+fn located(span: Span, tokens: TokenStream) -> TokenStream {
+    let locate = |mut token: TokenTree| {
+        token.set_span(token.span().located_at(span));
+        token
     };
-    let (private, arguments, name) =
-        (relocate(private(function)), relocate(arguments), syn::Ident::new(name, span));
-    quote_spanned!(span=> #private::#name #generics (#arguments))
+    tokens.into_iter().map(locate).collect()
 }
 
-/// A call that puts bounds on the cached value.
-fn on_value(function: &Function, name: &str, arguments: TokenStream) -> TokenStream {
-    call_at(function, function.output.span(), name, quote!(), arguments)
+/// A call of one of the core's functions.
+fn core(function: &Function, name: &str, arguments: TokenStream) -> TokenStream {
+    let (private, name) = (private(function), format_ident!("{name}"));
+    quote!(#private::#name(#arguments))
 }
 
 /// The attribute as it can stand on the function and a companion both. An `expect` would be

@@ -13,11 +13,11 @@ end
 
 -- Lua's numbers have 53 bits, so Redis does the sum.
 redis.call('SET', KEYS[3], digits)
-local overflowed = type(redis.pcall('INCRBY', KEYS[3], ARGV[3])) == 'table'
+local added = redis.pcall('INCRBY', KEYS[3], ARGV[3])
 digits = redis.call('GET', KEYS[3])
 redis.call('DEL', KEYS[3])
-if overflowed then
-  return { OVERFLOW }
+if type(added) == 'table' then
+  return string.find(added.err, 'overflow', 1, true) and { OVERFLOW } or added
 end
 
 redis.call('SETRANGE', KEYS[1], #entry - COUNTER_LEN, string.rep(' ', COUNTER_LEN - #digits) .. digits)

@@ -14,7 +14,7 @@ local function read(command, key, ...)
     return reply
   end
   if not string.find(reply.err, 'WRONGTYPE', 1, true) then
-    error(reply)
+    error(reply.err, 0)
   end
   redis.call('DEL', key)
 end

@@ -7,7 +7,8 @@ local function release(entry, key, channel, origin, token, keep, failed, pause)
   if lock.lease ~= token then
     if failed == '0' then
       -- The claim may be behind this release, on another connection.
-      redis.call('HSET', key, 'abandoned:' .. token, 1, 'contended', 1)
+      -- A full Redis refuses this, which must not stop the other releases.
+      redis.pcall('HSET', key, 'abandoned:' .. token, 1, 'contended', 1)
       keep_at_least(key, keep)
     end
     return

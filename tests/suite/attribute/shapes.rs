@@ -256,6 +256,8 @@ async fn recursion_is_cached_and_a_call_to_itself_does_not_deadlock() {
         let origin = Origin::default();
         assert_eq!((fib(&origin, 20).await, origin.loads()), (6765, 21));
         assert_eq!((same_key(3).await, same_key(0).await), (3, 3));
+        same_key::invalidate(0).await.unwrap();
+        assert_eq!(same_key::refresh(2).await, 2);
     });
     promptly(tokio::spawn(test)).await.unwrap();
 }

@@ -11,8 +11,12 @@ async fn a_reply_that_arrives_after_the_notice_stays_out_of_the_local_tier() {
     let proxy = Proxy::to(&redis);
     let (a, b, origin) =
         (host(redis.url(), strict()), host(proxy.url(), trusting()), Origin::holding(1));
-    listening(&b, &redis).await;
     origin.call(&a).await;
+    a.set("marker", 0, &lasting()).await.unwrap();
+    listening(&b, &redis).await;
+    b.get::<u8>("marker").await.unwrap();
+    let has_marker = || futures_util::FutureExt::now_or_never(b.get::<u8>("marker")).is_some();
+    assert!(has_marker());
     proxy.hold(Traffic::Replies);
     redis.run("CONFIG RESETSTAT");
     let slow_read = spawn(origin.call(&b));
@@ -21,12 +25,9 @@ async fn a_reply_that_arrives_after_the_notice_stays_out_of_the_local_tier() {
     })
     .await;
     origin.set(2);
-    a.invalidate_many(["k", "probe"]).await.unwrap();
-    // Notices come in order, so once the probe's copy is dropped, both have arrived.
-    eventually("the notices arrive", async || {
-        futures_util::FutureExt::now_or_never(b.get::<u8>("probe")).is_none()
-    })
-    .await;
+    a.invalidate_many(["k", "marker"]).await.unwrap();
+    // Notices come in order, so once the marker's copy is dropped, both have arrived.
+    eventually("the notices arrive", async || !has_marker()).await;
     proxy.resume();
     assert_eq!((slow_read.await.unwrap(), origin.call(&b).await), (1, 2));
 }

@@ -185,6 +185,27 @@ async fn a_full_redis_still_serves_and_invalidates() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn on_a_full_redis_another_hosts_invalidation_still_wins_and_slow_loads_are_kept() {
+    let redis = Redis::start();
+    let (a, b, origin) =
+        (host(redis.url(), trusting()), host(redis.url(), strict()), Origin::holding(1));
+    listening(&a, &redis).await;
+    redis.run("CONFIG SET maxmemory 1");
+    assert_eq!(origin.call(&a).await, 1);
+    origin.set(2);
+    b.invalidate("k").await.unwrap();
+    eventually("the old value goes", async || origin.call(&a).await == 2).await;
+
+    // Each write has the fallback emptied, under the load's feet.
+    let load = || async {
+        a.invalidate("other").await.unwrap();
+        origin.call_with(&a, "other", lasting()).await
+    };
+    a.get_or_create("slow", &lasting(), load).await;
+    assert_eq!(Origin::holding(3).call_with(&a, "slow", lasting()).await, 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_black_holed_connection_is_replaced_even_if_every_caller_gives_up_early() {
     let redis = Redis::start();
     let proxy = Proxy::to(&redis);

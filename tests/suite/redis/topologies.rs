@@ -87,6 +87,18 @@ async fn cluster() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_invalidation_gets_through_a_migration_that_is_stuck() {
+    let cluster = Cluster::start();
+    let backend = RedisBackend::connect(cluster.url()).await.unwrap();
+    let (host, runtime) = (region(strict().backend(backend)), tokio::runtime::Handle::current());
+    host.set("k", 1, &lasting()).await.unwrap();
+    tokio::task::block_in_place(|| {
+        cluster.migrate("dogpile:{test/k}", || runtime.block_on(host.invalidate("k")).unwrap())
+    });
+    assert!(!host.contains("k").await.unwrap());
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn replies_stay_with_their_callers_while_a_slot_migrates() {
     let cluster = Cluster::start();
     let host = host(cluster.url(), strict());

@@ -66,7 +66,11 @@ impl Locks {
         let leased = record.lease.map(|lease| lease.until.min(lease.began + claim.wait));
         let paused = claim.has_stale.then_some(record.paused_until);
         if let Some(free_at) = leased.max(paused).filter(|free_at| *free_at > now) {
-            return Acquired::Held { retry_in: free_at.since(now), failures: record.failures };
+            return Acquired::Held {
+                retry_in: free_at.since(now),
+                fence: record.fence,
+                failures: record.failures,
+            };
         }
         let fence = record.fence.filter(|_| !claim.new_fence).unwrap_or(token);
         record.fence = Some(fence);

@@ -1,0 +1,46 @@
+//! dogpile beside its peers. Prints the tables of `docs/performance.md`.
+//!
+//! `cargo run --release -p dogpile-bench` runs every section; name some to run only those.
+
+mod chart;
+mod child;
+mod hit_rate;
+mod in_process;
+mod memory;
+mod on_redis;
+mod origin;
+mod rounds;
+mod stampede;
+mod trips;
+
+use std::process::ExitCode;
+
+const SECTIONS: [(&str, fn()); 7] = [
+    ("in-process", in_process::run),
+    ("redis", on_redis::run),
+    ("trips", trips::run),
+    ("stampede", stampede::run),
+    ("hit-rate", hit_rate::run),
+    ("memory", memory::run),
+    ("chart", chart::run),
+];
+
+fn main() -> ExitCode {
+    let wanted: Vec<_> = std::env::args().skip(1).collect();
+    if wanted == ["child"] {
+        child::serve();
+        return ExitCode::SUCCESS;
+    }
+    let names = SECTIONS.map(|(name, _)| name);
+    if cfg!(debug_assertions) || wanted.iter().any(|name| !names.contains(&name.as_str())) {
+        eprintln!("usage: cargo run --release -p dogpile-bench [{}]...", names.join("|"));
+        return ExitCode::FAILURE;
+    }
+    for (name, run) in SECTIONS {
+        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+            println!("\n## {name}\n");
+            run();
+        }
+    }
+    ExitCode::SUCCESS
+}

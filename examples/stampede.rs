@@ -1,0 +1,169 @@
+//! Sends 500 callers at a cold key and then at an expired one, through a naive cache-aside and
+//! through dogpile, and prints what the origin and the callers saw.
+//!
+//! ```text
+//! cargo run --example stampede
+//! cargo run --example stampede -- --redis redis://127.0.0.1:6379 --processes 4
+//! ```
+
+use std::process::Stdio;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use dogpile::redis::RedisBackend;
+use dogpile::{Config, Options, cache_on_arguments};
+use futures_util::future::try_join_all;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines, stdin};
+use tokio::process::{Child, ChildStdout, Command};
+use tokio::sync::Semaphore;
+use tokio::time::sleep;
+
+const CALLERS: usize = 500;
+const TTL: Duration = Duration::from_secs(1);
+const QUERY_TIME: Duration = Duration::from_millis(100);
+const CONNECTIONS: usize = 50;
+const USAGE: &str = "usage: stampede [--redis URL [--processes N]]";
+
+static LOADS: AtomicUsize = AtomicUsize::new(0);
+
+/// A database behind a connection pool.
+async fn query() -> String {
+    static POOL: Semaphore = Semaphore::const_new(CONNECTIONS);
+    LOADS.fetch_add(1, Relaxed);
+    let _connection = POOL.acquire().await;
+    sleep(QUERY_TIME).await;
+    "front page".into()
+}
+
+/// Get, else load and set: what most code does.
+async fn naive(run: u64) -> Result<String> {
+    let (cache, key) = (dogpile::global(), format!("naive {run}"));
+    if let Some(page) = cache.get(&key).await? {
+        return Ok(page);
+    }
+    let page = query().await;
+    cache
+        .set(&key, page.clone(), &Options::new().ttl(TTL).jitter(0.0).stale(Duration::ZERO))
+        .await?;
+    Ok(page)
+}
+
+#[cache_on_arguments(ttl = TTL, lock = 2, jitter = 0, stale = 30)]
+async fn protected(_run: u64) -> Result<String> {
+    Ok(query().await)
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Wave {
+    /// Keeps this run's keys apart from those of earlier ones.
+    run: u64,
+    callers: usize,
+    protected: bool,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Seen {
+    loads: usize,
+    latencies: Vec<Duration>,
+}
+
+async fn send(wave: Wave) -> Result<Seen> {
+    let started = Instant::now();
+    let call = || async move {
+        let page = if wave.protected { protected(wave.run).await } else { naive(wave.run).await };
+        page.map(|_| started.elapsed())
+    };
+    let latencies = try_join_all((0..wave.callers).map(|_| tokio::spawn(call()))).await?;
+    Ok(Seen {
+        latencies: latencies.into_iter().collect::<Result<_>>()?,
+        loads: LOADS.swap(0, Relaxed),
+    })
+}
+
+/// A copy of this program that sends the waves it is told to.
+struct Worker(Child, Lines<BufReader<ChildStdout>>);
+
+impl Worker {
+    async fn start(url: &str) -> Result<Self> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(["--worker", "--redis", url]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut child = command.kill_on_drop(true).spawn()?;
+        let lines = BufReader::new(child.stdout.take().context("no pipe")?).lines();
+        let mut worker = Self(child, lines);
+        worker.send(Wave { run: 0, callers: 0, protected: false }).await?;
+        Ok(worker)
+    }
+
+    async fn send(&mut self, wave: Wave) -> Result<Seen> {
+        let line = serde_json::to_string(&wave)? + "\n";
+        self.0.stdin.as_mut().context("no pipe")?.write_all(line.as_bytes()).await?;
+        Ok(serde_json::from_str(&self.1.next_line().await?.context("a worker has ended")?)?)
+    }
+
+    async fn serve() -> Result<()> {
+        let mut lines = BufReader::new(stdin()).lines();
+        while let Some(line) = lines.next_line().await? {
+            println!("{}", serde_json::to_string(&send(serde_json::from_str(&line)?).await?)?);
+        }
+        Ok(())
+    }
+}
+
+async fn measure(workers: &mut [Worker], wave: Wave) -> Result<String> {
+    let processes = workers.len();
+    let all = if processes == 0 {
+        vec![send(wave).await?]
+    } else {
+        let share = |at| Wave { callers: (wave.callers + at) / processes, ..wave };
+        try_join_all(workers.iter_mut().enumerate().map(|(at, worker)| worker.send(share(at))))
+            .await?
+    };
+    let loads: usize = all.iter().map(|seen| seen.loads).sum();
+    let mut latencies: Vec<_> = all.into_iter().flat_map(|seen| seen.latencies).collect();
+    latencies.sort();
+    let [p50, p99] =
+        [50, 99].map(|percent| latencies[latencies.len() * percent / 100].as_secs_f64() * 1e3);
+    Ok(format!("{loads:>8} {p50:>8.1} {p99:>8.1}"))
+}
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let (mut url, mut processes, mut is_worker) = (None, 1, false);
+    let mut arguments = std::env::args().skip(1);
+    while let Some(argument) = arguments.next() {
+        match argument.as_str() {
+            "--redis" => url = Some(arguments.next().context(USAGE)?),
+            "--processes" => {
+                processes = arguments.next().and_then(|n| n.parse().ok()).context(USAGE)?
+            }
+            "--worker" => is_worker = true,
+            _ => bail!(USAGE),
+        }
+    }
+    ensure!((1..=64).contains(&processes), "--processes must be from 1 to 64");
+    ensure!(processes == 1 || url.is_some(), "several processes need --redis to share a cache");
+    if let Some(url) = &url {
+        dogpile::global().configure(Config::new().backend(RedisBackend::connect(url).await?))?;
+    }
+    if is_worker {
+        return Worker::serve().await;
+    }
+    let urls = url.iter().cycle().take(if processes > 1 { processes } else { 0 });
+    let mut workers = try_join_all(urls.map(|url| Worker::start(url))).await?;
+
+    let place = if url.is_some() { "on Redis" } else { "in memory" };
+    println!("{CALLERS} callers in {processes} process(es), cached {place}.");
+    println!("A query takes {QUERY_TIME:?}; each process can run {CONNECTIONS} at a time.\n");
+    println!("{:12}{:^28}{:^28}", "", "naive cache-aside", "dogpile");
+    println!("{:12}{columns}  {columns}", "", columns = "   loads   p50 ms   p99 ms");
+    let wave = Wave { run: rand::random(), callers: CALLERS, protected: false };
+    for (key, pause) in [("cold key", Duration::ZERO), ("expired key", TTL + QUERY_TIME)] {
+        sleep(pause).await;
+        let naive = measure(&mut workers, wave).await?;
+        let protected = measure(&mut workers, Wave { protected: true, ..wave }).await?;
+        println!("{key:12}{naive}  {protected}");
+    }
+    Ok(())
+}

@@ -1,0 +1,120 @@
+//! Runs every example as a user would.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use dogpile_harness::{Process, Redis, Sentinels, Signal, wait_until};
+
+fn example(name: &str) -> Command {
+    static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
+        let profile = if cfg!(debug_assertions) { "test" } else { "release" };
+        let build = ["build", "--quiet", "--examples", "--all-features", "--profile", profile];
+        assert!(Command::new(env!("CARGO")).args(build).status().unwrap().success());
+        std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("examples")
+    });
+    let mut command = Command::new(BUILT.join(name));
+    command.env_remove("REDIS_URL");
+    command
+}
+
+fn output(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn quickstart_loads_once_and_on_redis_once_for_two_runs() {
+    assert!(output(&mut example("quickstart")).ends_with("loads: 1\n"));
+    let redis = Redis::start();
+    for loads in ["loads: 1\n", "loads: 0\n"] {
+        assert!(output(example("quickstart").env("REDIS_URL", redis.url())).ends_with(loads));
+    }
+}
+
+#[test]
+fn companions() {
+    let output = output(&mut example("companions"));
+    let results: Vec<_> =
+        output.lines().filter_map(|line| Some(line.split_once(": ")?.1)).collect();
+    let key = "dogpile:{default:companions::price('tea')}";
+    assert_eq!(results, [key, "None", "1", "2", "1", "100", "3", "Some(3)", "None", "None"]);
+}
+
+#[test]
+fn stampede_in_memory_and_across_processes() {
+    let redis = Redis::start();
+    for arguments in [&[][..], &["--redis", &redis.url(), "--processes", "4"]] {
+        let output = output(example("stampede").args(arguments));
+        let rows: Vec<_> =
+            output.lines().filter_map(|line| Some(line.split_once(" key ")?.1)).collect();
+        assert_eq!(rows.len(), 2, "{output}");
+        for row in rows {
+            let figures: Vec<f64> =
+                row.split_whitespace().map(|figure| figure.parse().unwrap()).collect();
+            assert!(figures[0] > 10.0 && figures[3] == 1.0, "{output}");
+        }
+    }
+}
+
+#[test]
+fn sentinel_goes_on_with_its_fallback() {
+    let (mut group, fallback) = (Sentinels::start(), Redis::start());
+    let example = Process::spawn(example("sentinel").args([group.url(), fallback.url()]));
+    example.expect("breaker Closed");
+    group.replica.kill();
+    group.primary.kill();
+    example.expect("breaker Open");
+    wait_until("the fallback has the entry", || fallback.run("KEYS *EUR*").texts().len() == 1);
+}
+
+fn http(address: &str, request: &str, body: &str) -> String {
+    let mut stream = TcpStream::connect(address).unwrap();
+    let headers = format!(
+        "connection: close\r\ncontent-type: application/json\r\ncontent-length: {}",
+        body.len()
+    );
+    write!(stream, "{request} HTTP/1.1\r\nhost: localhost\r\n{headers}\r\n\r\n{body}").unwrap();
+    let mut response = String::new();
+    stream.read_to_string(&mut response).unwrap();
+    response
+}
+
+#[test]
+fn an_update_through_one_instance_of_the_service_is_seen_through_the_other() {
+    let redis = Redis::start();
+    let path = redis.socket().with_file_name("settings.toml");
+    let settings = include_str!("../examples/service/settings.toml")
+        .replace(":3000", ":0")
+        .replace("target/shop.db", &path.with_file_name("shop.db").display().to_string())
+        .replace("redis://127.0.0.1:6379", &redis.url())
+        .replace("250ms", "10s");
+    std::fs::write(&path, settings).unwrap();
+    let [(_first, a), (mut second, b)] = [(); 2].map(|()| {
+        let process = Process::spawn(example("service").arg(&path));
+        let address = process.expect("listening on");
+        (process, address)
+    });
+
+    assert!(http(&b, "GET /products/1", "").starts_with("HTTP/1.1 404"));
+    for cents in [350, 400] {
+        let product = format!(r#"{{"name":"tea","cents":{cents}}}"#);
+        assert!(http(&a, "PUT /products/1", &product).starts_with("HTTP/1.1 204"));
+        assert!(http(&a, "GET /products/1", "").ends_with(&product));
+        wait_until("the other has the product", || {
+            http(&b, "GET /products/1", "").ends_with(&product)
+        });
+        wait_until("the other lists it", || http(&b, "GET /products", "").contains(&product));
+    }
+    // Only the 404 was loaded there; both versions of the product came from the first instance.
+    let loads =
+        r#"dogpile_loads_total{region="default",function="service::shop::Shop::product"} 1"#;
+    assert!(http(&b, "GET /metrics", "").lines().any(|line| line == loads));
+
+    second.signal(Signal::Terminate);
+    second.expect("closed");
+    wait_until("it ends by itself", || second.ended() == Some(true));
+}

@@ -1,0 +1,128 @@
+//! Metrics and logs. In a process of their own, since recorders and subscribers are global.
+
+use std::io::Write;
+use std::sync::{LazyLock, Mutex};
+use std::time::Duration;
+
+use dogpile::redis::RedisBackend;
+use dogpile::{Config, Options, Region, cache_on_arguments};
+use dogpile_harness::{Redis, eventually, free_port};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tracing::Instrument;
+
+static LOG: Mutex<Vec<u8>> = Mutex::new(Vec::new());
+
+struct Log;
+
+impl Write for Log {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        LOG.lock().unwrap().write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+fn metrics() -> &'static PrometheusHandle {
+    static HANDLE: LazyLock<PrometheusHandle> = LazyLock::new(|| {
+        tracing_subscriber::fmt().with_writer(|| Log).init();
+        PrometheusBuilder::new().install_recorder().unwrap()
+    });
+    &HANDLE
+}
+
+fn region(name: &str, config: Option<Config>) -> Region {
+    metrics();
+    let region = Region::new(name);
+    config.into_iter().for_each(|config| region.configure(config).unwrap());
+    region
+}
+
+fn logged(needle: &str) -> Vec<String> {
+    String::from_utf8_lossy(&LOG.lock().unwrap())
+        .lines()
+        .filter(|line| line.contains(needle))
+        .map(Into::into)
+        .collect()
+}
+
+#[cache_on_arguments(namespace = "login", hash_key, background)]
+async fn login(token: &str) -> Option<Option<u8>> {
+    tracing::info!("in the body");
+    (token == "unstorable secret").then_some(None)
+}
+
+#[tokio::test]
+async fn metrics_are_labelled_by_region_and_function_only() {
+    let redis = Redis::start();
+    let region = region(
+        "measured",
+        Some(Config::new().backend(RedisBackend::connect(redis.url()).await.unwrap())),
+    );
+    for _ in 0..100 {
+        region.child("tenant").scope(login("secret")).await;
+    }
+    let figure = |name: &str| {
+        let series = format!(r#"dogpile_{name}{{region="measured",function="login"}} "#);
+        metrics()
+            .render()
+            .lines()
+            .find_map(|line| line.strip_prefix(&series)?.parse().ok())
+            .unwrap_or(0)
+    };
+    eventually("local hits are passed on", async || {
+        figure("local_hits_total") + figure("backend_hits_total") == 99
+    })
+    .await;
+    assert_eq!(
+        ["misses_total", "loads_total", "load_duration_seconds_count"].map(figure),
+        [1, 1, 1]
+    );
+    assert!(figure("backend_duration_seconds_count") >= 3 && figure("local_hits_total") > 90);
+    assert!(!metrics().render().contains("secret") && !metrics().render().contains("tenant"));
+}
+
+#[tokio::test]
+async fn an_outage_is_counted_in_full_and_logged_once() {
+    let nobody =
+        RedisBackend::connect_lazy(format!("redis://:secret@127.0.0.1:{}", free_port())).unwrap();
+    let config = Config::new()
+        .backend(nobody)
+        .breaker_failures(50)
+        .breaker_cooldown(Duration::from_secs(3600));
+    let region = region("cut_off", Some(config));
+    for n in 0..100 {
+        region.get_or_create(n.to_string(), &Options::new(), || async {}).await;
+    }
+    let rendered = metrics().render();
+    for line in [
+        r#"dogpile_backend_errors_total{region="cut_off",function="(direct)"} 50"#,
+        r#"dogpile_fallbacks_total{region="cut_off",function="(direct)"} 100"#,
+        r#"dogpile_breaker_transitions_total{region="cut_off"} 1"#,
+        r#"dogpile_breaker_state{region="cut_off"} 2"#,
+    ] {
+        assert!(rendered.lines().any(|other| other == line), "{line} in {rendered}");
+    }
+    let lines = logged("cut_off");
+    assert!(
+        matches!(&lines[..], [fault, open] if fault.contains("cannot reach") && open.contains("breaker open")),
+        "{lines:?}"
+    );
+    assert_eq!(logged("secret"), [""; 0]);
+}
+
+#[tokio::test]
+async fn a_load_has_a_span_inside_its_callers_and_hashed_arguments_stay_out_of_the_log() {
+    let region = region("traced", None);
+    for _ in 0..2 {
+        region.scope(login("unstorable secret")).instrument(tracing::info_span!("request")).await;
+    }
+    let count = |needle: &str| logged("traced").iter().filter(|line| line.contains(needle)).count();
+    assert_eq!(
+        count(r#"request:load{region="traced" function="login" key="dogpile:{traced:login(#"#),
+        2
+    );
+    assert_eq!([count("not configured"), count("would come back changed")], [1, 1]);
+    assert_eq!(logged("secret"), [""; 0]);
+}
