@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use dogpile_core::Error;
 use dogpile_core::backend::{
-    Acquired, Backend, Bytes, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener,
-    Release, Source, Token, async_trait,
+    Acquired, Backend, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener, Release,
+    Source, Stored, Token, async_trait,
 };
 use tokio::time::Instant;
 
 use crate::client::Client;
 use crate::command::Command;
 use crate::config::{Checked, RedisConfig};
+use crate::reads::Read;
 use crate::replicas::ReplicaRead;
 use crate::scripts::{Releasing, Stamping};
 use crate::{reads, scripts};
@@ -62,39 +63,39 @@ impl Backend for RedisBackend {
         self.0.clock.now()
     }
 
-    async fn read(&self, keys: &[Key], source: Source) -> Result<Vec<Option<Bytes>>, Error> {
-        if keys.is_empty() {
-            return Ok(Vec::new());
-        }
+    async fn read(&self, key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error> {
         let session = self.0.session()?;
         // Only the primary is asked the time, without which no entry can be judged.
         let use_replica =
             source == Source::Any && self.0.replicas.is_some() && self.0.clock.is_set();
-        if use_replica && let Ok(Some(values)) = session.run(&ReplicaRead(keys.to_vec())).await {
-            return Ok(values);
+        if use_replica
+            && let Ok(Some(stored)) =
+                Box::pin(session.run(ReplicaRead(Read::new(key, groups)))).await
+        {
+            return Ok(stored);
         }
-        session.run(keys).await
+        session.run(Read::new(key, groups)).await
     }
 
     async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {
-        self.0.session()?.run(&Stamping(groups.to_vec(), keep)).await
+        self.0.session()?.run(Stamping(groups.to_vec(), keep)).await
     }
 
     async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
-        self.0.session()?.run(claim).await
+        self.0.session()?.run(claim.clone()).await
     }
 
     async fn renew(&self, holder: &Holder) -> Result<(), Error> {
-        self.0.session()?.run(holder).await
+        self.0.session()?.run(holder.clone()).await
     }
 
     async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
-        let result = self.0.session()?.run(commit).await;
+        let result = self.0.session()?.run(commit.clone()).await;
         self.wrote([&commit.holder.key], result)
     }
 
     async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {
-        self.0.session()?.run(&Releasing(holder.clone(), why)).await
+        self.0.session()?.run(Releasing(holder.clone(), why)).await
     }
 
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {

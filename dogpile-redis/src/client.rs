@@ -151,7 +151,7 @@ impl Session {
                 Failure::Redirect { to, asking } if client.is_cluster() => {
                     redirect = Some((to, asking))
                 }
-                Failure::TryAgain => tokio::time::sleep(MIGRATION_PAUSE).await,
+                Failure::TryAgain => Box::pin(tokio::time::sleep(MIGRATION_PAUSE)).await,
                 failure => return Err(failure.into_error(&address)),
             }
             if Instant::now() >= deadline {

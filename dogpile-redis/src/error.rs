@@ -10,13 +10,9 @@ use crate::config::Address;
 /// Why a command gave no reply.
 pub(crate) enum Failure {
     /// The slot is on another node, for good or just for this command.
-    Redirect {
-        to: Address,
-        asking: bool,
-    },
+    Redirect { to: Address, asking: bool },
     /// The keys' slot is halfway through a migration.
     TryAgain,
-    NoScript,
     /// The server answered with an error.
     Refused(Error),
     /// The connection is of no more use.
@@ -37,7 +33,6 @@ impl Failure {
                 }
             }
             "TRYAGAIN" => Self::TryAgain,
-            "NOSCRIPT" => Self::NoScript,
             "CROSSSLOT" => Self::Refused(not_a_cluster_url(from)),
             "NOAUTH" | "WRONGPASS" => Self::Broken(Error::new(
                 ErrorKind::Auth,
@@ -64,7 +59,6 @@ impl Failure {
         match self {
             Self::Refused(error) | Self::Broken(error) => error,
             Self::Redirect { .. } | Self::TryAgain => not_a_cluster_url(from),
-            Self::NoScript => unexpected("NOSCRIPT"),
         }
     }
 }

@@ -3,15 +3,16 @@
 //! An operation only joins a command that has not been sent, so no caller gets an answer from
 //! before it asked.
 
-use std::borrow::Borrow;
 use std::collections::VecDeque;
 
-use dogpile_core::backend::{Claim, Commit, Holder, Key};
+use dogpile_core::backend::{Claim, Commit, Holder};
 use dogpile_core::{Error, ErrorKind};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::client::Session;
+use crate::reads::{Read, ReadSize};
+use crate::replicas::ReplicaRead;
 use crate::scripts::{Releasing, Stamping};
 
 /// Two, so that one reply is handed out while Redis works on the next.
@@ -20,7 +21,7 @@ const MAX_RUNNING: usize = 2;
 const MAX_WEIGHT: usize = 2048;
 pub(crate) const BYTES_PER_WEIGHT: usize = 2048;
 
-pub(crate) trait Operation: ToOwned<Owned: Send + Sync> + Send + Sync + 'static {
+pub(crate) trait Operation: Sized + Send + Sync + 'static {
     type Reply: Send;
 
     fn gather(gathers: &Gathers) -> &Gather<Self>;
@@ -36,9 +37,9 @@ pub(crate) trait Operation: ToOwned<Owned: Send + Sync> + Send + Sync + 'static 
 
 #[derive(Default)]
 pub(crate) struct Gathers {
-    pub(crate) read_size: crate::reads::ReadSize,
-    pub(crate) reads: Gather<[Key]>,
-    pub(crate) replica_reads: Gather<crate::replicas::ReplicaRead>,
+    pub(crate) read_size: ReadSize,
+    pub(crate) reads: Gather<Read>,
+    pub(crate) replica_reads: Gather<ReplicaRead>,
     pub(crate) stamps: Gather<Stamping>,
     pub(crate) claims: Gather<Claim>,
     pub(crate) renewals: Gather<Holder>,
@@ -46,24 +47,24 @@ pub(crate) struct Gathers {
     pub(crate) releases: Gather<Releasing>,
 }
 
-type Waiter<O> = (<O as ToOwned>::Owned, oneshot::Sender<Result<<O as Operation>::Reply, Error>>);
+type Waiter<O> = (O, oneshot::Sender<Result<<O as Operation>::Reply, Error>>);
 
-struct State<O: Operation + ?Sized> {
+struct State<O: Operation> {
     queue: VecDeque<Waiter<O>>,
     running: usize,
 }
 
-pub(crate) struct Gather<O: Operation + ?Sized>(Mutex<State<O>>);
+pub(crate) struct Gather<O: Operation>(Mutex<State<O>>);
 
-impl<O: Operation + ?Sized> Default for Gather<O> {
+impl<O: Operation> Default for Gather<O> {
     fn default() -> Self {
         Self(Mutex::new(State { queue: VecDeque::new(), running: 0 }))
     }
 }
 
-struct Running<'a, O: Operation + ?Sized>(&'a Gather<O>);
+struct Running<'a, O: Operation>(&'a Gather<O>);
 
-impl<O: Operation + ?Sized> Drop for Running<'_, O> {
+impl<O: Operation> Drop for Running<'_, O> {
     fn drop(&mut self) {
         self.0.0.lock().running -= 1;
     }
@@ -73,38 +74,44 @@ fn lost() -> Error {
     Error::new(ErrorKind::Unavailable, "the Redis connection's runtime has ended")
 }
 
+enum Turn<'a, O: Operation> {
+    Alone(O, Option<Running<'a, O>>),
+    Queued(oneshot::Receiver<Result<O::Reply, Error>>),
+}
+
 impl Session {
-    pub(crate) async fn run<O: Operation + ?Sized>(
-        &self,
-        operation: &O,
-    ) -> Result<O::Reply, Error> {
-        let gather = O::gather(&self.lane.gathers);
-        let mut _alone = None;
-        let mut queued = None;
-        // A cluster's keys lie on many nodes, so there the commands are just pipelined.
-        if !self.client.is_cluster() {
-            let mut state = gather.0.lock();
-            let running = state.running;
-            state.running = (running + 1).min(MAX_RUNNING);
-            if running == 0 {
-                _alone = Some(Running(gather));
-            } else {
-                let (send, receive) = oneshot::channel();
-                state.queue.push_back((operation.to_owned(), send));
-                queued = Some((receive, running < MAX_RUNNING));
+    pub(crate) async fn run<O: Operation>(&self, operation: O) -> Result<O::Reply, Error> {
+        match self.take_turn(operation) {
+            Turn::Alone(operation, _running) => {
+                Box::pin(O::run(self, &[&operation])).await?.pop().ok_or_else(lost)
             }
+            Turn::Queued(reply) => reply.await.unwrap_or_else(|_| Err(lost())),
         }
-        let Some((reply, start_runner)) = queued else {
-            return Box::pin(O::run(self, &[operation])).await?.pop().ok_or_else(lost);
-        };
-        if start_runner {
+    }
+
+    fn take_turn<O: Operation>(&self, operation: O) -> Turn<'_, O> {
+        // A cluster's keys lie on many nodes, so there the commands are just pipelined.
+        if self.client.is_cluster() {
+            return Turn::Alone(operation, None);
+        }
+        let gather = O::gather(&self.lane.gathers);
+        let mut state = gather.0.lock();
+        let running = state.running;
+        state.running = (running + 1).min(MAX_RUNNING);
+        if running == 0 {
+            return Turn::Alone(operation, Some(Running(gather)));
+        }
+        let (send, receive) = oneshot::channel();
+        state.queue.push_back((operation, send));
+        drop(state);
+        if running < MAX_RUNNING {
             tokio::spawn(drain::<O>(self.clone()));
         }
-        reply.await.unwrap_or_else(|_| Err(lost()))
+        Turn::Queued(receive)
     }
 }
 
-async fn drain<O: Operation + ?Sized>(session: Session) {
+async fn drain<O: Operation>(session: Session) {
     let gather = O::gather(&session.lane.gathers);
     loop {
         // Lets the callers who are ready to run join this command.
@@ -116,7 +123,7 @@ async fn drain<O: Operation + ?Sized>(session: Session) {
                 && let Some(waiter) = state.queue.pop_front()
             {
                 if !waiter.1.is_closed() {
-                    weight += waiter.0.borrow().weight(&session.lane.gathers);
+                    weight += waiter.0.weight(&session.lane.gathers);
                     batch.push(waiter);
                 }
             }
@@ -126,7 +133,7 @@ async fn drain<O: Operation + ?Sized>(session: Session) {
                 return;
             }
         }
-        let operations: Vec<&O> = batch.iter().map(|(operation, _)| operation.borrow()).collect();
+        let operations: Vec<&O> = batch.iter().map(|(operation, _)| operation).collect();
         match O::run(&session, &operations).await {
             Ok(replies) => batch
                 .into_iter()

@@ -89,7 +89,9 @@ impl Lane {
             }
         };
         task.map(tokio::spawn);
-        timeout_at(deadline, opening).await.unwrap_or_else(|_| Err(error::timeout(address)))
+        Box::pin(timeout_at(deadline, opening))
+            .await
+            .unwrap_or_else(|_| Err(error::timeout(address)))
     }
 
     pub(crate) fn close(&self) {

@@ -1,6 +1,7 @@
 //! One connection. It is never repaired: after a timeout or a break it is dropped, with everything
 //! queued on it, and another is made.
 
+use std::future::pending;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{LazyLock, OnceLock};
 use std::time::Duration;
@@ -9,10 +10,10 @@ use dogpile_core::Error;
 use fred::clients::Client;
 use fred::error::Error as FredError;
 use fred::interfaces::{ClientLike, KeysInterface};
-use fred::types::{Builder, ClusterHash, CustomCommand, Value};
+use fred::types::{Builder, ClusterHash, ConnectHandle, CustomCommand, Value};
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::command::{self, Command};
 use crate::config::Address;
@@ -20,6 +21,10 @@ use crate::error::{self, Failure};
 
 /// Commands beyond this wait outside fred, where dropping one cancels it.
 const MAX_IN_FLIGHT: usize = 1024;
+
+/// A command sets its timer only if it is still waiting at a tick. Setting one wakes the runtime's
+/// driver, which on loopback costs a tenth of the round trip.
+const TICK: Duration = Duration::from_millis(200);
 
 /// A server's clock, as microseconds to add to our monotonic one.
 #[derive(Default)]
@@ -60,8 +65,8 @@ pub(crate) struct Link {
     pub(crate) address: Address,
     pub(crate) client: Client,
     task: AbortHandle,
-    /// Why fred's task ended, if it said.
-    ended: watch::Receiver<Option<FredError>>,
+    /// Why fred's task ended, once it has. Also changes every `TICK`.
+    ended: watch::Receiver<Option<Error>>,
     /// Why we dropped it.
     killed: OnceLock<Error>,
     in_flight: Semaphore,
@@ -89,7 +94,7 @@ impl Link {
             clock: ServerClock::default(),
             timeout,
         };
-        tokio::spawn(async move { end.send(task.await.ok().and_then(Result::err)) });
+        tokio::spawn(supervise(task, link.address.clone(), end));
         // The command waits for the connection.
         let ping = link
             .send(&Command::Plain("PING", Vec::new()), false, Instant::now() + connect_timeout)
@@ -105,7 +110,7 @@ impl Link {
     }
 
     pub(crate) fn close(&self) {
-        self.kill(error::unreachable(&self.address, "the connection was closed"));
+        self.kill(self.closed());
     }
 
     fn kill(&self, why: Error) {
@@ -126,21 +131,28 @@ impl Link {
         permit.ok()?.ok()
     }
 
-    /// Waits for fred's task to end. A command that is queued just then is never answered.
-    async fn end(&self) -> Failure {
-        let mut ended = self.ended.clone();
-        let _ = ended.changed().await;
-        let cause = ended
-            .borrow()
-            .as_ref()
-            .map(|cause| Failure::new(cause, &self.address).into_error(&self.address));
-        Failure::Broken(
-            self.killed
-                .get()
-                .cloned()
-                .or(cause)
-                .unwrap_or_else(|| error::unreachable(&self.address, "the connection was closed")),
-        )
+    /// Waits for the deadline, or for fred's task to end: a command that is queued just then is
+    /// never answered.
+    async fn give_up(&self, deadline: Instant) -> Failure {
+        let (started, mut ended) = (Instant::now(), self.ended.clone());
+        if ended.borrow_and_update().is_none() && deadline > started + 2 * TICK {
+            let _ = ended.changed().await;
+        }
+        match Box::pin(timeout_at(deadline, ended.wait_for(Option::is_some))).await {
+            Ok(cause) => {
+                let cause = self.killed.get().cloned().or_else(|| cause.ok()?.clone());
+                Failure::Broken(cause.unwrap_or_else(|| self.closed()))
+            }
+            // A command that had used up its time elsewhere says nothing about this connection.
+            Err(_) if started.elapsed() < self.timeout / 2 => {
+                Failure::Refused(error::timeout(&self.address))
+            }
+            Err(_) => Failure::Broken(error::timeout(&self.address)),
+        }
+    }
+
+    fn closed(&self) -> Error {
+        error::unreachable(&self.address, "the connection was closed")
     }
 
     /// `TIME`, which doubles as the health check.
@@ -173,29 +185,24 @@ impl Link {
         asking: bool,
         deadline: Instant,
     ) -> Result<Value, Failure> {
-        let started = Instant::now();
-        let both_tries = async {
-            match self.try_once(command, asking, deadline, Body::Hash).await {
-                Err(Failure::NoScript) => {
-                    self.try_once(command, asking, deadline, Body::Source).await
+        let exchange = async {
+            let reply = match command {
+                // The commonest command does not pay for the size of the others' futures.
+                Command::Read(keys) if !asking => self.client.mget(keys.clone()).await,
+                _ => Box::pin(self.send_any(command, asking, deadline)).await,
+            };
+            match reply {
+                // fred dropped the command because its task is ending, and only that knows why.
+                Err(cause) if cause.is_canceled() || cause.details() == "channel closed" => {
+                    pending().await
                 }
-                reply => reply,
+                reply => reply.map_err(|cause| Failure::new(&cause, &self.address)),
             }
         };
-        let answer = async {
-            tokio::select! {
-                biased;
-                reply = both_tries => reply,
-                failure = self.end() => Err(failure),
-            }
-        };
-        let reply = match timeout_at(deadline, answer).await {
-            Ok(reply) => reply,
-            // A command that had used up its time elsewhere says nothing about this connection.
-            Err(_) if started.elapsed() < self.timeout / 2 => {
-                Err(Failure::Refused(error::timeout(&self.address)))
-            }
-            Err(_) => Err(Failure::Broken(error::timeout(&self.address))),
+        let reply = tokio::select! {
+            biased;
+            reply = exchange => reply,
+            failure = self.give_up(deadline) => Err(failure),
         };
         if let Err(Failure::Broken(why)) = &reply {
             self.kill(why.clone());
@@ -203,31 +210,25 @@ impl Link {
         reply
     }
 
-    async fn try_once(
+    async fn send_any(
         &self,
         command: &Command,
         asking: bool,
         deadline: Instant,
-        body: Body,
-    ) -> Result<Value, Failure> {
-        let reply = if asking {
-            Box::pin(async {
-                // A pipeline is written in one piece, so nothing gets between the two.
-                let pipeline = self.client.pipeline();
-                pipeline.custom::<Value, Value>(named("ASKING"), Vec::new()).await?;
-                self.dispatch(&pipeline, command, deadline, body).await?;
-                pipeline.last().await
-            })
-            .await
-        } else {
-            self.dispatch(&self.client, command, deadline, body).await
-        };
-        match reply {
-            // fred dropped the command because its task is ending, and only that knows why.
-            Err(cause) if cause.is_canceled() || cause.details() == "channel closed" => {
-                Err(self.end().await)
+    ) -> Result<Value, FredError> {
+        let attempt = async |body| {
+            if !asking {
+                return self.dispatch(&self.client, command, deadline, body).await;
             }
-            reply => reply.map_err(|cause| Failure::new(&cause, &self.address)),
+            // A pipeline is written in one piece, so nothing gets between the two.
+            let pipeline = self.client.pipeline();
+            pipeline.custom::<Value, Value>(named("ASKING"), Vec::new()).await?;
+            self.dispatch(&pipeline, command, deadline, body).await?;
+            pipeline.last().await
+        };
+        match attempt(Body::Hash).await {
+            Err(cause) if cause.details().starts_with("NOSCRIPT") => attempt(Body::Source).await,
+            reply => reply,
         }
     }
 
@@ -256,6 +257,18 @@ impl Link {
                     .chain(deadline.map(command::millis));
                 via.custom(named(name), all.chain(arguments.iter().cloned()).collect()).await
             }
+        }
+    }
+}
+
+async fn supervise(mut task: ConnectHandle, address: Address, ended: watch::Sender<Option<Error>>) {
+    loop {
+        match timeout(TICK, &mut task).await {
+            Err(_running) => ended.send_modify(|_| {}),
+            Ok(Ok(Err(cause))) => {
+                return drop(ended.send(Some(Failure::new(&cause, &address).into_error(&address))));
+            }
+            Ok(_) => return,
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use dogpile_core::Error;
-use dogpile_core::backend::{Bytes, Cursor, Key};
+use dogpile_core::backend::{Bytes, Cursor, Key, Stored, Token};
 use foldhash::{HashMap, HashMapExt};
 use fred::types::{Key as FredKey, Value};
 use futures_util::future::try_join_all;
@@ -50,34 +50,72 @@ impl<'a> Distinct<'a> {
         if let [only] = requests {
             return Self { keys: only.iter().collect(), places: (0..only.len()).collect() };
         }
-        let (mut keys, mut seen) = (Vec::new(), HashMap::with_capacity(requests.len() + 8));
-        let place = |key: &'a Key| {
-            *seen.entry(key).or_insert_with(|| {
-                keys.push(key);
-                keys.len() - 1
-            })
-        };
-        Self { places: requests.iter().copied().flatten().map(place).collect(), keys }
+        let mut keys: Vec<&Key> = Vec::with_capacity(requests.len() + 8);
+        let mut places: Vec<usize> = Vec::with_capacity(3 * requests.len());
+        let (mut seen, mut last_len) = (HashMap::with_capacity(keys.capacity()), 0);
+        for request in requests {
+            for key in *request {
+                // Neighbours mostly have the same groups, and comparing is cheaper than hashing.
+                let neighbour = places
+                    .get(places.len() - last_len)
+                    .copied()
+                    .filter(|place| keys[*place] == key);
+                places.push(neighbour.unwrap_or_else(|| {
+                    *seen.entry(key).or_insert_with(|| {
+                        keys.push(key);
+                        keys.len() - 1
+                    })
+                }));
+            }
+            last_len = request.len();
+        }
+        Self { keys, places }
     }
 
-    /// Hands each request its part of `replies`, which has one item per distinct key.
-    pub(crate) fn spread<T: Clone>(&self, requests: &[&[Key]], replies: &[T]) -> Vec<Vec<T>> {
-        let mut replies = self.places.iter().map(|place| replies[*place].clone());
-        requests.iter().map(|request| replies.by_ref().take(request.len()).collect()).collect()
+    /// For each request, the places of its keys.
+    pub(crate) fn places_of<'b>(
+        &'b self,
+        requests: &'b [&[Key]],
+    ) -> impl Iterator<Item = &'b [usize]> {
+        let mut rest = &self.places[..];
+        requests.iter().map_while(move |request| rest.split_off(..request.len()))
+    }
+
+    /// Hands each read its part of `found`, which has one item per distinct key.
+    pub(crate) fn spread(&self, reads: &[&[Key]], found: &[Option<Bytes>]) -> Vec<Stored> {
+        let stamp = |place: &usize| Token::parse(found[*place].as_ref()?);
+        let stored = |places: &[usize]| Stored {
+            entry: found[places[0]].clone(),
+            stamps: places[1..].iter().map(stamp).collect(),
+        };
+        self.places_of(reads).map(stored).collect()
     }
 }
 
-pub(crate) fn mget<'a>(first: Option<String>, keys: impl IntoIterator<Item = &'a Key>) -> Command {
-    let keys = keys.into_iter().map(|key| Bytes::copy_from_slice(key.as_str().as_bytes()));
-    Command::Read(first.map(Bytes::from).into_iter().chain(keys).map(FredKey::from).collect())
+/// The keys share one buffer.
+pub(crate) fn mget(first: Option<&str>, keys: &[&Key]) -> Command {
+    let names = || first.into_iter().chain(keys.iter().map(|key| key.as_str()));
+    let mut buffer = Vec::with_capacity(names().map(str::len).sum());
+    names().for_each(|name| buffer.extend_from_slice(name.as_bytes()));
+    let mut buffer = Bytes::from(buffer);
+    Command::Read(names().map(|name| FredKey::from(buffer.split_to(name.len()))).collect())
 }
 
 pub(crate) fn values(reply: Value, len: usize) -> Result<Values, Error> {
     Ok(command::items("MGET", reply, len)?.into_iter().map(command::bytes).collect())
 }
 
-impl Operation for [Key] {
-    type Reply = Values;
+/// An entry's key, then its groups'.
+pub(crate) struct Read(pub(crate) Vec<Key>);
+
+impl Read {
+    pub(crate) fn new(key: &Key, groups: &[Key]) -> Self {
+        Self([std::slice::from_ref(key), groups].concat())
+    }
+}
+
+impl Operation for Read {
+    type Reply = Stored;
 
     fn gather(gathers: &Gathers) -> &Gather<Self> {
         &gathers.reads
@@ -87,27 +125,26 @@ impl Operation for [Key] {
         gathers.read_size.weight()
     }
 
-    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Values>, Error> {
-        let distinct = Distinct::of(all);
+    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Stored>, Error> {
+        let reads: Vec<&[Key]> = all.iter().map(|read| &read.0[..]).collect();
+        let distinct = Distinct::of(&reads);
         let keys = &distinct.keys;
-        let found = if session.client.is_cluster() {
+        if session.client.is_cluster() {
             // Not GET, for which a key of another type is an error.
             let read = async |key| {
-                values(session.send(session.client.slot(key), &mget(None, [key])).await?, 1)
+                values(session.send(session.client.slot(key), &mget(None, &[key])).await?, 1)
             };
-            try_join_all(keys.iter().copied().map(read)).await?.concat()
-        } else {
-            // fred takes a reply of 3 to 5 items that starts with a word like "message" for a notice, and
-            // anyone can store that word. A key that nobody writes goes first.
-            let blank = matches!(keys.len(), 3..=5).then(|| [keys[0].prefix(), ":{}"].concat());
-            let extra = usize::from(blank.is_some());
-            let reply = session.send(0, &mget(blank, keys.iter().copied())).await?;
-            let mut found = values(reply, keys.len() + extra)?;
-            found.drain(..extra);
-            found
-        };
+            let found = Box::pin(try_join_all(keys.iter().copied().map(read))).await?;
+            return Ok(distinct.spread(&reads, &found.concat()));
+        }
+        // fred takes a reply of 3 to 5 items for a notice if it starts with a word like "message",
+        // which anyone can store. So a key that nobody writes goes first.
+        let blank = matches!(keys.len(), 3..=5).then(|| [keys[0].prefix(), ":{}"].concat());
+        let extra = usize::from(blank.is_some());
+        let found =
+            values(session.send(0, &mget(blank.as_deref(), keys)).await?, keys.len() + extra)?;
         session.lane.gathers.read_size.saw(all.len(), &found);
-        Ok(if all.len() == 1 { vec![found] } else { distinct.spread(all, &found) })
+        Ok(distinct.spread(&reads, &found[extra..]))
     }
 }
 

@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dogpile_core::Error;
-use dogpile_core::backend::{Key, Token};
+use dogpile_core::backend::{Key, Stored, Token};
 use foldhash::quality::RandomState;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -19,7 +19,7 @@ use crate::client::{Client, Session};
 use crate::command::{Command, millis, text};
 use crate::config::Role;
 use crate::gather::{Gather, Gathers, Operation};
-use crate::reads::{Distinct, Values, mget, values};
+use crate::reads::{Distinct, Read, mget, values};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
 /// The heartbeat expires, so a replica that lags by more than this serves nothing.
@@ -84,12 +84,11 @@ pub(crate) async fn beat(client: Weak<Client>, prefix: Arc<str>) {
     }
 }
 
-#[derive(Clone)]
-pub(crate) struct ReplicaRead(pub(crate) Vec<Key>);
+pub(crate) struct ReplicaRead(pub(crate) Read);
 
 impl Operation for ReplicaRead {
     /// `None`: ask the primary.
-    type Reply = Option<Values>;
+    type Reply = Option<Stored>;
 
     fn gather(gathers: &Gathers) -> &Gather<Self> {
         &gathers.replica_reads
@@ -101,7 +100,7 @@ impl Operation for ReplicaRead {
 
     async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Self::Reply>, Error> {
         let Client { config, replicas, .. } = &*session.client;
-        let requests: Vec<&[Key]> = all.iter().map(|read| &read.0[..]).collect();
+        let requests: Vec<&[Key]> = all.iter().map(|read| &read.0.0[..]).collect();
         let distinct = Distinct::of(&requests);
         let chosen = replicas
             .as_ref()
@@ -109,8 +108,7 @@ impl Operation for ReplicaRead {
         let (Some((replicas, at)), Some(first)) = (chosen, distinct.keys.first()) else {
             return Ok(vec![None; all.len()]);
         };
-        let command =
-            mget(Some(replicas.heartbeat_key(first.prefix())), distinct.keys.iter().copied());
+        let command = mget(Some(&replicas.heartbeat_key(first.prefix())), &distinct.keys);
         let reply = session
             .send_to(Role::Replica(at), &config.replicas[at], &command, config.timeout)
             .await;

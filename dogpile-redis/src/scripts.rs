@@ -173,7 +173,6 @@ impl Operation for Commit {
     }
 }
 
-#[derive(Clone)]
 pub(crate) struct Releasing(pub(crate) Holder, pub(crate) Release);
 
 impl Operation for Releasing {
@@ -201,7 +200,6 @@ impl Operation for Releasing {
     }
 }
 
-#[derive(Clone)]
 pub(crate) struct Stamping(pub(crate) Vec<Key>, pub(crate) Duration);
 
 impl Operation for Stamping {
@@ -226,7 +224,11 @@ impl Operation for Stamping {
         }
         let stamps =
             try_join_all(per_slot(session, &groups).map(|groups| stamps(session, groups))).await?;
-        Ok(distinct.spread(&requests, &stamps.concat()))
+        let stamps = stamps.concat();
+        Ok(distinct
+            .places_of(&requests)
+            .map(|places| places.iter().map(|place| stamps[*place]).collect())
+            .collect())
     }
 }
 

@@ -7,10 +7,11 @@
 //! # }
 //! ```
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 
 use super::{
@@ -103,7 +104,7 @@ impl<'a> Suite<'a> {
     }
 
     async fn get(&self, key: &Key) -> Checked<Option<Bytes>> {
-        Ok(self.backend.read(std::slice::from_ref(key), Source::Any).await?.remove(0))
+        Ok(self.backend.read(key, &[], Source::Any).await?.entry)
     }
 
     async fn apply(&self, change: Change) -> Checked {
@@ -128,8 +129,12 @@ impl<'a> Suite<'a> {
         let ([a, b, c], one, two) = ([(); 3].map(|()| self.key()), entry(), entry());
         let stores = [Change::Store(a.clone(), one.clone()), Change::Store(b.clone(), two.clone())];
         self.backend.apply(&stores, Token::random()).await?;
-        let read = self.backend.read(&[b.clone(), c.clone(), a.clone()], Source::Primary).await?;
-        assert_eq!(read, [Some(two.bytes.clone()), None, Some(one.bytes)], "reads answer in order");
+        let read = try_join_all([&b, &c, &a].map(|key| self.get(key))).await?;
+        assert_eq!(
+            read,
+            [Some(two.bytes.clone()), None, Some(one.bytes)],
+            "each read gets its own entry"
+        );
         self.apply(Change::Remove(a.clone())).await?;
         assert_eq!(self.get(&a).await?, None, "a removed entry is gone");
         self.apply(Change::Expire(b.clone())).await?;
@@ -273,11 +278,13 @@ impl<'a> Suite<'a> {
         assert_eq!(self.backend.stamps(&groups, SHORT / 5).await?, first, "a stamp stays");
         let brief = self.key();
         self.backend.stamps(std::slice::from_ref(&brief), SHORT).await?;
-        eventually("a stamp expires", async || Ok(self.get(&brief).await?.is_none())).await?;
-        let read = self.backend.read(&groups, Source::Primary).await?;
+        let (key, all) = (self.key(), [groups[1].clone(), brief, groups[0].clone()]);
+        let read =
+            async || Ok::<_, Error>(self.backend.read(&key, &all, Source::Primary).await?.stamps);
+        eventually("a stamp expires", async || Ok(read().await?[1].is_none())).await?;
         assert_eq!(
-            read[0].as_deref().and_then(Token::parse),
-            Some(first[0]),
+            read().await?,
+            [Some(first[1]), None, Some(first[0])],
             "a stamp's life is never shortened"
         );
         self.apply(Change::Remove(groups[0].clone())).await?;
@@ -308,7 +315,7 @@ impl<'a> Suite<'a> {
 
     async fn a_scan_finds_every_key(&self) -> Checked {
         let prefix = format!("{}:{{sc[a]n*", self.prefix);
-        let mut keys: Vec<Key> =
+        let keys: HashSet<Key> =
             (0..1200).map(|n| format!("{prefix}/{n}}}").as_str().into()).collect();
         let decoy = format!("{}:{{scan/0}}", self.prefix).as_str().into();
         let stores: Vec<_> =
@@ -316,15 +323,12 @@ impl<'a> Suite<'a> {
         for chunk in stores.chunks(100) {
             self.backend.apply(chunk, Token::random()).await?;
         }
-        let (mut found, mut cursor) = (Vec::new(), Some(Cursor::default()));
+        let (mut found, mut cursor) = (HashSet::new(), Some(Cursor::default()));
         while let Some(from) = cursor {
             let (page, next) = self.backend.scan(&prefix, from).await?;
             found.extend(page);
             cursor = next;
         }
-        keys.sort();
-        found.sort();
-        found.dedup();
         assert!(
             found == keys,
             "a scan finds the {} keys with its prefix, taken as text; got {}",

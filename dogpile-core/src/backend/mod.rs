@@ -18,7 +18,8 @@ pub use async_trait::async_trait;
 pub use bytes::Bytes;
 pub(crate) use types::Hear;
 pub use types::{
-    Acquired, Change, Claim, Commit, Cursor, Holder, Listener, Record, Release, Source, Token,
+    Acquired, Change, Claim, Commit, Cursor, Holder, Listener, Record, Release, Source, Stored,
+    Token,
 };
 
 pub use crate::entry::{Incremented, Revision, expired, incremented};
@@ -35,8 +36,8 @@ pub trait Backend: Send + Sync + 'static {
     /// It need only be right after an operation has succeeded.
     fn now(&self) -> Duration;
 
-    /// What is stored under each key. A stamp reads as its [`Token`]'s text.
-    async fn read(&self, keys: &[Key], source: Source) -> Result<Vec<Option<Bytes>>, Error>;
+    /// The entry under `key`, and the stamps that `groups` have now.
+    async fn read(&self, key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error>;
 
     /// Each group's stamp, made at random if it has none, and kept for at least `keep` from now.
     async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error>;
@@ -84,8 +85,8 @@ impl<B: Backend + ?Sized> Backend for Arc<B> {
         B::now(self)
     }
 
-    async fn read(&self, keys: &[Key], source: Source) -> Result<Vec<Option<Bytes>>, Error> {
-        B::read(self, keys, source).await
+    async fn read(&self, key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error> {
+        B::read(self, key, groups, source).await
     }
 
     async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {

@@ -45,6 +45,15 @@ pub enum Source {
     Any,
 }
 
+/// The answer to a read.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stored {
+    /// The bytes under the key, whatever they are.
+    pub entry: Option<Bytes>,
+    /// Each group's stamp, if it has one.
+    pub stamps: Vec<Option<Token>>,
+}
+
 /// One attempt to hold a key's lease.
 #[derive(Clone, Debug)]
 #[non_exhaustive]

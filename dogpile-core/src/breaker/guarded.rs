@@ -148,9 +148,7 @@ impl Guarded {
                 self.update(|state| state.replay.sent(chunk, result.is_ok()));
                 result
             }
-            None => {
-                self.backend.read(std::slice::from_ref(root_stamp), Source::Primary).await.map(drop)
-            }
+            None => self.backend.read(root_stamp, &[], Source::Primary).await.map(drop),
         };
         self.signal(Signal::Probe { ok: result.is_ok() });
         result.inspect_err(|error| meter.fault(None, error)).is_ok()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::proof::Proof;
-use crate::backend::{Key, Revision, Source, Token};
+use crate::backend::{Key, Revision, Source, Stored};
 use crate::breaker::Tier;
 use crate::engine::Engine;
 use crate::entry::Entry;
@@ -53,7 +53,9 @@ impl Address {
                 format_args!("an entry's tags times its region's depth must be under {MAX_GROUPS}");
             return Err(Error::new(ErrorKind::Key, cause));
         }
-        let mut keys = SmallVec::from_iter([key, engine.router.identity.root_stamp.clone()]);
+        let mut keys = SmallVec::new();
+        keys.push(key);
+        keys.push(engine.router.identity.root_stamp.clone());
         keys.extend(path.levels().map(|level| engine.names.region_stamp(level)));
         keys.extend(function.clone());
         for tag in tags {
@@ -90,20 +92,21 @@ impl Address {
         tier: &mut Tier,
         source: Source,
     ) -> Option<Result<Fetched, Error>> {
-        let mut retagged = None;
+        let mut retagged: Option<Box<Self>> = None;
         let mut reads = 0;
         loop {
-            let address: &Self = retagged.as_ref().unwrap_or(self);
+            let address = retagged.as_deref().unwrap_or(self);
             // Before the routing: a write that changes the route must also void the proof.
             let proof = address.proof_from_now(engine);
             let guarded = engine.router.route(tier).await?;
-            let mut stored =
-                match guarded.run(meter, guarded.backend.read(&address.keys, source)).await {
-                    Ok(stored) => stored.into_iter(),
-                    Err(error) => return Some(Err(error)),
-                };
+            let Stored { entry: bytes, stamps } = match guarded
+                .run(meter, guarded.backend.read(address.key(), address.groups(), source))
+                .await
+            {
+                Ok(stored) => stored,
+                Err(error) => return Some(Err(error)),
+            };
             reads += 1;
-            let bytes = stored.next().flatten();
             let revision = bytes.as_deref().map(Revision::of).unwrap_or_default();
             let entry =
                 bytes.and_then(|bytes| Entry::parse(bytes).or_else(|| self.report_foreign(meter)));
@@ -112,13 +115,12 @@ impl Address {
                 && reads < MAX_READS
                 && let Ok(other) = self.with_tags(engine, &entry.tags().collect::<Vec<_>>())
             {
-                retagged = Some(other);
+                retagged = Some(other.into());
                 continue;
             }
             let now = engine.local.clock.now();
             let mut entry = entry;
-            let orphan =
-                entry.take_if(|entry| !entry.bears(stored.map(|stamp| Token::parse(&stamp?))));
+            let orphan = entry.take_if(|entry| !entry.bears(stamps.into_iter()));
             let live = entry
                 .map(|entry| (entry.life(guarded.backend.now(), now), entry))
                 .and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));

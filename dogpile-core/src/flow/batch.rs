@@ -49,7 +49,7 @@ impl<K: Eq + Hash, T, F: Future<Output = (K, Step<T, Absent>)>> Batch<K, T, F> {
 
 /// A key without a call is loaded but not cached.
 pub(crate) async fn resolve_many<K, T, E, F, Fut, Found>(
-    calls: Vec<(K, Option<Call<T>>)>,
+    calls: Vec<(K, Option<Box<Call<T>>>)>,
     mut loader: F,
 ) -> Result<HashMap<K, T>, E>
 where

@@ -41,12 +41,12 @@ pub struct Call<T> {
 impl<T: Cacheable> Call<T> {
     pub(crate) fn new(
         place: Place<'_>,
-        table: &Arc<Table<T>>,
+        table: Arc<Table<T>>,
         local_key: LocalKey,
         key: Key,
         options: Options,
         coder: Coder<T>,
-    ) -> Result<Self, Error> {
+    ) -> Result<Box<Self>, Error> {
         let (engine, path) = (place.engine, place.path());
         let policy = place.policy(options);
         let function = match &table.name {
@@ -55,12 +55,13 @@ impl<T: Cacheable> Call<T> {
             }
             _ => table.root_group.clone(),
         };
-        Ok(Self {
-            address: Address::new(engine, key, path, function, policy.tags())?,
+        let address = Address::new(engine, key, path, function, policy.tags());
+        Ok(Box::new(Self {
+            address: address.inspect_err(|error| table.meter.fault(None, error))?,
             arrived: engine.tickets.arrive(),
             engine: engine.clone(),
             background: false,
-            table: table.clone(),
+            table,
             local_key,
             policy,
             coder,
@@ -70,7 +71,7 @@ impl<T: Cacheable> Call<T> {
             busy: None,
             counted: false,
             waited: false,
-        })
+        }))
     }
 
     pub(super) fn key(&self) -> &Key {

@@ -29,7 +29,7 @@ pub(super) struct Load<T> {
     lease: Option<Lease>,
     seat: Option<Seat<T>>,
     pub(super) background: Option<OwnedSemaphorePermit>,
-    pub(super) call: Call<T>,
+    pub(super) call: Box<Call<T>>,
     pub(super) stale: Option<Found<T>>,
     began: Tick,
     /// Cut before the load began.
@@ -39,7 +39,7 @@ pub(super) struct Load<T> {
 
 impl<T: Cacheable> Load<T> {
     pub(super) fn new(
-        mut call: Call<T>,
+        mut call: Box<Call<T>>,
         Won { lease, background }: Won,
         seat: Option<Seat<T>>,
         stale: Option<Found<T>>,

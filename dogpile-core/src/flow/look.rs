@@ -76,7 +76,9 @@ impl<T: Cacheable> Call<T> {
     fn found(&self, value: impl FnOnce() -> T, life: Life, proof: Proof) -> Option<Found<T>> {
         // An outage is no time for early refreshes.
         let beta = if self.tier == Tier::Primary { self.policy.beta() } else { 0.0 };
-        let age = life.age(self.engine.local.clock.now(), beta, rand::random);
+        let clock = &self.engine.local.clock;
+        let calm = beta == 0.0 && clock.at_latest() < life.fresh_until;
+        let age = if calm { Age::Fresh } else { life.age(clock.now(), beta, rand::random) };
         (age != Age::Gone).then(|| Found { value: value(), life, age, resting: false, proof })
     }
 
@@ -84,7 +86,7 @@ impl<T: Cacheable> Call<T> {
         copy.touch();
         let found = self.found(|| copy.value.clone(), copy.life, proof)?;
         let resting =
-            found.age != Age::Fresh && self.engine.local.clock.now() < copy.calm_until.get();
+            found.age != Age::Fresh && self.engine.local.clock.now() < copy.resting_until.get();
         Some(Found { resting, ..found })
     }
 
@@ -126,12 +128,11 @@ impl<T: Cacheable> Call<T> {
     }
 
     fn decode(&self, entry: &Entry, life: Life, proof: Proof) -> Option<Found<T>> {
-        let now = self.engine.local.clock.now();
+        let is_fresh = |life: Life| self.engine.local.clock.now() < life.fresh_until;
         let mut worth_keeping = true;
         let unchanged = self.table.with(&self.local_key, |copy| {
             // A full backend can go on showing the stale entry that it would not let us replace.
-            worth_keeping =
-                !(copy.unshared && now < copy.life.fresh_until && now >= life.fresh_until);
+            worth_keeping = !(copy.unshared && is_fresh(copy.life) && !is_fresh(life));
             // A counter changes under one revision.
             let same = copy.revision == entry.revision() && entry.encoding != Encoding::Counter;
             (same && copy.slots == proof.slots).then(|| {
@@ -166,6 +167,6 @@ impl<T: Cacheable> Call<T> {
     /// Lets this process serve the copy without trying a refresh for a while.
     pub(super) fn rest(&self, time: std::time::Duration) {
         let until = self.engine.local.clock.now() + time;
-        self.table.with(&self.local_key, |copy| Some(copy.calm_until.raise(until)));
+        self.table.with(&self.local_key, |copy| Some(copy.resting_until.raise(until)));
     }
 }

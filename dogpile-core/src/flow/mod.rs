@@ -16,6 +16,9 @@ mod renewal;
 mod update;
 mod write;
 
+use std::future::poll_fn;
+use std::task::Poll;
+
 use acquire::{Attempt, Rivals};
 pub(crate) use address::Address;
 pub(crate) use batch::resolve_many;
@@ -23,6 +26,7 @@ pub(crate) use bells::Bells;
 pub use call::Call;
 pub(crate) use flight::Flights;
 use flight::Turn;
+use futures_util::future::Either;
 pub use job::{Job, Sharing, Verdict};
 pub(crate) use lease::{Releases, release_all};
 use load::Load;
@@ -40,8 +44,10 @@ pub enum Step<T, E> {
 }
 
 /// Takes a call that missed the local tier to a result, or to the right to load.
+///
+/// The steps that a backend hit does not reach are boxed, to keep this future small.
 pub(crate) async fn resolve<T: Cacheable, E>(
-    mut call: Call<T>,
+    mut call: Box<Call<T>>,
     sharing: Option<Sharing<E>>,
 ) -> Step<T, E> {
     let mut seat = None;
@@ -55,7 +61,7 @@ pub(crate) async fn resolve<T: Cacheable, E>(
         // One caller per process goes on. The others take the stale value, or wait for that one.
         let leader = match seat.take() {
             Some(seat) => seat,
-            None => match call.join(&mut sight).await {
+            None => match Box::pin(call.join(&mut sight)).await {
                 Turn::Lead(seat) => seat,
                 Turn::Value(value) => return Step::Done(Ok(value)),
                 Turn::Error(error) => match sharing.and_then(|sharing| sharing.restore(&error)) {
@@ -68,16 +74,27 @@ pub(crate) async fn resolve<T: Cacheable, E>(
         };
 
         // One process goes on. The others take the stale value, or wait for the notice.
-        match (call.acquire(&sight, &leader, &mut rivals).await, sight.found) {
+        match (Box::pin(call.acquire(&sight, &leader, &mut rivals)).await, sight.found) {
             (Attempt::Won(won), stale) => {
                 return Step::Load(Job::new(Load::new(call, won, Some(leader), stale), sharing));
             }
             (Attempt::Lost(_), Some(stale)) => {
                 return Step::Done(Ok(call.serve(stale, Some(leader))));
             }
-            (Attempt::Lost(notice), None) => call.wait_for(notice).await,
+            (Attempt::Lost(notice), None) => Box::pin(call.wait_for(notice)).await,
             (Attempt::Again, _) => {}
         }
         seat = Some(leader);
+    }
+}
+
+/// Boxed, so that a local hit's future need not hold it. Without a call, the load is not cached.
+pub(crate) fn resolve_boxed<T: Cacheable, E>(
+    call: Option<Box<Call<T>>>,
+    sharing: Option<Sharing<E>>,
+) -> impl Future<Output = Step<T, E>> {
+    match call {
+        Some(call) => Either::Left(Box::pin(resolve(call, sharing))),
+        None => Either::Right(poll_fn(|_| Poll::Ready(Step::Load(Job::uncached())))),
     }
 }

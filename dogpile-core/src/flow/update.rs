@@ -25,7 +25,7 @@ fn contended() -> Error {
 
 impl<T: Cacheable> Call<T> {
     /// A load that waits for nobody, and that no earlier load can overwrite.
-    pub(crate) async fn refresh<E>(mut self, sharing: Option<Sharing<E>>) -> Job<T, E> {
+    pub(crate) async fn refresh<E>(mut self: Box<Self>, sharing: Option<Sharing<E>>) -> Job<T, E> {
         let terms = Terms { seen: None, has_stale: false, wait: Duration::ZERO, new_fence: true };
         let lease = loop {
             match self.claim(terms).await {
@@ -40,7 +40,7 @@ impl<T: Cacheable> Call<T> {
     }
 
     /// Stores the value unless the key has a live entry. True if it did.
-    pub(crate) async fn add(mut self, value: &T) -> Result<bool, Error> {
+    pub(crate) async fn add(&mut self, value: &T) -> Result<bool, Error> {
         let spans = self.policy.spans(None, rand::random());
         let encoded = self.encode(value)?;
         for _ in 0..MAX_TRIES {
@@ -94,7 +94,7 @@ impl<T: Cacheable> Call<T> {
 }
 
 impl Call<i64> {
-    pub(crate) async fn increment(mut self, by: i64, ttl: Duration) -> Result<i64, Error> {
+    pub(crate) async fn increment(&mut self, by: i64, ttl: Duration) -> Result<i64, Error> {
         let overflow = || Error::new(ErrorKind::Counter, "the counter would overflow an i64");
         let spans = Spans::exactly(ttl).ok_or_else(|| {
             Error::new(ErrorKind::Config, "a counter's `ttl` must be at least 1 ms")

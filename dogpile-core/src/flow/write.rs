@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::address::Address;
 use super::call::Call;
@@ -122,18 +122,17 @@ impl Engine {
 }
 
 async fn stamps_for(guarded: &Guarded, writes: &[Write]) -> Result<HashMap<Key, Token>, Error> {
-    let (mut groups, mut keep) = (Vec::new(), Duration::ZERO);
+    let (mut groups, mut keep) = (HashSet::default(), Duration::ZERO);
     for write in writes {
         if let Write::Store(address, spans, _) = write {
-            groups.extend_from_slice(address.groups());
+            groups.extend(address.groups().iter().cloned());
             keep = keep.max(spans.total());
         }
     }
     if groups.is_empty() {
         return Ok(HashMap::default());
     }
-    groups.sort_unstable();
-    groups.dedup();
+    let groups = Vec::from_iter(groups);
     let stamps = guarded.backend.stamps(&groups, keep + STAMP_MARGIN).await?;
     Ok(groups.into_iter().zip(stamps).collect())
 }

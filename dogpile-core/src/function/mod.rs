@@ -4,7 +4,6 @@ mod bounds;
 mod name;
 mod shape;
 
-use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -38,10 +37,15 @@ impl Function<'_> {
             .resolve(self.closure, &self.types.iter().map(ToString::to_string).collect::<Vec<_>>())
     }
 
-    #[inline]
-    fn table<'a, T: Cacheable>(&self, place: Place<'a>) -> &'a Arc<Table<T>> {
-        let instance = Instance { site: std::ptr::from_ref(self.site).addr(), types: self.closure };
-        place.engine.table(instance, || Some(self.name()))
+    fn table<T: Cacheable>(&self, place: Place<'_>) -> Arc<Table<T>> {
+        place.engine.table(self.site.instance(self.closure), || Some(self.name()))
+    }
+}
+
+impl Site {
+    #[inline(always)]
+    fn instance(&'static self, closure: &'static str) -> Instance {
+        Instance { site: std::ptr::from_ref(self).addr(), types: closure }
     }
 }
 
@@ -55,25 +59,28 @@ pub struct Flags {
 }
 
 /// A call with its key built, or why none could be.
-pub type Prepared<T> = Result<Call<T>, Error>;
+pub type Prepared<T> = Result<Box<Call<T>>, Error>;
 
 /// A local hit, or `None`. Builds no text and, for short arguments, allocates nothing.
 #[inline(always)]
 pub fn hit<R, T: Cacheable, E>(
     _: Shape<R, T, E>,
     region: &Region,
-    function: &Function<'_>,
+    site: &'static Site,
+    closure: &'static str,
     arguments: &impl Arguments,
 ) -> Option<T> {
-    region.at(|place| {
-        let local = &place.engine.local;
-        if local.ttl.is_zero() {
-            return None;
-        }
-        let mut words = Words::default();
-        arguments.write(&mut words, place.engine.config.limits.max_depth).ok()?;
-        function.table(place).hit(local, place.end_key(&mut words))
-    })
+    region.at(
+        #[inline(always)]
+        |place| {
+            if place.engine.local.ttl.is_zero() {
+                return None;
+            }
+            let mut words = Words::default();
+            arguments.write(&mut words, place.engine.config.limits.max_depth).ok()?;
+            place.engine.hit(site.instance(closure), place.end_key(&mut words))
+        },
+    )
 }
 
 /// Builds the key and settles the options.
@@ -93,47 +100,36 @@ pub fn prepare<T: Cacheable>(
         let written = arguments
             .write(&mut words, max_depth)
             .and_then(|()| arguments.write(&mut text, max_depth));
-        let call = written
-            .map_err(|cause| match cause {
-                // A `Serialize` impl's own message may quote the argument.
-                _ if flags.hash_key => {
-                    Error::new(ErrorKind::Key, "an argument cannot be put in the key")
-                }
-                cause => Error::new(
-                    ErrorKind::Key,
-                    format_args!("an argument cannot be put in the key: {cause}"),
-                ),
-            })
-            .and_then(|()| {
-                let name = table.name.as_ref().map_or("", |name| &name.instance);
-                let key = place.engine.names.function_entry(
-                    place.path(),
-                    name,
-                    &text.finish(flags.hash_key),
-                );
-                Call::new(place, table, place.end_key(&mut words).into(), key, options, coder)
-            });
-        let mut call = call.inspect_err(|error| table.meter.fault(None, error))?;
+        written.map_err(|cause| {
+            // A `Serialize` impl's own message may quote the argument.
+            let cause = if flags.hash_key { String::new() } else { format!(": {cause}") };
+            let error = Error::new(
+                ErrorKind::Key,
+                format_args!("an argument cannot be put in the key{cause}"),
+            );
+            table.meter.fault(None, &error);
+            error
+        })?;
+        let name = table.name.as_ref().map_or("", |name| &name.instance);
+        let key =
+            place.engine.names.function_entry(place.path(), name, text.finish(flags.hash_key));
+        let mut call =
+            Call::new(place, table, place.end_key(&mut words).into(), key, options, coder)?;
         call.background = flags.background;
         Ok(call)
     })
 }
 
-fn caching<T>(call: Prepared<T>) -> Option<Call<T>> {
+fn caching<T>(call: Prepared<T>) -> Option<Box<Call<T>>> {
     call.ok().filter(|call| matches!(call.engine.is_caching(), Ok(true)))
 }
 
-/// The read-through flow. Boxed, so that a hit's future need not hold it.
+/// The read-through flow.
 pub fn resolve<R, T: Cacheable, E>(
     shape: Shape<R, T, E>,
     call: Prepared<T>,
-) -> Pin<Box<impl Future<Output = Step<T, E>> + use<R, T, E>>> {
-    Box::pin(async move {
-        match caching(call) {
-            Some(call) => flow::resolve(call, shape.sharing).await,
-            None => Step::Load(Job::uncached()),
-        }
-    })
+) -> impl Future<Output = Step<T, E>> + use<R, T, E> {
+    flow::resolve_boxed(caching(call), shape.sharing)
 }
 
 /// The start of `refresh`.

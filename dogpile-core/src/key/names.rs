@@ -56,8 +56,8 @@ impl RegionPath {
 
     /// The path of each level below the root, down to this one.
     pub(crate) fn levels(&self) -> impl Iterator<Item = &str> {
-        let ends = self.0.match_indices('.').map(|(at, _)| at).chain([self.0.len()]);
-        ends.skip(1).map(|end| &self.0[..end])
+        let ends_level = |end: &usize| self.0.as_bytes().get(*end).is_none_or(|next| *next == b'.');
+        (1..=self.0.len()).filter(ends_level).map(|end| &self.0[..end])
     }
 }
 
@@ -83,30 +83,29 @@ impl Names {
             .is_some_and(|rest| rest.starts_with(['.', ':', '/', '#', '}']))
     }
 
-    fn key<const N: usize>(&self, path: &str, rest: [&str; N]) -> Key {
-        let mut key = String::with_capacity(128);
-        key.extend([&self.start, path].into_iter().chain(rest));
-        Key::from(key.as_str())
-    }
-
     pub(crate) fn function_entry(&self, path: &RegionPath, function: &str, arguments: &str) -> Key {
-        self.key(&path.0, [":", function, "(", arguments, ")}"])
+        Key::concat(&[&self.start, &path.0, ":", function, "(", arguments, ")}"])
     }
 
     pub(crate) fn direct_entry(&self, path: &RegionPath, key: &str) -> Key {
-        self.key(&path.0, ["/", &Text::of(key, Alphabet::Prose), "}"])
+        Key::concat(&[&self.start, &path.0, "/", &Text::of(key, Alphabet::Prose), "}"])
     }
 
     pub(crate) fn region_stamp(&self, level: &str) -> Key {
-        self.key(level, ["}:stamp"])
+        Key::concat(&[&self.start, level, "}:stamp"])
     }
 
     pub(crate) fn function_stamp(&self, path: &RegionPath, function: &str) -> Key {
-        self.key(&path.0, [":", function, "}:stamp"])
+        Key::concat(&[&self.start, &path.0, ":", function, "}:stamp"])
     }
 
     pub(crate) fn tag_stamp(&self, level: &str, tag: Tag) -> Key {
-        self.key(level, [&format!("#{:032x}", u128::from_be_bytes(tag.0)), "}:stamp"])
+        Key::concat(&[
+            &self.start,
+            level,
+            &format!("#{:032x}", u128::from_be_bytes(tag.0)),
+            "}:stamp",
+        ])
     }
 
     /// What the keys of this region, and some others, start with.

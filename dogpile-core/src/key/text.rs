@@ -43,15 +43,14 @@ impl Text {
     pub(crate) fn of(text: &str, alphabet: Alphabet) -> String {
         let mut out = Self::default();
         out.escape(text, alphabet);
-        out.finish(false)
+        out.into_part()
     }
 
-    pub(crate) fn finish(mut self, hash: bool) -> String {
+    pub(crate) fn finish(&mut self, hash: bool) -> &str {
         if hash || self.hasher.is_some() || self.text.len() > MAX_READABLE {
-            format!("#{}", self.flush().finalize().to_hex())
-        } else {
-            self.text
+            self.text = format!("#{}", self.flush().finalize().to_hex());
         }
+        &self.text
     }
 
     fn flush(&mut self) -> &mut blake3::Hasher {
@@ -126,8 +125,9 @@ impl Sink for Text {
 
     type Part = String;
 
-    fn into_part(self) -> String {
-        self.finish(false)
+    fn into_part(mut self) -> String {
+        self.finish(false);
+        self.text
     }
 
     fn put_part(&mut self, part: &String) {

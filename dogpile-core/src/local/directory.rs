@@ -26,7 +26,7 @@ type Link = OnceLock<Box<Node>>;
 
 struct Node {
     instance: Instance,
-    table: Box<dyn Any + Send + Sync>,
+    table: Arc<dyn Any + Send + Sync>,
     next: Link,
 }
 
@@ -37,19 +37,36 @@ impl Directory {
         Self([const { Link::new() }; BUCKETS])
     }
 
-    #[inline]
+    #[inline(always)]
+    fn first(&self, instance: Instance) -> &Link {
+        &self.0[(instance.site / 8 + instance.types.len()) % BUCKETS]
+    }
+
+    #[inline(always)]
+    pub(super) fn get<V: 'static>(&self, instance: Instance) -> Option<&V> {
+        let mut link = self.first(instance);
+        loop {
+            let node = link.get()?;
+            if node.instance.is(instance)
+                && let Some(table) = node.table.downcast_ref()
+            {
+                return Some(table);
+            }
+            link = &node.next;
+        }
+    }
+
     pub(super) fn get_or_insert<V: Send + Sync + 'static>(
         &self,
         instance: Instance,
         create: impl Fn() -> Arc<V>,
-    ) -> &Arc<V> {
-        let mut link = &self.0[(instance.site / 8 + instance.types.len()) % BUCKETS];
+    ) -> Arc<V> {
+        let mut link = self.first(instance);
         loop {
-            let node = link.get_or_init(|| {
-                Box::new(Node { instance, table: Box::new(create()), next: Link::new() })
-            });
+            let node = link
+                .get_or_init(|| Box::new(Node { instance, table: create(), next: Link::new() }));
             if node.instance.is(instance)
-                && let Some(table) = node.table.downcast_ref()
+                && let Ok(table) = node.table.clone().downcast()
             {
                 return table;
             }

@@ -22,6 +22,8 @@ const COUNTERS: usize = 1 << 15;
 pub(crate) type Slots = SmallVec<[u16; 8]>;
 
 pub(crate) struct Marks {
+    /// Goes up after any counter. While it stands still, no sum needs working out again.
+    epoch: AtomicU32,
     counters: Box<[AtomicU32]>,
     hasher: RandomState,
     watched: Watched,
@@ -68,7 +70,12 @@ impl Drop for Tripwire {
 impl Marks {
     pub(super) fn new() -> Self {
         let counters = std::iter::repeat_with(AtomicU32::default).take(COUNTERS).collect();
-        Self { counters, hasher: RandomState::default(), watched: Watched::default() }
+        Self {
+            epoch: AtomicU32::new(0),
+            counters,
+            hasher: RandomState::default(),
+            watched: Watched::default(),
+        }
     }
 
     pub(crate) fn slot(&self, key: &str) -> u16 {
@@ -95,6 +102,16 @@ impl Marks {
             watch.changes += 1;
         }
         self.counters[usize::from(self.slot(key))].fetch_add(1, SeqCst);
+        self.new_epoch();
+    }
+
+    pub(super) fn new_epoch(&self) {
+        self.epoch.fetch_add(1, SeqCst);
+    }
+
+    #[inline]
+    pub(super) fn epoch(&self) -> u32 {
+        self.epoch.load(SeqCst)
     }
 
     #[inline]

@@ -72,6 +72,7 @@ impl Local {
     /// Has every copy checked before its next use. They still serve in an outage.
     pub(crate) fn doubt_all(&self) {
         self.void_until.raise(self.clock.now() + self.ttl);
+        self.marks.new_epoch();
     }
 
     pub(crate) fn clear(&self) {
@@ -80,12 +81,17 @@ impl Local {
 }
 
 impl Engine {
-    #[inline]
+    /// The whole of a local hit. Anything in doubt is left to the flow.
+    #[inline(always)]
+    pub(crate) fn hit<T: Cacheable>(&self, instance: Instance, key: &[u64]) -> Option<T> {
+        self.local.directory.get::<Table<T>>(instance)?.hit(&self.local, key)
+    }
+
     pub(crate) fn table<T: Cacheable>(
         &self,
         instance: Instance,
         name: impl Fn() -> Option<Name>,
-    ) -> &Arc<Table<T>> {
+    ) -> Arc<Table<T>> {
         self.local.directory.get_or_insert(instance, || self.table_named(name()))
     }
 

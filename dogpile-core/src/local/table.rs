@@ -33,7 +33,7 @@ impl From<&[u64]> for LocalKey {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn hash_words(words: &[u64]) -> u64 {
     static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::default);
     let mut hasher = SEED.build_hasher();
@@ -43,16 +43,17 @@ fn hash_words(words: &[u64]) -> u64 {
 
 impl Hash for LocalKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        ByWords(&self.0).hash(state);
+        state.write_u64(hash_words(&self.0));
     }
 }
 
-struct ByWords<'a>(&'a [u64]);
+/// Words and their hash.
+struct ByWords<'a>(&'a [u64], u64);
 
 impl Hash for ByWords<'_> {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u64(hash_words(self.0));
+        state.write_u64(self.1);
     }
 }
 
@@ -98,16 +99,20 @@ impl Hasher for AlreadyHashed {
 pub(crate) struct LocalCopy<T> {
     pub(crate) value: T,
     trusted_until: AtomicTick,
-    /// Until then no call needs to consider a refresh.
-    pub(crate) calm_until: AtomicTick,
-    pub(crate) slots: Slots,
-    sum: AtomicU32,
+    /// Until then it is fresh, and no call needs to consider a refresh.
+    calm_until: Tick,
+    /// The last epoch in which its marks were found intact.
+    checked_in: AtomicU32,
     uses: AtomicU8,
     /// The backend never got this value, so its absence there says nothing.
     pub(crate) unshared: bool,
     pub(crate) revision: Revision,
+    sum: AtomicU32,
     size: u32,
+    pub(crate) slots: Slots,
     pub(crate) life: Life,
+    /// A refresh is in other hands or has just failed, and need not be tried until then.
+    pub(crate) resting_until: AtomicTick,
 }
 
 /// How far a copy can be relied on: while its marks add up to `sum`, and no longer than `until`.
@@ -136,17 +141,32 @@ impl<T> LocalCopy<T> {
 
     /// The backend still has this revision. Each half is true by itself, so they need no lock.
     pub(crate) fn confirm(&self, trust: Trust) {
-        self.sum.store(trust.sum, Relaxed);
+        // Written only if it differs, so that readers on other cores keep their cache line.
+        if self.sum.load(Relaxed) != trust.sum {
+            self.sum.store(trust.sum, Relaxed);
+        }
         self.extend(trust.until);
     }
 
     pub(crate) fn extend(&self, until: Tick) {
-        self.trusted_until.raise(until);
+        if until > self.trusted_until.get() {
+            self.trusted_until.raise(until);
+        }
     }
 
     /// Marks only go up, so this sum will not match again.
     pub(crate) fn disown(&self) {
         self.sum.fetch_sub(1, Relaxed);
+        self.checked_in.fetch_sub(1, Relaxed);
+    }
+
+    #[inline(never)]
+    fn check(&self, local: &Local, epoch: u32, now: Tick) -> bool {
+        let trusted = local.trusts(&self.slots, self.trust(), now);
+        if trusted {
+            self.checked_in.store(epoch, Relaxed);
+        }
+        trusted
     }
 
     #[inline]
@@ -186,14 +206,15 @@ impl<T: Cacheable> Table<T> {
         }
     }
 
-    /// The whole of a local hit. Anything in doubt is left to the flow.
-    #[inline]
-    pub(crate) fn hit(&self, local: &Local, key: &[u64]) -> Option<T> {
-        let now = local.clock.at_latest();
+    #[inline(always)]
+    pub(super) fn hit(&self, local: &Local, key: &[u64]) -> Option<T> {
+        let key = ByWords(key, hash_words(key));
         let guard = self.copies.guard();
-        let copy = self.copies.get(&ByWords(key), &guard)?;
-        let calm = now < copy.calm_until.get() && now < copy.life.fresh_until;
-        if !(calm && local.trusts(&copy.slots, copy.trust(), now)) {
+        let copy = self.copies.get(&key, &guard)?;
+        // After the look-up, so that its cache misses and the clock overlap.
+        let (now, epoch) = (local.clock.at_latest(), local.marks.epoch());
+        let in_time = now < copy.calm_until.min(copy.trusted_until.get());
+        if !(in_time && (copy.checked_in.load(Relaxed) == epoch || copy.check(local, epoch, now))) {
             return None;
         }
         copy.touch();
@@ -214,7 +235,9 @@ impl<T: Cacheable> Table<T> {
         let copy = LocalCopy {
             value,
             trusted_until: AtomicTick::new(trust.until),
-            calm_until: AtomicTick::new(calm_until),
+            calm_until,
+            checked_in: AtomicU32::new(local.marks.epoch().wrapping_sub(1)),
+            resting_until: AtomicTick::default(),
             slots,
             sum: AtomicU32::new(trust.sum),
             uses: AtomicU8::new(0),

@@ -2,7 +2,6 @@
 
 use std::any::type_name;
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -11,18 +10,18 @@ use serde::de::DeserializeOwned;
 use super::{Place, Region};
 use crate::codec::Coder;
 use crate::error::{Error, ErrorKind};
-use crate::flow::{Call, Job, Step, Verdict, Write, resolve};
+use crate::flow::{Call, Step, Verdict, Write, resolve_boxed};
 use crate::function::Cacheable;
 use crate::key::{Key, Piece, Sink, Words};
-use crate::local::{Instance, Table};
+use crate::local::Instance;
 use crate::options::Options;
 
-impl<'a> Place<'a> {
-    #[inline]
-    fn direct_table<T: Cacheable>(self) -> &'a Arc<Table<T>> {
-        self.engine.table(Instance { site: 0, types: type_name::<T>() }, || None)
-    }
+#[inline]
+fn direct<T>() -> Instance {
+    Instance { site: 0, types: type_name::<T>() }
+}
 
+impl Place<'_> {
     /// Ends a local key. The tables serve every child, so a child's path is part of it.
     #[inline(always)]
     pub(crate) fn end_key(self, words: &mut Words) -> &[u64] {
@@ -36,7 +35,7 @@ impl<'a> Place<'a> {
     fn direct_hit<T: Cacheable>(self, key: &str) -> Option<T> {
         let mut words = Words::default();
         words.put(Piece::Str(key));
-        self.direct_table().hit(&self.engine.local, self.end_key(&mut words))
+        self.engine.hit(direct::<T>(), self.end_key(&mut words))
     }
 
     pub(super) fn direct_key(self, key: &str) -> Key {
@@ -48,25 +47,18 @@ impl<'a> Place<'a> {
         self,
         key: &str,
         options: &Options,
-    ) -> Result<Option<Call<T>>, Error>
+    ) -> Result<Option<Box<Call<T>>>, Error>
     where
         T: Cacheable + Serialize + DeserializeOwned,
     {
         if !self.engine.is_caching()? {
             return Ok(None);
         }
-        let (table, mut words) = (self.direct_table(), Words::default());
+        let (table, mut words) = (self.engine.table(direct::<T>(), || None), Words::default());
         words.put(Piece::Str(key));
         let local_key = self.end_key(&mut words).into();
-        let call = Call::new(
-            self,
-            table,
-            local_key,
-            self.direct_key(key),
-            options.clone(),
-            Coder::serde(),
-        );
-        call.inspect_err(|error| table.meter.fault(None, error)).map(Some)
+        Call::new(self, table, local_key, self.direct_key(key), options.clone(), Coder::serde())
+            .map(Some)
     }
 }
 
@@ -108,12 +100,10 @@ impl Region {
         if let Some(value) = self.at(|place| place.direct_hit(key.as_ref())) {
             return Ok(value);
         }
-        let job = match self.at(|place| place.direct_call(key.as_ref(), options)) {
-            Ok(Some(call)) => match Box::pin(resolve(call, None)).await {
-                Step::Done(result) => return result,
-                Step::Load(job) => job,
-            },
-            Ok(None) | Err(_) => Job::uncached(),
+        let call = self.at(|place| place.direct_call(key.as_ref(), options)).ok().flatten();
+        let job = match resolve_boxed(call, None).await {
+            Step::Done(result) => return result,
+            Step::Load(job) => job,
         };
         job.run(async { Ok((load().await?, Verdict::Store(None))) }).await
     }
@@ -167,7 +157,7 @@ impl Region {
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
         match self.at(|place| place.direct_call(key.as_ref(), options))? {
-            Some(call) => call.add(&value).await,
+            Some(mut call) => call.add(&value).await,
             None => Ok(true),
         }
     }
@@ -198,7 +188,7 @@ impl Region {
     /// fails. After a timeout the addition may or may not have been made.
     pub async fn incr(&self, key: impl AsRef<str>, by: i64, ttl: Duration) -> Result<i64, Error> {
         match self.at(|place| place.direct_call(key.as_ref(), &Options::new()))? {
-            Some(call) => call.increment(by, ttl).await,
+            Some(mut call) => call.increment(by, ttl).await,
             None => Ok(by),
         }
     }

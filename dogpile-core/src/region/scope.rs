@@ -1,6 +1,7 @@
 //! The global region, and what may stand in for it.
 
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::{Place, Region};
 
@@ -17,7 +18,9 @@ pub fn global() -> &'static Region {
     &GLOBAL
 }
 
-#[inline]
+/// Spares programs that use no scope the look-up.
+static ANY_SCOPE: AtomicBool = AtomicBool::new(false);
+
 fn stand_in() -> Option<Region> {
     STAND_IN.try_with(Clone::clone).ok().flatten()
 }
@@ -32,31 +35,32 @@ impl Region {
     ///
     /// Background loads stay in the scope. Tasks that `future` spawns need a scope of their own.
     pub fn scope<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
+        ANY_SCOPE.store(true, Relaxed);
         STAND_IN.scope(Some(self.resolved()), future)
     }
 
     /// Where this handle leads in the current scope, if not to itself.
     #[inline]
     fn redirected(&self) -> Option<Self> {
-        let scope = if self.root.is_global { stand_in()? } else { return None };
-        Some(self.below(scope))
+        if ANY_SCOPE.load(Relaxed) && self.root.is_global { self.below_stand_in() } else { None }
     }
 
     #[cold]
-    fn below(&self, scope: Self) -> Self {
-        let Some(own) = &self.view else { return scope };
-        scope.with_view(|view| {
+    fn below_stand_in(&self) -> Option<Self> {
+        let scope = stand_in()?;
+        let Some(own) = &self.view else { return Some(scope) };
+        Some(scope.with_view(|view| {
             view.path = view.path.join(&own.path);
             view.defaults = own.defaults.clone().or(&view.defaults);
             view.format = own.format.or(view.format);
-        })
+        }))
     }
 
     pub(super) fn resolved(&self) -> Self {
         self.redirected().unwrap_or_else(|| self.clone())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn at<R>(&self, work: impl FnOnce(Place<'_>) -> R) -> R {
         let redirected = self.redirected();
         work(redirected.as_ref().unwrap_or(self).place())

@@ -93,8 +93,13 @@ impl Meter {
 
     #[inline]
     pub(crate) fn local_hit(&self) {
-        let ThreadCount(hits) = self.local_hits.get_or_default();
+        let ThreadCount(hits) = self.local_hits.get().unwrap_or_else(|| self.new_thread());
         hits.store(hits.load(Relaxed) + 1, Relaxed);
+    }
+
+    #[cold]
+    fn new_thread(&self) -> &ThreadCount {
+        self.local_hits.get_or_default()
     }
 
     pub(crate) fn count(&self, event: Event) {

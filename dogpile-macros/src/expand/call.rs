@@ -22,13 +22,14 @@ pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
     let [shape, call, region, target, key, options, coder, value] =
         ["shape", "call", "region", "target", "key", "options", "coder", "value"].map(hidden);
     let (krate, private) = (function.krate(), private(function));
-    let (define_shape, site, define_key) =
-        (shape_of(function), site(function, role), key_of(function));
+    let [site, closure] = ["site", "closure"].map(hidden);
+    let (define_shape, define_site, define_key) =
+        (shape_of(function), self::site(function, role), key_of(function));
     let (borrow_patterns, define_region) = (borrow_patterns(function), region_of(function));
     let (types, check) =
         (type_parameters(function), located(function.output.span(), quote!(.cacheable())));
     let hit = (role == Role::Function).then(|| {
-        let hit = core(function, "hit", quote!(#shape, #region, &#target, &#key));
+        let hit = core(function, "hit", quote!(#shape, #region, #site, #closure, &#key));
         quote!(if let ::core::option::Option::Some(#value) = #hit { return #shape.ok(#value); })
     });
     let setters =
@@ -55,13 +56,10 @@ pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
         let #call = {
             #borrow_patterns
             #define_region
-            let #target = #private::Function {
-                site: #site,
-                closure: ::core::any::type_name_of_val(&|| ()),
-                types: &[#(&#types),*],
-            };
+            let (#site, #closure) = (#define_site, ::core::any::type_name_of_val(&|| ()));
             #define_key
             #hit
+            let #target = #private::Function { site: #site, closure: #closure, types: &[#(&#types),*] };
             let #options = {
                 #clones
                 #krate::Options::new() #setters

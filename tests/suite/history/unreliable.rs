@@ -64,8 +64,8 @@ impl Backend for Unreliable {
         self.inner.now()
     }
 
-    async fn read(&self, keys: &[Key], source: Source) -> Result<Vec<Option<Bytes>>, Error> {
-        self.late(self.inner.read(keys, source)).await
+    async fn read(&self, key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error> {
+        self.late(self.inner.read(key, groups, source)).await
     }
 
     async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {

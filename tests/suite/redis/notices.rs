@@ -121,7 +121,7 @@ async fn a_call_dropped_before_its_acquire_is_answered_frees_the_key() {
         drop(call);
         proxy.resume();
         backend
-            .read(&["dogpile:{behind the acquire}".into()], dogpile::backend::Source::Primary)
+            .read(&"dogpile:{behind the acquire}".into(), &[], dogpile::backend::Source::Primary)
             .await
             .unwrap();
         let (b, newer) = (host(redis.url(), strict()), Origin::holding(3));

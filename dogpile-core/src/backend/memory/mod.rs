@@ -12,8 +12,8 @@ use parking_lot::{Mutex, RwLock};
 use self::locks::Locks;
 use self::lru::Lru;
 use super::{
-    Acquired, Backend, Bytes, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener,
-    Record, Release, Revision, Source, Token, async_trait, expired, incremented,
+    Acquired, Backend, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener, Record,
+    Release, Revision, Source, Stored, Token, async_trait, expired, incremented,
 };
 use crate::clock::{Clock, ManualClock, Tick};
 use crate::error::{Error, ErrorKind};
@@ -206,9 +206,14 @@ impl Backend for MemoryBackend {
         self.0.clock.now().since(Tick::PAST)
     }
 
-    async fn read(&self, keys: &[Key], _: Source) -> Result<Vec<Option<Bytes>>, Error> {
-        Ok(self
-            .with(|state, now| keys.iter().map(|key| state.items.get(key.as_str(), now)).collect()))
+    async fn read(&self, key: &Key, groups: &[Key], _: Source) -> Result<Stored, Error> {
+        Ok(self.with(|State { items, .. }, now| Stored {
+            entry: items.get(key.as_str(), now),
+            stamps: groups
+                .iter()
+                .map(|group| Token::parse(items.peek(group.as_str(), now)?.0))
+                .collect(),
+        }))
     }
 
     async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {
