@@ -12,7 +12,14 @@ fn example(name: &str) -> Command {
     static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
         let profile = if cfg!(debug_assertions) { "test" } else { "release" };
         let build = ["build", "--quiet", "--examples", "--all-features", "--profile", profile];
-        assert!(Command::new(env!("CARGO")).args(build).status().unwrap().success());
+        let mut cargo = Command::new(env!("CARGO"));
+        // Some build scripts watch these, and would run again for the values that a test is given.
+        for (name, _) in std::env::vars().filter(|(name, _)| {
+            name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
+        }) {
+            cargo.env_remove(name);
+        }
+        assert!(cargo.args(build).status().unwrap().success());
         std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("examples")
     });
     let mut command = Command::new(BUILT.join(name));

@@ -102,7 +102,15 @@ impl Redis {
     }
 
     fn try_bytes(&self, words: &[&[u8]]) -> std::io::Result<Reply> {
-        resp::ask(&self.socket(), self.password.as_deref(), words)
+        use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+        let ask = || resp::ask(&self.socket(), self.password.as_deref(), words);
+        match ask() {
+            // Sentinel kills a server's clients when it changes that server's role.
+            Err(error) if matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) => {
+                ask()
+            }
+            reply => reply,
+        }
     }
 
     /// Runs a command whose words are separated by spaces.

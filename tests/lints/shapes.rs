@@ -4,6 +4,8 @@
 #![deny(warnings, missing_docs, missing_debug_implementations, unreachable_pub, unused)]
 #![deny(rust_2018_idioms, unused_qualifications, unused_results, clippy::pedantic)]
 
+#[allow(unused_imports, reason = "edition 2024 has it in the prelude")]
+use std::future::Future;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -80,7 +82,7 @@ impl Db {
 /// A native trait.
 pub trait Native {
     /// Gets.
-    fn get(&mut self, id: u64, pair: (u64, u64)) -> impl std::future::Future<Output = u64> + Send;
+    fn get(&mut self, id: u64, pair: (u64, u64)) -> impl Future<Output = u64> + Send;
 }
 
 impl Native for Db {

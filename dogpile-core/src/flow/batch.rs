@@ -109,7 +109,7 @@ where
         for (key, job) in won {
             let value = loaded.remove(&key);
             batch.values.extend(value.clone().map(|value| (key, value)));
-            commits.extend(job.load.map(|load| async move {
+            commits.extend(job.load.map(|mut load| async move {
                 match value {
                     Some(value) => load.finish(&value, Verdict::Store(None)).await,
                     None => load.finish_absent().await,

@@ -78,7 +78,7 @@ impl<T: Cacheable> Load<T> {
     }
 
     /// Ends a load that failed. Returns the stale value if that is to be served in its place.
-    pub(super) fn fail(mut self: Box<Self>, shared: Option<SharedError>) -> Option<T> {
+    pub(super) fn fail(&mut self, shared: Option<SharedError>) -> Option<T> {
         self.took();
         self.call.meter().count(Event::LoadError);
         let (local, policy) = (&self.call.engine.local, &self.call.policy);
@@ -105,13 +105,13 @@ impl<T: Cacheable> Load<T> {
     }
 
     /// Ends a load that found the key not to exist.
-    pub(super) async fn finish_absent(mut self: Box<Self>) {
+    pub(super) async fn finish_absent(&mut self) {
         self.took();
         let (proof, _) = self.commit(None).await;
         self.land(proof, || Landing::Error(Arc::new(Absent)));
     }
 
-    pub(super) async fn finish(mut self: Box<Self>, value: &T, verdict: Verdict) {
+    pub(super) async fn finish(&mut self, value: &T, verdict: Verdict) {
         let (load, call) = (self.took(), &self.call);
         let spans = match verdict {
             Verdict::Store(ttl) => call.policy.spans(ttl, rand::random()),

@@ -167,6 +167,9 @@ impl<T: Cacheable> Call<T> {
     /// Lets this process serve the copy without trying a refresh for a while.
     pub(super) fn rest(&self, time: std::time::Duration) {
         let until = self.engine.local.clock.now() + time;
-        self.table.with(&self.local_key, |copy| Some(copy.resting_until.raise(until)));
+        self.table.with(&self.local_key, |copy| {
+            copy.resting_until.raise(until);
+            Some(())
+        });
     }
 }

@@ -63,6 +63,7 @@ fn emit(function: &Function, placeholder: Option<TokenStream>) -> TokenStream {
         #[doc = #doc]
         #attrs
         #unused
+        #[allow(clippy::extra_unused_type_parameters)]
         #[allow(dead_code, clippy::missing_errors_doc, clippy::missing_panics_doc, clippy::unused_async, clippy::doc_markdown)]
         #vis #signature #body
     };

@@ -121,7 +121,7 @@ async fn type_and_const_parameters_have_separate_entries() {
     }
 
     #[cache_on_arguments(skip(error))]
-    async fn fail<'a, E: Clone + Send + Sync>(error: &'a E) -> Result<u8, &'a E> {
+    async fn fail<E: Clone + Send + Sync>(error: &E) -> Result<u8, &E> {
         Err(error)
     }
 
