@@ -105,6 +105,13 @@ impl Function {
         self.item.sig.ident.unraw().to_string()
     }
 
+    /// FNV-1a, which unlike the standard hasher is the same in every build.
+    pub(crate) fn digest(&self) -> u32 {
+        let text = self.item.to_token_stream().to_string();
+        let bytes = text.bytes().filter(|byte| !byte.is_ascii_whitespace());
+        bytes.fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
+    }
+
     pub(crate) fn is_method(&self) -> bool {
         let sig = &self.item.sig;
         let names_self = mentions(sig, &Ident::new("Self", Span::call_site()));
@@ -138,7 +145,13 @@ impl Function {
         let Options { setters, key, region, should_cache, ttl_from, .. } = &self.options;
         let setters = setters.iter().map(|(_, value)| value);
         let options = quote!(#(#setters)* #key #region #should_cache #ttl_from);
-        argument.is_named_in(&options).then(|| parse_quote!(#[allow(unused_variables)]))
+        // `#[instrument]` stays on the function, and records arguments that the body may not use.
+        let traced = self
+            .item
+            .attrs
+            .iter()
+            .any(|attr| attr.path().segments.last().is_some_and(|it| it.ident == "instrument"));
+        (traced || argument.is_named_in(&options)).then(|| parse_quote!(#[allow(unused_variables)]))
     }
 
     /// The signature with a plain name for each argument.

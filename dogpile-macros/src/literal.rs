@@ -74,7 +74,7 @@ pub(crate) fn namespace(expr: &Expr) -> Result<String> {
         Some((Lit::Str(text), false)) if !text.value().is_empty() => Ok(text.value()),
         _ => Err(Error::new_spanned(
             expr,
-            r#"`namespace` must be a string that is not empty, such as "users""#,
+            r#"`namespace` must be a string literal that is not empty, such as "users""#,
         )),
     }
 }
@@ -84,5 +84,6 @@ pub(crate) fn version(expr: &Expr) -> Result<u64> {
         Some((Lit::Int(number), false)) => number.base10_parse().ok(),
         _ => None,
     };
-    version.ok_or_else(|| Error::new_spanned(expr, "`version` must be a whole number, such as 2"))
+    version
+        .ok_or_else(|| Error::new_spanned(expr, "`version` must be an integer literal, such as 2"))
 }

@@ -7,6 +7,7 @@ use syn::parse::{ParseStream, Parser};
 use syn::{Error, Expr, Ident, LitStr, Path, Result, Token, Type, parenthesized, token};
 
 use crate::literal;
+use crate::syntax::ungrouped;
 
 /// Every option, with an example of its use.
 const OPTIONS: [(&str, &str); 23] = [
@@ -113,15 +114,20 @@ impl Options {
             }
             "jitter" | "beta" => self.set(option, literal::factor(&name, &value()?)?),
             "stale_on_error" if !input.peek(Token![=]) => self.set(option, quote!(true)),
-            "jitter_fn" | "stale_fn" | "stale_on_error" => {
-                self.set(option, value()?.into_token_stream())
-            }
-            "tags" => match value()? {
+            "stale_on_error" => self.set(option, value()?.into_token_stream()),
+            "jitter_fn" | "stale_fn" => match ungrouped(&value()?) {
+                Expr::Closure(closure) if closure.capture.is_none() => {
+                    self.set(option, quote!(move #closure))
+                }
+                function => self.set(option, function.into_token_stream()),
+            },
+            "tags" => match ungrouped(&value()?) {
                 // One by one, so that they may differ in type.
                 Expr::Array(tags) => {
                     tags.elems.iter().for_each(|tag| self.set("tag", quote!(&(#tag))))
                 }
                 Expr::Lit(_) => return Err(misuse()),
+                tags @ (Expr::Path(_) | Expr::Field(_)) => self.set(option, quote!(#tags.iter())),
                 tags => self.set(option, tags.into_token_stream()),
             },
             "skip" if input.peek(token::Paren) => {

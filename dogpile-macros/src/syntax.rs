@@ -1,11 +1,12 @@
 //! Small questions about syntax trees, and small rewrites of them.
 
-use proc_macro2::{Group, Span, TokenStream, TokenTree};
-use quote::ToTokens;
+use proc_macro2::{Group, Literal, Span, TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::punctuated::Punctuated;
 use syn::visit::{self, Visit};
 use syn::visit_mut::{self, VisitMut};
 use syn::{
-    GenericArgument, Ident, Item, Lifetime, Macro, Pat, PatIdent, PathArguments, Type,
+    Expr, GenericArgument, Ident, Item, Lifetime, Macro, Pat, PatIdent, PathArguments, Token, Type,
     TypeImplTrait, TypeReference,
 };
 
@@ -37,16 +38,68 @@ pub(crate) fn arguments_of(ty: &Type, test: impl Fn(&Ident) -> bool) -> Vec<&Typ
     types.collect()
 }
 
-/// Whether `name` occurs as an identifier, or inside braces in what may be a format string.
+/// Whether `name` occurs other than as a field or method, or in what may be a format string.
 pub(crate) fn mentions(tokens: &impl ToTokens, name: &Ident) -> bool {
-    tokens.to_token_stream().into_iter().any(|token| match token {
-        TokenTree::Ident(ident) => ident == *name,
-        TokenTree::Group(group) => mentions(&group.stream(), name),
-        TokenTree::Literal(text) => {
-            ['}', ':'].iter().any(|end| text.to_string().contains(&format!("{{{name}{end}")))
+    let mut dots = 0;
+    tokens.to_token_stream().into_iter().any(|token| {
+        let is_member = dots == 1;
+        dots = match &token {
+            TokenTree::Punct(punct) if punct.as_char() == '.' => dots + 1,
+            _ => 0,
+        };
+        match token {
+            TokenTree::Ident(ident) => ident == *name && !is_member,
+            TokenTree::Group(group) => mentions(&group.stream(), name),
+            TokenTree::Literal(text) => {
+                ['}', ':'].iter().any(|end| text.to_string().contains(&format!("{{{name}{end}")))
+            }
+            TokenTree::Punct(_) => false,
         }
-        TokenTree::Punct(_) => false,
     })
+}
+
+/// The expression without the groups that `macro_rules` puts around it.
+pub(crate) fn ungrouped(expr: &Expr) -> &Expr {
+    match expr {
+        Expr::Group(group) => ungrouped(&group.expr),
+        _ => expr,
+    }
+}
+
+/// The tokens of an expression, less the names that it binds as a closure's parameters.
+pub(crate) fn free_tokens(expr: &Expr) -> TokenStream {
+    fn without(tokens: TokenStream, bound: &[Ident]) -> TokenStream {
+        let keep = |token| match token {
+            TokenTree::Ident(ident) if bound.contains(&ident) => hidden("_").into(),
+            TokenTree::Group(group) => {
+                Group::new(group.delimiter(), without(group.stream(), bound)).into()
+            }
+            other => other,
+        };
+        tokens.into_iter().map(keep).collect()
+    }
+
+    let Expr::Closure(closure) = ungrouped(expr) else { return expr.to_token_stream() };
+    let bound: Vec<_> =
+        closure.inputs.iter().flat_map(|input| Borrowing::of(input).bindings).collect();
+    without(closure.body.to_token_stream(), &bound)
+}
+
+/// The expression, with the members of its tuples and arrays borrowed instead of moved.
+pub(crate) fn borrowed(expr: &Expr) -> TokenStream {
+    let members =
+        |list: &Punctuated<Expr, Token![,]>| list.iter().map(borrowed).collect::<Vec<_>>();
+    match ungrouped(expr) {
+        Expr::Tuple(tuple) => {
+            let members = members(&tuple.elems);
+            quote!(&(#(#members,)*))
+        }
+        Expr::Array(array) => {
+            let members = members(&array.elems);
+            quote!(&[#(#members),*])
+        }
+        _ => quote!(&(#expr)),
+    }
 }
 
 pub(crate) fn is_static(lifetime: Option<&Lifetime>) -> bool {
@@ -116,6 +169,19 @@ impl Borrowing {
 pub(crate) struct RenameSelf(pub(crate) Ident);
 
 impl RenameSelf {
+    fn in_format_string(&self, literal: Literal) -> Literal {
+        let (old, name) = (literal.to_string(), &self.0);
+        let new =
+            old.replace("{self}", &format!("{{{name}}}")).replace("{self:", &format!("{{{name}:"));
+        let Some(mut new) =
+            new.parse::<Literal>().ok().filter(|_| new != old && !old.contains("{{self"))
+        else {
+            return literal;
+        };
+        new.set_span(literal.span());
+        new
+    }
+
     fn tokens(&self, tokens: TokenStream) -> TokenStream {
         let mut tokens = tokens.into_iter().peekable();
         std::iter::from_fn(|| {
@@ -129,6 +195,7 @@ impl RenameSelf {
                     new.set_span(old.span());
                     new.into()
                 }
+                TokenTree::Literal(text) => self.in_format_string(text).into(),
                 other => other,
             })
         })

@@ -36,7 +36,8 @@ fn output(function: &Function) -> Result<()> {
         return Err(Error::new_spanned(value, cause));
     }
     if TypeFacts::of(&function.output).has_impl_trait {
-        let cause = "a cached value is decoded from the backend, so its type must have a name; replace `impl Trait` with it";
+        let cause =
+            "the companions must name the return type; replace `impl Trait` with a concrete type";
         return Err(Error::new_spanned(&function.output, cause));
     }
     Ok(())

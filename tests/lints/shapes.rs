@@ -53,7 +53,7 @@ pub async fn patterns<T: Default + Into<u64>>(
     a + b
 }
 
-#[cache_on_arguments(key = (name, id))]
+#[cache_on_arguments(key = (name, (id, [name.trim()])), tags = [name], jitter_fn = |ttl| ttl / 2)]
 async fn private(name: String, id: usize) -> usize {
     name.into_bytes().len() + id
 }

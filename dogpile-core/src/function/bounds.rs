@@ -18,7 +18,7 @@ use crate::codec::{Codec, Coder};
 )]
 pub trait KeyPart {}
 
-/// An argument on its way into a key.
+/// An argument on its way into a key or an option.
 pub struct Part<'a, T>(pub &'a T);
 
 /// The argument is `Serialize`.
@@ -53,6 +53,30 @@ pub trait PartMisfit<T> {
 }
 
 impl<T> PartMisfit<T> for &Part<'_, T> {}
+
+/// A name from an argument's pattern that can be cloned for an option's use.
+pub trait Cloned<T> {
+    /// The clone.
+    fn binding(&self) -> T;
+}
+
+impl<T: Clone> Cloned<T> for Part<'_, T> {
+    fn binding(&self) -> T {
+        self.0.clone()
+    }
+}
+
+/// One that cannot.
+pub trait Lent<'a, T> {
+    /// The reference.
+    fn binding(&self) -> &'a T;
+}
+
+impl<'a, T> Lent<'a, T> for &Part<'a, T> {
+    fn binding(&self) -> &'a T {
+        self.0
+    }
+}
 
 /// A value that the local tier can hold.
 #[diagnostic::on_unimplemented(

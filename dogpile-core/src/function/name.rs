@@ -14,8 +14,10 @@ pub struct Site {
     pub owner: Owner,
     /// `module_path!()`
     pub module: &'static str,
-    /// The line and column of the attribute.
+    /// The line and column of the attribute, or of the outermost macro call that made it.
     pub position: (u32, u32),
+    /// A hash of the function's tokens, which tells apart those that one macro call made.
+    pub digest: u32,
 }
 
 /// The item that holds a [`Site`].
@@ -63,7 +65,10 @@ impl Site {
                 format!("{parent}::{}", self.name)
             }
             // Two blocks of one function can each hold a function of this name.
-            None => format!("{parent}::{}:{}:{}", self.name, self.position.0, self.position.1),
+            None => {
+                let Self { name, position: (line, column), digest, .. } = self;
+                format!("{parent}::{name}:{line}:{column}:{digest:08x}")
+            }
         };
         let function = Text::of(&path, Alphabet::Path);
         let mut instance = function.clone();

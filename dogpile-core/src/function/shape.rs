@@ -144,3 +144,24 @@ impl<T, E> Savable<Result<T, E>> for T {
         Ok(self)
     }
 }
+
+/// `Savable` seen from the return type, from where the value's type can be inferred.
+#[diagnostic::on_unimplemented(
+    message = "`{V}` is not the value that a function returning `{Self}` caches"
+)]
+pub trait Saves<V> {
+    /// As the function would have returned it.
+    fn from_value(value: V) -> Self;
+}
+
+impl<T> Saves<T> for T {
+    fn from_value(value: T) -> T {
+        value
+    }
+}
+
+impl<T, E> Saves<T> for Result<T, E> {
+    fn from_value(value: T) -> Self {
+        Ok(value)
+    }
+}

@@ -1,6 +1,6 @@
 //! From a function's arguments to a prepared call: the shape, the region, the key and the options.
 
-use proc_macro2::TokenStream;
+use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
@@ -8,7 +8,7 @@ use syn::{Expr, GenericParam, Ident, TypeParamBound};
 
 use super::{core, located, private};
 use crate::function::{Argument, Function, Kind};
-use crate::syntax::{TypeFacts, hidden, is_static, mentions};
+use crate::syntax::{TypeFacts, borrowed, hidden, is_static, mentions, ungrouped};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
@@ -26,6 +26,8 @@ pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
     let (define_shape, define_site, define_key) =
         (shape_of(function), self::site(function, role), key_of(function));
     let (borrow_patterns, define_region) = (borrow_patterns(function), region_of(function));
+    let (member_names, members): (Vec<_>, Vec<_>) =
+        function.options.key.iter().flat_map(key_members).unzip();
     let (types, check) =
         (type_parameters(function), located(function.output.span(), quote!(.cacheable())));
     let hit = (role == Role::Function).then(|| {
@@ -47,6 +49,14 @@ pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
     let flags = quote!(#private::Flags { hash_key: #hash_key, background: #background });
     let prepare =
         core(function, "prepare", quote!(#coder, #region, &#target, &#key, #options, #flags));
+    let with_key = quote! {
+        #define_key
+        #hit
+        let #target = #private::Function { site: #site, closure: #closure, types: &[#(&#types),*] };
+        let #options = { #clones #krate::Options::new() #setters };
+        let #coder = #make_coder;
+        #prepare
+    };
     quote! {
         let #shape = {
             #[allow(unused_imports)]
@@ -57,15 +67,9 @@ pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
             #borrow_patterns
             #define_region
             let (#site, #closure) = (#define_site, ::core::any::type_name_of_val(&|| ()));
-            #define_key
-            #hit
-            let #target = #private::Function { site: #site, closure: #closure, types: &[#(&#types),*] };
-            let #options = {
-                #clones
-                #krate::Options::new() #setters
-            };
-            let #coder = #make_coder;
-            #prepare
+            // In a `match`, the temporaries of the `key` expression live long enough.
+            let #call = match (#(#members,)*) { (#(#member_names,)*) => { #with_key } };
+            #call
         };
     }
 }
@@ -93,7 +97,7 @@ pub(super) fn shape_of(function: &Function) -> TokenStream {
 
 /// An expression of type `&'static Site`.
 pub(super) fn site(function: &Function, role: Role) -> TokenStream {
-    let (private, name) = (private(function), function.name());
+    let (private, name, digest) = (private(function), function.name(), function.digest());
     let optional = |value: Option<TokenStream>| match value {
         Some(value) => quote!(::core::option::Option::Some(#value)),
         None => quote!(::core::option::Option::None),
@@ -113,6 +117,7 @@ pub(super) fn site(function: &Function, role: Role) -> TokenStream {
             owner: #private::Owner::#owner,
             module: ::core::module_path!(),
             position: (::core::line!(), ::core::column!()),
+            digest: #digest,
         };
         &SITE
     })
@@ -141,15 +146,35 @@ pub(super) fn borrow_patterns(function: &Function) -> TokenStream {
     function.arguments.iter().filter_map(borrow_pattern).collect()
 }
 
-/// Gives the borrowed names that `user` mentions the types that they have in the body.
+/// Gives the borrowed names that `user` mentions the types that they have in the body, if they are `Clone`.
 pub(super) fn clone_pattern_bindings(function: &Function, user: &impl ToTokens) -> TokenStream {
     let patterns = function.arguments.iter().filter(|it| matches!(it.kind, Kind::Pattern(..)));
     let names = patterns.flat_map(Argument::bindings).filter(|name| mentions(user, name));
-    quote!(#(#[allow(unused_variables)] let #names = ::core::clone::Clone::clone(#names);)*)
+    let private = private(function);
+    let clone = |name| {
+        quote!(#[allow(unused_variables)] let #name = {
+        #[allow(unused_imports)]
+        use #private::{Cloned as _, Lent as _};
+        (&#private::Part(#name)).binding()
+    };)
+    };
+    names.map(clone).collect()
 }
 
 fn is_skipped(function: &Function, name: &Ident) -> bool {
     function.options.skip.iter().any(|skip| skip.unraw() == name.unraw())
+}
+
+/// A name and an expression for each member of `key`, which stand in the key as arguments would.
+fn key_members(key: &Expr) -> Vec<(Ident, TokenStream)> {
+    let members = match ungrouped(key) {
+        Expr::Tuple(tuple) => tuple.elems.iter().collect(),
+        _ => vec![key],
+    };
+    let name = |at, expr: &Expr| {
+        Ident::new(&format!("member{at}"), Span::mixed_site().located_at(expr.span()))
+    };
+    members.into_iter().enumerate().map(|(at, expr)| (name(at, expr), borrowed(expr))).collect()
 }
 
 /// Statements that define `key` as `(a, (b, ()))`.
@@ -162,18 +187,9 @@ fn key_of(function: &Function) -> TokenStream {
     let mut parts = Vec::new();
     match &function.options.key {
         Some(expr) => {
-            // Member by member, so that `key = (name, id)` borrows `name` instead of moving it.
-            let members = match expr {
-                Expr::Tuple(tuple) => tuple.elems.iter().collect(),
-                _ => vec![expr],
-            };
-            for (at, expr) in members.into_iter().enumerate() {
-                let name = Ident::new(
-                    &format!("member{at}"),
-                    hidden("member").span().located_at(expr.span()),
-                );
+            for (name, _) in key_members(expr) {
                 let part = part(&name);
-                parts.push(quote!(let #name = &(#expr); let #key = (#part, #key);));
+                parts.push(quote!(let #key = (#part, #key);));
             }
         }
         None => {
@@ -207,9 +223,9 @@ fn type_parameters(function: &Function) -> Vec<TokenStream> {
         GenericParam::Const(syn::ConstParam { ident, .. }) => Some(quote!(#ident)),
         GenericParam::Lifetime(_) => None,
     });
-    let in_key = |argument: &&Argument| match &function.options.key {
-        Some(key) => argument.is_named_in(key),
-        None => !argument.bindings().iter().all(|name| is_skipped(function, name)),
+    let in_key = |argument: &&Argument| {
+        function.options.key.is_none()
+            && !argument.bindings().iter().all(|name| is_skipped(function, name))
     };
     let anonymous =
         function.arguments.iter().filter(|it| TypeFacts::of(&it.ty).has_impl_trait).filter(in_key);

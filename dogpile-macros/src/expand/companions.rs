@@ -195,6 +195,19 @@ fn save_to_cache(
         None if TypeFacts::of(output).borrows => {
             (function.apparent_result().0.to_token_stream(), quote!(#any_shape.ok(#value)))
         }
+        // A named parameter would have to be given in every turbofish, so only where there is none.
+        None if generics.params.len() == generics.lifetimes().count() => {
+            signature.generics.params.push(parse_quote!(CachedValue));
+            signature
+                .generics
+                .make_where_clause()
+                .predicates
+                .push(parse_quote!(#output: #private::Saves<CachedValue>));
+            (
+                quote!(CachedValue),
+                quote!(<#output as #private::Saves<CachedValue>>::from_value(#value)),
+            )
+        }
         None => (
             quote!(impl #private::Savable<#output>),
             quote!(#private::Savable::into_output(#value)),

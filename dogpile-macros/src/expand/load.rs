@@ -10,7 +10,7 @@ use syn::{Expr, GenericParam, Ident, Type};
 use super::call::borrow_pattern;
 use super::{core, private};
 use crate::function::{Argument, Function, Kind};
-use crate::syntax::{RenameSelf, arguments_of, bare, hidden, is_static, mentions};
+use crate::syntax::{RenameSelf, arguments_of, bare, free_tokens, hidden, is_static, mentions};
 
 /// Statements that run the load as `job`, and end in the function's result.
 pub(super) fn run(function: &Function, background: bool) -> TokenStream {
@@ -19,14 +19,19 @@ pub(super) fn run(function: &Function, background: bool) -> TokenStream {
     let private = private(function);
     let options = &function.options;
     let (should_cache, ttl_from) = (options.should_cache.as_ref(), options.ttl_from.as_ref());
-    let judges = quote!(#should_cache #ttl_from);
+    let judges: TokenStream = should_cache.into_iter().chain(ttl_from).map(free_tokens).collect();
     // `self` can be neither rebound nor cloned under its own name.
     let renamed = function.item.sig.receiver().is_some_and(|it| {
         background
             || function.companions().is_some()
             || mentions(&judges, &Ident::new("self", it.self_token.span))
     });
-    let this = renamed.then(|| hidden("this"));
+    let this = function
+        .item
+        .sig
+        .receiver()
+        .filter(|_| renamed)
+        .map(|it| Ident::new("dogpile_self", it.self_token.span));
 
     let mut steps = Steps::default();
     for argument in &function.arguments {

@@ -105,6 +105,11 @@ impl<T> Table<T> {
     async fn pinned() -> u64 {
         unique()
     }
+
+    #[cache_on_arguments(in_impl)]
+    async fn title() -> String {
+        String::new()
+    }
 }
 
 mod elsewhere {
@@ -120,6 +125,8 @@ async fn the_impl_type_is_in_the_key() {
     isolated(async {
         assert_eq!(Table::<u8>::active().await, Table::<u8>::active().await);
         assert_ne!(Table::<u8>::active().await, Table::<i8>::active().await);
+        Table::<u8>::title_save_to_cache("inferred".into()).await.unwrap();
+        assert_eq!([Table::<u8>::title().await, Table::<i8>::title().await], ["inferred", ""]);
         assert_ne!(Table::<u8>::pinned().await, Table::<i8>::pinned().await);
         assert_eq!(
             Table::<u8>::active_cache_key().unwrap(),
@@ -154,7 +161,7 @@ impl<U> Native<U> for Repo {
 impl Native<u8> for () {
     #[cache_on_arguments(companions = false, background)]
     async fn get(&self, id: u8) -> u64 {
-        assert_eq!(format!("{:?}{id}", { self }), "()1");
+        assert_eq!(format!("{:?}{id}{self:?}", { self }), "()1()");
         unique()
     }
 }

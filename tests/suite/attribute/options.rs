@@ -154,3 +154,46 @@ async fn a_namespace_survives_a_rename_and_a_version_retires_entries() {
     revised::invalidate_all().await.unwrap();
     assert_eq!(before::peek().await, None);
 }
+
+#[tokio::test]
+async fn options_neither_move_arguments_nor_clone_those_that_they_do_not_use() {
+    struct Limit(u64);
+    struct State<T>(T);
+
+    #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+    struct Page {
+        limit: u64,
+    }
+
+    #[cache_on_arguments(
+        key = (name.to_lowercase().trim(), (tags, [id])), tags = tags, ttl = secs(state.0), jitter_fn = |ttl| ttl * id,
+        should_cache = |page| page.limit > 0,
+    )]
+    async fn f(
+        name: String,
+        tags: Vec<String>,
+        id: u32,
+        State(state): State<Limit>,
+        page: Limit,
+        limit: Limit,
+    ) -> Page {
+        drop((name, tags));
+        Page { limit: page.0 + limit.0 + unique() }
+    }
+
+    #[cache_on_arguments(key = name.as_ref())]
+    async fn by_text(name: impl AsRef<str>) -> u64 {
+        unique()
+    }
+
+    isolated(async {
+        let call =
+            |name: &str| f(name.into(), vec!["t".into()], 1, State(Limit(60)), Limit(1), Limit(1));
+        let first = call("Ada ").await;
+        assert_eq!(first, call("ada").await);
+        dogpile::global().invalidate_tag("t").await.unwrap();
+        assert_ne!(first, call("ada").await);
+        assert_eq!(by_text("a").await, by_text(String::from("a")).await);
+    })
+    .await;
+}

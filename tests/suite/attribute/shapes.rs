@@ -161,6 +161,11 @@ async fn functions_of_one_name_have_separate_entries() {
             (f().await, f::peek().await)
         };
         assert_eq!((one::f().await, two::f().await, three, four), (1, 2, 3, (4, Some(4))));
+
+        macro_rules! from_one_call {
+            ($($value:literal),*) => { [$({ f!($value); f().await }),*] };
+        }
+        assert_eq!(from_one_call!(5, 6), [5, 6]);
     })
     .await;
 }
