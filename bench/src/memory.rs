@@ -3,7 +3,6 @@
 use std::time::{Duration, Instant};
 
 use dogpile::{Config, cache_on_arguments};
-use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
@@ -61,7 +60,9 @@ pub(crate) async fn measure(work: Work) -> (f64, f64) {
             }
             let after = resident();
             GATE.add_permits(1);
-            try_join_all(calls).await.unwrap();
+            for call in calls {
+                call.await.unwrap();
+            }
             after
         }
     };

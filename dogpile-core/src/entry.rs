@@ -76,6 +76,7 @@ pub fn incremented(stored: &[u8], by: i64) -> (Incremented, Option<Bytes>) {
 
 /// The result of [`Backend::increment`](crate::backend::Backend::increment).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Incremented {
     /// The counter's new value.
     To(i64),

@@ -9,6 +9,7 @@ use dogpile_core::backend::{
 use dogpile_core::{Error, ErrorKind};
 use fred::types::Value;
 use futures_util::future::{join_all, try_join_all};
+use tokio::task::coop::unconstrained;
 
 use crate::client::Session;
 use crate::command::{self, Command, Script, flag, millis, text};
@@ -257,7 +258,7 @@ pub(crate) async fn apply(
 ) -> Result<(), Error> {
     // Every part is sent even if one fails, so that as much as possible takes effect.
     let parts = per_slot(session, changes).map(|changes| apply_in_slot(session, changes, origin));
-    join_all(parts).await.into_iter().collect()
+    unconstrained(join_all(parts)).await.into_iter().collect()
 }
 
 async fn apply_in_slot(session: &Session, changes: &[Change], origin: Token) -> Result<(), Error> {

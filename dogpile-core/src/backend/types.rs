@@ -38,6 +38,7 @@ impl fmt::Display for Token {
 
 /// Where a read may be answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Source {
     /// Where leases and writes go.
     Primary,
@@ -94,6 +95,7 @@ pub struct Claim {
 
 /// The answer to a [`Claim`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Acquired {
     /// The lease is the claimant's.
     Won {

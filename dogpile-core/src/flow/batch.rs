@@ -1,6 +1,9 @@
 //! Many keys through the flow at once, with one load for all that this caller wins.
 //!
 //! The load never waits for a key that someone else holds, so overlapping batches cannot deadlock.
+//!
+//! The flows are exempt from Tokio's task budget. Under it only 128 move per turn while all are
+//! polled, which is quadratic, and splits their commands into many.
 
 use std::collections::HashMap;
 use std::future::poll_fn;
@@ -12,6 +15,7 @@ use std::task::{Context, Poll};
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
+use tokio::task::coop::unconstrained;
 use tracing::Instrument;
 
 use super::job::{Job, Sharing, Verdict};
@@ -70,7 +74,9 @@ where
             continue;
         };
         call.busy = Some(busy.clone());
-        batch.flows.push(async move { (key, resolve(call, Some(Sharing::new())).await) });
+        batch
+            .flows
+            .push(unconstrained(async move { (key, resolve(call, Some(Sharing::new())).await) }));
     }
     loop {
         poll_fn(|context| {
@@ -116,6 +122,6 @@ where
                 }
             }));
         }
-        batch.alongside(join_all(commits)).await;
+        batch.alongside(unconstrained(join_all(commits))).await;
     }
 }

@@ -25,7 +25,7 @@ const LARGE: usize = 16 << 10;
 
 /// The arguments as words, and a child region's path after them.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub(crate) struct LocalKey(SmallVec<[u64; 2]>);
+pub(crate) struct LocalKey(SmallVec<[u64; 4]>);
 
 impl From<&[u64]> for LocalKey {
     fn from(words: &[u64]) -> Self {

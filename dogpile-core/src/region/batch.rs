@@ -8,6 +8,7 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::task::coop::unconstrained;
 
 use super::Region;
 use crate::error::Error;
@@ -31,7 +32,8 @@ impl Region {
             let call = self.at(|place| place.direct_call::<T>(key.as_ref(), &Options::new()))?;
             reads.push(async move { call?.peek().await });
         }
-        Ok(join_all(reads).await)
+        // Unconstrained for the reason given in `flow::batch`.
+        Ok(unconstrained(join_all(reads)).await)
     }
 
     /// [`set`](Self::set) for each pair, in one atomic write. In Cluster each key is written apart.

@@ -69,5 +69,5 @@ async fn a_batch_of_a_thousand_keys_is_a_few_commands() {
         commands(&redis, host.invalidate_many(&keys)).await,
     ];
     assert_eq!((host.stats().loads, host.stats().backend_hits), (1001, 1000));
-    assert!(costs[0] <= 50 && costs[1] <= 10 && costs[2..] == [2, 1], "{costs:?}");
+    assert!(costs[0] <= 30 && costs[1] <= 5 && costs[2..] == [2, 1], "{costs:?}");
 }
