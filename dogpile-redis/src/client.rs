@@ -131,7 +131,7 @@ impl Session {
         mut deadline: Instant,
     ) -> Result<Value, Error> {
         let Self { client, lane } = self;
-        let mut redirect = None;
+        let (mut redirect, last_try) = (None, deadline);
         loop {
             let (address, asking) = match redirect.take() {
                 Some(redirect) => redirect,
@@ -154,7 +154,9 @@ impl Session {
                 Failure::TryAgain => Box::pin(tokio::time::sleep(MIGRATION_PAUSE)).await,
                 failure => return Err(failure.into_error(&address)),
             }
-            if Instant::now() >= deadline {
+            // A whole timeout for each try, or the last would be taken for a slow server.
+            deadline = Instant::now() + client.config.timeout;
+            if Instant::now() >= last_try {
                 return Err(Error::new(
                     ErrorKind::Rejected,
                     format_args!("Redis at {address}: slot {slot} is still migrating"),
