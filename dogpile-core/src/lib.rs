@@ -37,5 +37,4 @@ pub mod __private {
     pub use crate::function::*;
     pub use crate::housekeeper::handle as housekeeper;
     pub use crate::key::Arguments;
-    pub use crate::options::MAX_DURATION;
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::key::Tag;
 
 /// Longer durations are cut to this: ten years.
-pub const MAX_DURATION: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
+pub(crate) const MAX_DURATION: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
 
 const DEFAULT_TTL: Duration = Duration::from_secs(60);
 const DEFAULT_LOCK: Duration = Duration::from_secs(10);

@@ -23,7 +23,7 @@ use crate::error::{self, Failure};
 const MAX_IN_FLIGHT: usize = 1024;
 
 /// A command sets its timer only if it is still waiting at a tick. Setting one wakes the runtime's
-/// driver, which on loopback costs a tenth of the round trip.
+/// driver, which costs extra system calls on every command.
 const TICK: Duration = Duration::from_millis(200);
 
 /// A server's clock, as microseconds to add to our monotonic one.

@@ -54,11 +54,6 @@ impl Process {
         panic!("the child never said {marker:?}, only {passed:#?}")
     }
 
-    /// The lines that it has written and that have not been read.
-    pub fn drain(&self) -> Vec<String> {
-        self.lines.try_iter().collect()
-    }
-
     /// Sends it a signal.
     pub fn signal(&self, signal: Signal) {
         let name = match signal {

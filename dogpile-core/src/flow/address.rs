@@ -108,7 +108,7 @@ impl Address {
             };
             reads += 1;
             let revision = bytes.as_deref().map(Revision::of).unwrap_or_default();
-            let entry =
+            let mut entry =
                 bytes.and_then(|bytes| Entry::parse(bytes).or_else(|| self.report_foreign(meter)));
             if let Some(entry) = &entry
                 && !entry.tags().eq(address.tags.iter().copied())
@@ -119,7 +119,6 @@ impl Address {
                 continue;
             }
             let now = engine.local.clock.now();
-            let mut entry = entry;
             let orphan = entry.take_if(|entry| !entry.bears(stamps.into_iter()));
             let live = entry
                 .map(|entry| (entry.life(guarded.backend.now(), now), entry))
