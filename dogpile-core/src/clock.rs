@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
-use crate::housekeeper;
 use crate::options::MAX_DURATION;
+use crate::runtime;
 
 /// A moment on this process's clock, in nanoseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -102,11 +102,15 @@ const ORIGIN: Duration = Duration::from_secs(2 * MAX_DURATION.as_secs());
 #[derive(Clone, Debug)]
 pub(crate) enum Clock {
     System { coarse_offset: u64 },
+    Simulated,
     Manual(ManualClock),
 }
 
 impl Default for Clock {
     fn default() -> Self {
+        if runtime::is_simulated() {
+            return Self::Simulated;
+        }
         Self::System { coarse_offset: nanos(ORIGIN) + system::coarse_lag() }
     }
 }
@@ -115,6 +119,7 @@ impl Clock {
     pub(crate) fn now(&self) -> Tick {
         match self {
             Self::System { .. } => Tick(system::precise()) + ORIGIN,
+            Self::Simulated => Tick::PAST + ORIGIN + runtime::simulated_time(),
             Self::Manual(clock) => clock.now(),
         }
     }
@@ -125,13 +130,15 @@ impl Clock {
     pub(crate) fn at_latest(&self) -> Tick {
         match self {
             Self::System { coarse_offset } => Tick(system::coarse() + coarse_offset),
-            Self::Manual(clock) => clock.now(),
+            Self::Simulated | Self::Manual(_) => self.now(),
         }
     }
 
     pub(crate) async fn sleep_until(&self, deadline: Tick) {
         match self {
-            Self::System { .. } => housekeeper::sleep(deadline.since(self.now())).await,
+            Self::System { .. } | Self::Simulated => {
+                runtime::sleep(deadline.since(self.now())).await
+            }
             Self::Manual(clock) => loop {
                 let advanced = clock.0.advanced.notified();
                 if clock.now() >= deadline {

@@ -14,7 +14,7 @@ use crate::key::Names;
 use crate::local::Local;
 use crate::options::{Options, Policy};
 use crate::telemetry::{DIRECT, Telemetry};
-use crate::{MemoryBackend, MemoryConfig, housekeeper};
+use crate::{MemoryBackend, MemoryConfig, runtime};
 
 pub(crate) struct Engine {
     pub(crate) local: Local,
@@ -86,7 +86,7 @@ impl Engine {
         let wait = Policy::new(Options::new(), None, &self.config.defaults).wait();
         tokio::select! {
             _ = self.background.acquire_many(self.config.max_background_loads) => {}
-            () = housekeeper::sleep(wait) => {}
+            () = runtime::sleep(wait) => {}
         }
         for guarded in [&self.router.primary, &self.router.fallback] {
             release_all(guarded).await;

@@ -13,11 +13,11 @@ mod error;
 mod expiry;
 mod flow;
 mod function;
-mod housekeeper;
 mod key;
 mod local;
 mod options;
 mod region;
+mod runtime;
 mod telemetry;
 
 pub use backend::memory::{MemoryBackend, MemoryConfig};
@@ -35,6 +35,7 @@ pub use telemetry::Stats;
 pub mod __private {
     pub use crate::flow::{Call, Job, Sharing, Step, Verdict};
     pub use crate::function::*;
-    pub use crate::housekeeper::handle as housekeeper;
     pub use crate::key::Arguments;
+    pub use crate::runtime::handle as housekeeper;
+    pub use crate::runtime::simulate;
 }

@@ -22,8 +22,8 @@ use crate::breaker::Tier;
 use crate::codec::{Encoded, Encoding};
 use crate::entry::{Draft, counter_bytes};
 use crate::error::Error;
-use crate::housekeeper::sleep;
 use crate::options::Spans;
+use crate::runtime::sleep;
 
 const LONG: Duration = Duration::from_secs(60);
 const SHORT: Duration = Duration::from_millis(50);

@@ -19,7 +19,7 @@ pub struct Token(pub(crate) u64);
 impl Token {
     /// A new token.
     pub fn random() -> Self {
-        Self(rand::random())
+        Self(crate::runtime::random())
     }
 
     /// Reads a token's text.

@@ -13,7 +13,7 @@ use crate::backend::{Backend, Change, Key, Source};
 use crate::config::Config;
 use crate::error::Error;
 use crate::flow::Releases;
-use crate::housekeeper;
+use crate::runtime;
 use crate::telemetry::{Meter, Timing};
 
 /// Between replays that fail while the breaker is still closed.
@@ -132,7 +132,7 @@ impl Guarded {
         self.trusted.store(sound && !state.shut, SeqCst);
         self.healthy.store(state.phase == Phase::HEALTHY, SeqCst);
         if !sound && !state.shut && !std::mem::replace(&mut state.recovering, true) {
-            housekeeper::spawn(recover(Arc::downgrade(self)));
+            runtime::spawn(recover(Arc::downgrade(self)));
         }
         result
     }
@@ -180,10 +180,10 @@ async fn recover(weak: Weak<Guarded>) {
         if phase == Phase::Open {
             let cooldown = guarded.thresholds.cooldown;
             drop(guarded);
-            housekeeper::sleep(cooldown).await;
+            runtime::sleep(cooldown).await;
             weak.upgrade().inspect(|guarded| guarded.signal(Signal::CooledDown));
         } else if !guarded.probe().await {
-            housekeeper::sleep(REPLAY_PAUSE).await;
+            runtime::sleep(REPLAY_PAUSE).await;
         }
     }
 }

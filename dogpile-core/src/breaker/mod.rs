@@ -21,7 +21,7 @@ use crate::backend::{Backend, Change, Key, Token};
 use crate::clock::{Clock, Tick};
 use crate::config::Config;
 use crate::error::{Error, ErrorKind};
-use crate::housekeeper;
+use crate::runtime;
 use crate::telemetry::Meter;
 
 /// While the backend works on and off, the fallback is emptied this often.
@@ -123,7 +123,7 @@ impl Router {
         drop(last);
         let (fallback, Identity { origin, root_stamp, meter }) =
             (self.fallback.clone(), self.identity.clone());
-        housekeeper::spawn_eagerly(async move {
+        runtime::spawn_eagerly(async move {
             let everything = [Change::Remove(root_stamp.clone())];
             if fallback.run(&meter, fallback.backend.apply(&everything, origin)).await.is_err() {
                 fallback.owe([root_stamp]);

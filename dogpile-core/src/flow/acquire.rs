@@ -14,8 +14,8 @@ use crate::backend::{Acquired, Claim, Holder, Revision, Token};
 use crate::error::{Error, ErrorKind};
 use crate::expiry::Age;
 use crate::function::Cacheable;
-use crate::housekeeper;
 use crate::options::MAX_DURATION;
+use crate::runtime;
 
 /// Without a notice, a waiter asks again after this long, then twice as long, up to the most.
 const FIRST_POLL: Duration = Duration::from_millis(10);
@@ -198,7 +198,7 @@ impl<T: Cacheable> Call<T> {
             tokio::select! {
                 biased;
                 () = bell.rung() => {}
-                () = housekeeper::sleep(at_most) => {}
+                () = runtime::sleep(at_most) => {}
             }
         }
     }

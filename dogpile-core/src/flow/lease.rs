@@ -11,7 +11,7 @@ use super::renewal;
 use crate::backend::{Commit, Holder, Key, Record, Release, Token};
 use crate::breaker::{Guarded, unavailable};
 use crate::error::Error;
-use crate::housekeeper;
+use crate::runtime;
 use crate::telemetry::Meter;
 
 /// What it takes to renew or release a lease from another task.
@@ -120,7 +120,7 @@ impl Drop for Lease {
         let tenancy = self.tenancy.clone();
         let (done, pending) = watch::channel(());
         tenancy.guarded.releases.0.lock().insert(tenancy.holder.key.clone(), pending.clone());
-        housekeeper::spawn_eagerly(async move {
+        runtime::spawn_eagerly(async move {
             tenancy.release(why).await;
             let mut releases = tenancy.guarded.releases.0.lock();
             if releases.get(&tenancy.holder.key).is_some_and(|listed| listed.same_channel(&pending))
@@ -134,7 +134,10 @@ impl Drop for Lease {
 
 /// Releases that are on their way, so that this process does not lose to its own old lease.
 #[derive(Default)]
-pub(crate) struct Releases(Mutex<HashMap<Key, watch::Receiver<()>>>);
+pub(crate) struct Releases(
+    Mutex<HashMap<Key, watch::Receiver<()>>>,
+    pub(super) Arc<renewal::Schedule>,
+);
 
 impl Releases {
     pub(super) async fn settled(&self, key: &Key) {

@@ -114,7 +114,7 @@ impl<T: Cacheable> Load<T> {
     pub(super) async fn finish(&mut self, value: &T, verdict: Verdict) {
         let (load, call) = (self.took(), &self.call);
         let spans = match verdict {
-            Verdict::Store(ttl) => call.policy.spans(ttl, rand::random()),
+            Verdict::Store(ttl) => call.policy.spans(ttl, crate::runtime::random()),
             Verdict::Refuse => None,
         };
         let sealed = spans.and_then(|spans| {

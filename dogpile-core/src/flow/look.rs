@@ -78,7 +78,8 @@ impl<T: Cacheable> Call<T> {
         let beta = if self.tier == Tier::Primary { self.policy.beta() } else { 0.0 };
         let clock = &self.engine.local.clock;
         let calm = beta == 0.0 && clock.at_latest() < life.fresh_until;
-        let age = if calm { Age::Fresh } else { life.age(clock.now(), beta, rand::random) };
+        let age =
+            if calm { Age::Fresh } else { life.age(clock.now(), beta, crate::runtime::random) };
         (age != Age::Gone).then(|| Found { value: value(), life, age, resting: false, proof })
     }
 

@@ -1,30 +1,26 @@
-//! Renews every lease of this process, from the housekeeper, since a load may block its thread.
+//! Renews a backend's leases from the housekeeper, since a load may block its thread.
 //!
 //! One task serves them all, so that a quick load costs no task and wakes no thread.
 
-use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
-use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
 
 use super::lease::Tenancy;
-use crate::backend::Token;
 use crate::breaker::Guarded;
-use crate::housekeeper;
+use crate::clock::{Clock, Tick};
+use crate::runtime;
 
 #[derive(Default)]
-struct Schedule {
-    due: HashMap<Token, (Instant, Arc<Tenancy>)>,
-    wake_at: Option<Instant>,
-}
+pub(super) struct Schedule(Mutex<State>, Clock);
 
-static SCHEDULE: LazyLock<Mutex<Schedule>> = LazyLock::new(|| {
-    housekeeper::spawn(run());
-    Mutex::default()
-});
-static EARLIER: Notify = Notify::const_new();
+#[derive(Default)]
+struct State {
+    due: BTreeMap<u64, (Tick, Arc<Tenancy>)>,
+    wake_at: Option<Tick>,
+}
 
 /// Two renewals in a row can be lost before a lease runs out.
 fn interval(tenancy: &Tenancy) -> Duration {
@@ -32,47 +28,41 @@ fn interval(tenancy: &Tenancy) -> Duration {
 }
 
 pub(super) fn start(tenancy: &Arc<Tenancy>) {
-    let due = Instant::now() + interval(tenancy);
-    let mut schedule = SCHEDULE.lock();
-    schedule.due.insert(tenancy.holder.token, (due, tenancy.clone()));
-    if schedule.wake_at.is_none_or(|wake_at| due < wake_at) {
-        schedule.wake_at = Some(due);
-        EARLIER.notify_one();
+    let schedule = &tenancy.guarded.releases.1;
+    let due = schedule.1.now() + interval(tenancy);
+    let mut state = schedule.0.lock();
+    state.due.insert(tenancy.holder.token.0, (due, tenancy.clone()));
+    if state.wake_at.is_none_or(|wake_at| due < wake_at) {
+        state.wake_at = Some(due);
+        runtime::spawn(run(schedule.clone(), due));
     }
 }
 
 pub(super) fn stop(tenancy: &Tenancy) {
-    SCHEDULE.lock().due.remove(&tenancy.holder.token);
+    tenancy.guarded.releases.1.0.lock().due.remove(&tenancy.holder.token.0);
 }
 
 pub(super) fn stop_all(guarded: &Arc<Guarded>) -> Vec<Arc<Tenancy>> {
-    let mut schedule = SCHEDULE.lock();
-    let stopped = schedule.due.extract_if(|_, (_, tenancy)| Arc::ptr_eq(&tenancy.guarded, guarded));
-    stopped.map(|(_, (_, tenancy))| tenancy).collect()
+    let stopped = std::mem::take(&mut guarded.releases.1.0.lock().due);
+    stopped.into_values().map(|(_, tenancy)| tenancy).collect()
 }
 
-async fn run() {
+async fn run(schedule: Arc<Schedule>, mut wake_at: Tick) {
     loop {
-        let wake_at = SCHEDULE.lock().wake_at;
-        let Some(wake_at) = wake_at else {
-            EARLIER.notified().await;
-            continue;
-        };
-        if tokio::time::timeout_at(wake_at.into(), EARLIER.notified()).await.is_err() {
-            renew_what_is_due();
+        schedule.1.sleep_until(wake_at).await;
+        let (now, mut state) = (schedule.1.now(), schedule.0.lock());
+        if state.wake_at != Some(wake_at) {
+            return;
         }
-    }
-}
-
-fn renew_what_is_due() {
-    let now = Instant::now();
-    let mut schedule = SCHEDULE.lock();
-    for (due, tenancy) in schedule.due.values_mut() {
-        // Taking those that are nearly due as well keeps the wake-ups few.
-        if *due <= now + interval(tenancy) / 4 {
-            *due = now + interval(tenancy);
-            housekeeper::spawn(tenancy.clone().renew());
+        for (due, tenancy) in state.due.values_mut() {
+            // Taking those that are nearly due as well keeps the wake-ups few.
+            if *due <= now + interval(tenancy) / 4 {
+                *due = now + interval(tenancy);
+                runtime::spawn(tenancy.clone().renew());
+            }
         }
+        state.wake_at = state.due.values().map(|(due, _)| *due).min();
+        let Some(next) = state.wake_at else { return };
+        wake_at = next;
     }
-    schedule.wake_at = schedule.due.values().map(|(due, _)| *due).min();
 }

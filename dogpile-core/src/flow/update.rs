@@ -41,7 +41,7 @@ impl<T: Cacheable> Call<T> {
 
     /// Stores the value unless the key has a live entry. True if it did.
     pub(crate) async fn add(&mut self, value: &T) -> Result<bool, Error> {
-        let spans = self.policy.spans(None, rand::random());
+        let spans = self.policy.spans(None, crate::runtime::random());
         let encoded = self.encode(value)?;
         for _ in 0..MAX_TRIES {
             let fetched = self.fetch_primary().await?;

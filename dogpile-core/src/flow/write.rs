@@ -36,7 +36,7 @@ impl Write {
 impl<T: Cacheable> Call<T> {
     /// The write that puts `value` under this call's key. With a zero TTL, that is a removal.
     pub(crate) fn storing(&self, value: &T, ttl: Option<Duration>) -> Result<Write, Error> {
-        Ok(match self.policy.spans(ttl, rand::random()) {
+        Ok(match self.policy.spans(ttl, crate::runtime::random()) {
             Some(spans) => Write::Store(Box::new(self.address.clone()), spans, self.encode(value)?),
             None => Write::Remove(self.key().clone()),
         })

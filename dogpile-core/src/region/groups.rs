@@ -10,8 +10,8 @@ use tokio::task::JoinHandle;
 use super::Region;
 use crate::error::{Error, ErrorKind};
 use crate::flow::Write;
-use crate::housekeeper;
 use crate::key::Tag;
+use crate::runtime;
 
 impl Region {
     /// Invalidates every entry of this region and of all regions below it, with one write.
@@ -46,7 +46,7 @@ impl Region {
         events: impl Stream<Item: Send> + Send + 'static,
     ) -> JoinHandle<()> {
         let region = self.resolved();
-        let runtime = Handle::try_current().ok().or_else(housekeeper::handle);
+        let runtime = Handle::try_current().ok().or_else(runtime::handle);
         let _entered = runtime.as_ref().map(Handle::enter);
         tokio::spawn(async move {
             // One invalidation covers a whole burst.

@@ -14,7 +14,7 @@ mod on {
     use metrics::{Label, counter, gauge, histogram};
 
     use crate::breaker::BreakerState;
-    use crate::housekeeper;
+    use crate::runtime;
     use crate::telemetry::{Event, Meter, Telemetry, Timing};
 
     /// Local hits are counted per thread, and passed on this often.
@@ -22,9 +22,9 @@ mod on {
 
     pub(crate) fn start(telemetry: &Arc<Telemetry>) {
         let telemetry = Arc::downgrade(telemetry);
-        housekeeper::spawn(async move {
+        runtime::spawn(async move {
             while telemetry.upgrade().inspect(|it| it.collect_local_hits()).is_some() {
-                housekeeper::sleep(FLUSH_INTERVAL).await;
+                runtime::sleep(FLUSH_INTERVAL).await;
             }
         });
     }

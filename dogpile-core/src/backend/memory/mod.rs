@@ -17,7 +17,7 @@ use super::{
 };
 use crate::clock::{Clock, ManualClock, Tick};
 use crate::error::{Error, ErrorKind};
-use crate::housekeeper;
+use crate::runtime;
 
 /// How many slots a scan or a clean-up looks at while it holds the lock.
 const PAGE: usize = 1000;
@@ -108,7 +108,7 @@ impl MemoryBackend {
             clock: config.clock,
         });
         if let Some(interval) = config.cleanup_interval {
-            housekeeper::spawn(clean_up(Arc::downgrade(&shared), interval));
+            runtime::spawn(clean_up(Arc::downgrade(&shared), interval));
         }
         Self(shared)
     }
@@ -139,7 +139,7 @@ impl MemoryBackend {
 
 async fn clean_up(shared: Weak<Shared>, interval: Duration) {
     loop {
-        housekeeper::sleep(interval).await;
+        runtime::sleep(interval).await;
         let Some(backend) = shared.upgrade().map(MemoryBackend) else { return };
         backend.with(|state, now| state.locks.sweep(now));
         let mut next = Some(0);

@@ -1,0 +1,31 @@
+//! One thread per process for renewals, releases, probes and timers.
+//!
+//! These must go on while a load blocks the caller's runtime, and after that runtime has ended.
+
+use std::future::pending;
+use std::sync::LazyLock;
+
+use tokio::runtime::{Builder, Handle};
+
+static HANDLE: LazyLock<Option<Handle>> = LazyLock::new(|| {
+    start().inspect_err(|error| tracing::error!(%error, "cannot start the dogpile thread")).ok()
+});
+
+fn start() -> std::io::Result<Handle> {
+    let (send, receive) = std::sync::mpsc::channel();
+    // Built on its own thread: dropping a runtime after a failed spawn would panic in async code.
+    std::thread::Builder::new().name("dogpile".into()).spawn(move || {
+        match Builder::new_current_thread().enable_all().build() {
+            Ok(runtime) => {
+                let _ = send.send(Ok(runtime.handle().clone()));
+                runtime.block_on(pending::<()>());
+            }
+            Err(error) => drop(send.send(Err(error))),
+        }
+    })?;
+    receive.recv().map_err(std::io::Error::other)?
+}
+
+pub(super) fn handle() -> Option<Handle> {
+    HANDLE.clone()
+}
