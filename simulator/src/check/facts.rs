@@ -1,0 +1,134 @@
+//! What several rules ask of a history: who was cut off, and when a change had done its work.
+
+use crate::history::{At, Change, Effect, History, RegionLog, Source};
+use crate::network::{LATEST_REQUEST, SLOWEST_MESSAGE};
+use crate::plan::{Action, COOLDOWN, HostSettings, Plan, Server, TIMEOUT, Trouble};
+use crate::target::{Target, Targets};
+
+/// With the network well for this long, a region has replayed what it had to.
+const RECOVERY: u32 = 2 * COOLDOWN + 6 * TIMEOUT;
+
+pub(super) struct Facts<'a> {
+    pub(super) plan: &'a Plan,
+    pub(super) history: &'a History,
+    /// By target.
+    changes: Vec<Vec<Settled<'a>>>,
+    sources: Vec<Vec<(usize, &'a Source)>>,
+}
+
+/// A change, and what became of it.
+#[derive(Clone, Copy)]
+pub(super) struct Settled<'a> {
+    pub(super) change: &'a Change,
+    /// What it promises.
+    pub(super) effect: Effect,
+    /// It is known to have reached the primary before it returned.
+    pub(super) sent: bool,
+    /// From this millisecond on it holds on the primary, and does nothing more.
+    pub(super) done: u32,
+}
+
+impl<'a> Facts<'a> {
+    pub(super) fn new(plan: &'a Plan, history: &'a History) -> Self {
+        let of =
+            |target| history.sources.iter().enumerate().filter(move |(_, it)| it.target == target);
+        let sources = Target::ALL.map(|target| of(target).collect()).into();
+        let mut facts =
+            Self { plan, history, changes: vec![Vec::new(); Target::ALL.len()], sources };
+        for change in &history.changes {
+            let settled = facts.settle(change);
+            // A replay that overflows invalidates everything.
+            let may_overflow = !settled.sent && plan.settings.max_replay_keys < Target::ALL.len();
+            for target in if may_overflow { Targets::ALL } else { change.targets }.iter() {
+                let effect =
+                    if change.targets.has(target) { settled.effect } else { Effect::Disturbs };
+                facts.changes[target.index()].push(Settled { effect, ..settled });
+            }
+        }
+        facts
+    }
+
+    fn settle(&self, change: &'a Change) -> Settled<'a> {
+        let region = self.history.region_of(change.operation);
+        let action = self.history.operations[change.operation].action;
+        let cut_off = self.is_cut_off(region, change.start, change.end);
+        let closed = region.closed.is_some_and(|closed| closed < change.end);
+        let (effect, sent) = match action {
+            Action::Refresh(_) | Action::InvalidateOnEvent if closed => (Effect::Disturbs, false),
+            Action::Refresh(_) | Action::InvalidateOnEvent => (change.effect, !cut_off),
+            _ if change.effect == Effect::Disturbs => (change.effect, !cut_off),
+            _ => (change.effect, change.reached_primary),
+        };
+        let done = match effect {
+            _ if !sent => self.recovered(region.host, change.end.ms + LATEST_REQUEST),
+            Effect::Disturbs => change.end.ms + LATEST_REQUEST,
+            Effect::Removes | Effect::Expires => change.end.ms,
+        };
+        Settled { change, effect, sent, done }
+    }
+
+    /// The first time after `from` by which the host has had an unbroken `RECOVERY`.
+    fn recovered(&self, host: usize, from: u32) -> u32 {
+        let faults =
+            self.plan.faults.iter().filter(|fault| {
+                fault.strikes(Server::Primary, host) && fault.trouble != Trouble::Deaf
+            });
+        let mut overlapping =
+            faults.filter(|fault| fault.during.start < from + RECOVERY && from < fault.during.end);
+        overlapping.next().map_or(from + RECOVERY, |fault| self.recovered(host, fault.during.end))
+    }
+
+    pub(super) fn changes(&self, target: Target) -> &[Settled<'a>] {
+        &self.changes[target.index()]
+    }
+
+    /// With the value that each made.
+    pub(super) fn sources(&self, target: Target) -> &[(usize, &'a Source)] {
+        &self.sources[target.index()]
+    }
+
+    pub(super) fn host(&self, region: &RegionLog) -> HostSettings {
+        self.plan.hosts[region.host]
+    }
+
+    /// Whether the region may have been doing without the primary at some point of this span.
+    pub(super) fn is_cut_off(&self, region: &RegionLog, from: At, to: At) -> bool {
+        let Some(failure) = last_failure(region, to) else { return false };
+        !region.good_reads.iter().any(|read| failure < *read && *read < from)
+    }
+
+    /// Whether it may still be serving what it could not check. A breaker that closes ends that.
+    pub(super) fn may_be_behind(&self, region: &RegionLog, from: At, to: At) -> bool {
+        let Some(failure) = last_failure(region, to) else { return false };
+        let breaker_closed = region.seen_open.iter().any(|seen| failure < *seen && *seen < from);
+        self.is_cut_off(region, from, to)
+            || (!breaker_closed && from.ms <= failure.ms + self.host(region).local_ttl)
+    }
+
+    /// Whether anything but the source's own write may have hit its key between its call and `to`.
+    pub(super) fn is_disturbed(&self, source: &Source, to: At) -> bool {
+        self.disturbances(source, to).next().is_some()
+    }
+
+    pub(super) fn disturbances(
+        &self,
+        source: &Source,
+        to: At,
+    ) -> impl Iterator<Item = &Settled<'a>> {
+        self.changes(source.target).iter().filter(move |settled| {
+            let own = settled.change.operation == source.operation && settled.sent;
+            !own && settled.change.start < to && source.asked.ms <= settled.done + SLOWEST_MESSAGE
+        })
+    }
+
+    /// Whether the operation's caller had stopped polling it at some point before `at`.
+    pub(super) fn was_unpolled(&self, operation: usize, at: At) -> bool {
+        self.history.operations[operation].unpolled.is_some_and(|(since, _)| since < at)
+    }
+}
+
+fn last_failure(region: &RegionLog, before: At) -> Option<At> {
+    let earlier =
+        &region.failures[..region.failures.partition_point(|failure| failure.at < before)];
+    earlier.iter().rfind(|failure| failure.server == Server::Primary).map(|failure| failure.at)
+}

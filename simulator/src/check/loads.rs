@@ -1,0 +1,146 @@
+//! Waste: every load needs a reason.
+
+use super::facts::Facts;
+use super::{Finding, Rule};
+use crate::history::{Answer, At, Ending, Origin, Source};
+use crate::plan::{TIMEOUT, WAIT};
+use crate::target::Target;
+
+/// How long before its load begins a lease may have been granted.
+const LEAD_UP: u32 = 5 * TIMEOUT;
+/// After this many loads have stored nothing, callers stop waiting for one another.
+const FRUITLESS: usize = 2;
+
+pub(super) fn check(facts: &Facts<'_>, findings: &mut Vec<Finding>) {
+    for target in Target::ALL {
+        let sources = facts.sources(target);
+        for (at, (value, load)) in sources.iter().enumerate() {
+            let region = facts.history.region_of(load.operation);
+            let excused = load.origin != Origin::Load
+                || region.closed.is_some_and(|closed| closed < load.began)
+                // Its lease may have run out before it got round to loading.
+                || facts.was_unpolled(load.operation, load.began);
+            if excused {
+                continue;
+            }
+            let waste = sources[..at].iter().rev().find_map(|(earlier, source)| {
+                Some((waste(facts, (*earlier, source), load)?, earlier))
+            });
+            findings.extend(waste.map(|(rule, earlier)| {
+                let text = format!("load {value} of {target:?}, although there was {earlier}");
+                Finding { rule, target, at: load.began, text }
+            }));
+        }
+    }
+}
+
+/// The rule that `load` breaks, if `earlier` should have spared it.
+fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -> Option<Rule> {
+    let history = facts.history;
+    let (its, own) = (history.region_of(earlier.operation), history.region_of(load.operation));
+    let is_running = load.began < earlier.ended;
+    if is_running && (earlier.origin == Origin::Write || may_run_beside(facts, earlier, load)) {
+        return None;
+    }
+    if is_running && earlier.origin == Origin::Load && std::ptr::eq(its, own) {
+        return Some(Rule::ExtraLoadInProcess);
+    }
+    let is_fresh = earlier.ending == Ending::Value
+        && load.began.ms + 1
+            < earlier.began.ms.max(sealed(earlier)) + facts.plan.settings.surely_fresh(load.target);
+    if !(is_running || is_fresh) || facts.is_disturbed(earlier, load.began) {
+        return None;
+    }
+    if facts.is_cut_off(own, load.asked, load.began) {
+        return has_copy(facts, (value, earlier), load).then_some(Rule::LostCopy);
+    }
+    let overtaken = facts.sources(load.target).iter().any(|(other, source)| {
+        let ended = if source.ending == Ending::Absent { source.ended } else { source.stored };
+        let late = if source.ending == Ending::Absent {
+            history.operations[source.operation].end
+        } else {
+            ended
+        };
+        *other != value && earlier.asked < late && ended < load.began
+    });
+    let is_stored = earlier.stored < load.asked;
+    let may_not_store = facts.is_cut_off(its, earlier.asked, load.began)
+        || its.closed.is_some_and(|closed| closed < load.began)
+        || history.operations[earlier.operation].cancelled
+        || facts.was_unpolled(earlier.operation, load.began)
+        || earlier.origin == Origin::Write
+        || (!is_running
+            && (may_run_beside(facts, earlier, load) || took_outdated_value(facts, earlier)));
+    (!overtaken && (is_stored || !may_not_store)).then_some(Rule::ExtraLoad)
+}
+
+/// The earliest that its entry's life can have begun.
+fn sealed(source: &Source) -> u32 {
+    if source.origin == Origin::Write { source.began.ms } else { source.ended.ms }
+}
+
+/// Whether `earlier` counts as stuck, or so many loads have been fruitless that nobody waits.
+fn may_run_beside(facts: &Facts<'_>, earlier: &Source, load: &Source) -> bool {
+    if load.began.ms + LEAD_UP >= earlier.began.ms + WAIT {
+        return true;
+    }
+    let since = flight_began(facts, load).min(flight_began(facts, earlier));
+    let fruitless = facts.sources(load.target).iter().filter(|(_, source)| {
+        let ended = facts.history.operations[source.operation].end.max(source.ended);
+        !std::ptr::eq(*source, earlier) && since < ended && source.began < load.began
+    });
+    let changes = facts.changes(load.target).iter();
+    let changes = changes.filter(|it| it.change.start < load.began && since.ms <= it.done);
+    fruitless.count() + changes.count() >= FRUITLESS
+}
+
+/// Since when the load's region has had callers of its key without a break.
+fn flight_began(facts: &Facts<'_>, load: &Source) -> At {
+    let operations = &facts.history.operations;
+    let alike = facts.history.reads.iter().rev().filter(|read| {
+        read.target == load.target
+            && operations[read.operation].region == operations[load.operation].region
+    });
+    alike.fold(
+        load.asked,
+        |since, read| if since < read.end { since.min(read.start) } else { since },
+    )
+}
+
+/// Whether a load may have found that what it took from a copy was no longer there.
+fn took_outdated_value(facts: &Facts<'_>, source: &Source) -> bool {
+    let Some(inner) = source.inner.map(|inner| &facts.history.sources[inner]) else { return false };
+    let mut nested = facts.history.reads.iter().filter(|read| read.target == inner.target);
+    let taken =
+        nested.find(|read| read.operation == source.operation).map_or(At::NEVER, |it| it.end);
+    let checked = At { ms: taken.ms + TIMEOUT, ..taken };
+    let mut changes = facts.changes(inner.target).iter();
+    inner.stored == At::NEVER
+        || changes.any(|it| it.change.start.ms <= checked.ms && inner.asked.ms <= it.done)
+}
+
+/// Whether the region must still have the copy that an earlier call got.
+fn has_copy(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -> bool {
+    let history = facts.history;
+    let region = history.region_of(load.operation);
+    let got_it = history.reads.iter().rfind(|read| {
+        read.answer == Answer::Value(value)
+            && read.end < load.asked
+            && std::ptr::eq(history.region_of(read.operation), region)
+            && history.operations[read.operation].unpolled.is_none()
+    });
+    let Some(read) = got_it else { return false };
+    let is_about = |(at, target): &(At, Target), since| {
+        *target == load.target && since < *at && *at < load.began
+    };
+    let is_only_source = facts.sources(load.target).iter().all(|(other, source)| {
+        *other == value
+            || load.began <= source.began
+            || history.operations[source.operation].end.max(source.ended) < earlier.asked
+    });
+    facts.host(region).local_max_entries >= 1000
+        && is_only_source
+        && !region.notices.iter().any(|notice| is_about(notice, read.start))
+        && !region.primary_leases.iter().any(|lease| is_about(lease, load.asked))
+        && !(earlier.stored == At::NEVER && took_outdated_value(facts, earlier))
+}

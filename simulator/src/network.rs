@@ -1,0 +1,338 @@
+//! A `MemoryBackend` behind a network that delays, reorders and loses messages.
+
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use dogpile::backend::*;
+use dogpile::{Error, ErrorKind, MemoryBackend};
+use futures_util::FutureExt;
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use tokio::sync::oneshot;
+
+use crate::functions::{Value, key_of, target_of};
+use crate::history::Failure;
+use crate::plan::{Server, TIMEOUT, Trouble};
+use crate::target::Target;
+use crate::world::{World, sleep};
+
+/// The longest that a message takes one way, unless the network is flaky.
+pub(crate) const SLOWEST_MESSAGE: u32 = 40;
+/// The longest that a request can take effect after it was sent.
+pub(crate) const LATEST_REQUEST: u32 = 3 * TIMEOUT;
+
+/// A safeguard to take out of the backend, to show that the checks notice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sabotage {
+    /// The backend keeps its rules.
+    None,
+    /// Every commit stores.
+    NoFence,
+    /// Stamps never change.
+    NoStamps,
+    /// Every claim wins.
+    NoLease,
+    /// A lease is never given back.
+    NoRelease,
+}
+
+/// One server, which all hosts share.
+pub(crate) struct Node {
+    world: Arc<World>,
+    server: Server,
+    memory: MemoryBackend,
+    links: Mutex<Vec<Weak<Link>>>,
+    /// The stamps that each target was last read with.
+    groups: Mutex<[Vec<Key>; Target::ALL.len()]>,
+}
+
+impl Node {
+    pub(crate) fn new(world: &Arc<World>, server: Server) -> Arc<Self> {
+        let (links, groups) = Default::default();
+        Arc::new(Self { world: world.clone(), server, memory: MemoryBackend::new(), links, groups })
+    }
+
+    pub(crate) fn connect(
+        self: &Arc<Self>,
+        host: usize,
+        region: usize,
+        notices: bool,
+    ) -> Connection {
+        let link = Arc::new(Link { node: self.clone(), host, region, listener: Mutex::default() });
+        if notices {
+            self.links.lock().unwrap().push(Arc::downgrade(&link));
+            for fault in self.world.faults.iter().filter(|fault| fault.strikes(self.server, host)) {
+                let resumes_in = fault.during.end.checked_sub(self.world.ms());
+                if let (Some(resumes_in), true) = (resumes_in, stops_notices(fault.trouble)) {
+                    let link = Arc::downgrade(&link);
+                    tokio::spawn(async move {
+                        sleep(resumes_in).await;
+                        link.upgrade().and_then(|link| link.listener()).inspect(Listener::missed);
+                    });
+                }
+            }
+        }
+        Connection(link)
+    }
+
+    /// Removes the target's entry or one of its stamps, and tells nobody.
+    pub(crate) fn evict(&self, target: Target, stamp: bool) {
+        let groups = &self.groups.lock().unwrap()[target.index()];
+        let group = groups.choose(&mut self.world.state().rng).filter(|_| stamp);
+        let key = group.unwrap_or(key_of(target)).clone();
+        at_once(self.memory.apply(&[Change::Remove(key)], Token::random())).unwrap();
+    }
+
+    fn publish(&self, key: &Key, origin: Token, from: usize) {
+        for link in self.links.lock().unwrap().iter().filter_map(Weak::upgrade) {
+            if link.troubles().any(stops_notices) {
+                continue;
+            }
+            let (key, delay) = (key.clone(), link.delay());
+            tokio::spawn(async move {
+                sleep(delay).await;
+                if let Some(target) = target_of(&key).filter(|_| link.region != from) {
+                    let world = &link.node.world;
+                    world.record(|history, now| {
+                        history.regions[link.region].notices.push((now, target))
+                    });
+                }
+                link.listener().inspect(|listener| listener.changed(key.as_str(), origin));
+            });
+        }
+    }
+
+    fn note_stored(&self, key: &Key, record: &Record) {
+        if self.server == Server::Primary && target_of(key).is_some_and(|it| it != Target::Counter)
+        {
+            let value = Value::in_entry(&record.bytes);
+            self.world.record(|history, now| history.sources[value].stored = now);
+        }
+    }
+}
+
+fn stops_notices(trouble: Trouble) -> bool {
+    matches!(trouble, Trouble::Refusing | Trouble::Hung | Trouble::Deaf)
+}
+
+fn at_once<T>(operation: impl Future<Output = T>) -> T {
+    operation.now_or_never().expect("a MemoryBackend never waits")
+}
+
+/// The way from one region to one server.
+struct Link {
+    node: Arc<Node>,
+    host: usize,
+    region: usize,
+    listener: Mutex<Option<Listener>>,
+}
+
+impl Link {
+    fn listener(&self) -> Option<Listener> {
+        self.listener.lock().unwrap().clone()
+    }
+
+    fn troubles(&self) -> impl Iterator<Item = Trouble> {
+        let Node { world, server, .. } = &*self.node;
+        let now = world.ms();
+        let own = world.faults.iter().filter(|fault| fault.strikes(*server, self.host));
+        own.filter(move |fault| fault.during.contains(&now)).map(|fault| fault.trouble)
+    }
+
+    fn has(&self, trouble: Trouble) -> bool {
+        self.troubles().any(|other| other == trouble)
+    }
+
+    fn delay(&self) -> u32 {
+        let world = &self.node.world;
+        let rng = &mut world.state().rng;
+        let slow = rng.random_ratio(1, world.settings.slow_one_in);
+        rng.random_range(0..=if slow { SLOWEST_MESSAGE } else { 1 })
+    }
+
+    /// How long a message takes one way, or `None` if it is lost.
+    fn travel(&self) -> Option<u32> {
+        let flaky =
+            self.has(Trouble::Flaky).then(|| self.node.world.state().rng.random_range(0..10));
+        match flaky {
+            _ if self.has(Trouble::Hung) => None,
+            Some(0) => None,
+            Some(1) => Some(self.node.world.state().rng.random_range(0..LATEST_REQUEST)),
+            _ => Some(self.delay()),
+        }
+    }
+
+    fn has_room(&self) -> Result<(), Error> {
+        if self.has(Trouble::Full) { Err(Error::new(ErrorKind::Rejected, "full")) } else { Ok(()) }
+    }
+}
+
+/// A region's backend.
+pub(crate) struct Connection(Arc<Link>);
+
+impl Connection {
+    /// The request travels in a task of its own, so it arrives even if its caller has gone.
+    async fn send<T: Send + 'static>(
+        &self,
+        lease: Option<&Key>,
+        work: impl FnOnce(&Link, &MemoryBackend) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (link, world) = (self.0.clone(), &self.0.node.world);
+        let result = if link.has(Trouble::Refusing) {
+            Err(Error::new(ErrorKind::Unavailable, "refused"))
+        } else {
+            let (there, back) = (link.travel(), link.travel());
+            let in_time = there.zip(back).filter(|(there, back)| there + back < TIMEOUT);
+            let (reply, answer) = oneshot::channel();
+            tokio::spawn(async move {
+                sleep(there?).await;
+                let result = work(&link, &link.node.memory);
+                sleep(in_time?.1).await;
+                reply.send(result).ok()
+            });
+            if in_time.is_none() {
+                sleep(TIMEOUT).await;
+            }
+            let answer = if in_time.is_some() { answer.await.ok() } else { None };
+            answer.unwrap_or_else(|| Err(Error::new(ErrorKind::Timeout, "timed out")))
+        };
+        if result.is_err() {
+            let (server, lease) = (self.0.node.server, lease.and_then(target_of));
+            world.record(|history, at| {
+                history.regions[self.0.region].failures.push(Failure { at, server, lease });
+            });
+        }
+        result
+    }
+
+    fn sabotage(&self) -> Sabotage {
+        self.0.node.world.settings.sabotage
+    }
+}
+
+#[async_trait]
+impl Backend for Connection {
+    fn now(&self) -> Duration {
+        self.0.node.memory.now()
+    }
+
+    async fn read(&self, key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error> {
+        let Link { node, region, .. } = &*self.0;
+        let (began, target) = (node.world.now(), target_of(key));
+        let (key, groups) = (key.clone(), groups.to_vec());
+        let read = move |link: &Link, memory: &MemoryBackend| {
+            let stored = at_once(memory.read(&key, &groups, source));
+            target.inspect(|target| link.node.groups.lock().unwrap()[target.index()] = groups);
+            stored
+        };
+        let stored = self.send(None, read).await?;
+        if node.server == Server::Primary && target.is_some() {
+            node.world.state().history.regions[*region].good_reads.push(began);
+        }
+        Ok(stored)
+    }
+
+    async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {
+        let groups = groups.to_vec();
+        self.send(None, move |_, memory| at_once(memory.stamps(&groups, keep))).await
+    }
+
+    async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
+        let (key, mut claim) = (&claim.holder.key, claim.clone());
+        if self.sabotage() == Sabotage::NoLease {
+            claim.wait = Duration::ZERO;
+        }
+        let acquire = move |link: &Link, memory: &MemoryBackend| {
+            link.has_room().and_then(|()| at_once(memory.acquire(&claim)))
+        };
+        let acquired = self.send(Some(key), acquire).await?;
+        let Link { node, region, .. } = &*self.0;
+        if let (Acquired::Won { .. }, Server::Primary, Some(target)) =
+            (acquired, node.server, target_of(key))
+        {
+            node.world
+                .record(|history, now| history.regions[*region].primary_leases.push((now, target)));
+        }
+        Ok(acquired)
+    }
+
+    async fn renew(&self, holder: &Holder) -> Result<(), Error> {
+        let (key, holder) = (&holder.key, holder.clone());
+        self.send(Some(key), move |_, memory| at_once(memory.renew(&holder))).await
+    }
+
+    async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
+        let (key, commit) = (&commit.holder.key, commit.clone());
+        if let (Sabotage::NoFence, Some(record)) = (self.sabotage(), &commit.record) {
+            let store = Change::Store(key.clone(), record.clone());
+            return self.apply(&[store], commit.holder.origin).await.map(|()| true);
+        }
+        let commit = move |link: &Link, memory: &MemoryBackend| {
+            let Commit { holder, record, .. } = &commit;
+            record.as_ref().map_or(Ok(()), |_| link.has_room())?;
+            let accepted = at_once(memory.commit(&commit))?;
+            if accepted {
+                record.iter().for_each(|record| link.node.note_stored(&holder.key, record));
+                link.node.publish(&holder.key, holder.origin, link.region);
+            }
+            Ok(accepted)
+        };
+        self.send(Some(key), commit).await
+    }
+
+    async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {
+        if self.sabotage() == Sabotage::NoRelease {
+            return Ok(());
+        }
+        let (key, holder) = (&holder.key, holder.clone());
+        let release = move |link: &Link, memory: &MemoryBackend| {
+            link.node.publish(&holder.key, holder.origin, link.region);
+            at_once(memory.release(&holder, why))
+        };
+        self.send(Some(key), release).await
+    }
+
+    async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
+        let mut changes = changes.to_vec();
+        if self.sabotage() == Sabotage::NoStamps {
+            changes.retain(|change| !change.key().as_str().ends_with(":stamp"));
+        }
+        // As on Redis, a write is refused once its sender has long given up.
+        let deadline = self.0.node.world.ms() + TIMEOUT * 3 / 2;
+        let apply = move |link: &Link, memory: &MemoryBackend| {
+            if link.node.world.ms() > deadline {
+                return Err(Error::new(ErrorKind::Rejected, "late"));
+            }
+            if changes.iter().any(|change| matches!(change, Change::Store(..))) {
+                link.has_room()?;
+            }
+            at_once(memory.apply(&changes, origin))?;
+            for change in &changes {
+                if let Change::Store(key, record) = change {
+                    link.node.note_stored(key, record);
+                }
+                link.node.publish(change.key(), origin, link.region);
+            }
+            Ok(())
+        };
+        self.send(None, apply).await
+    }
+
+    async fn increment(&self, key: &Key, by: i64, origin: Token) -> Result<Incremented, Error> {
+        let key = key.clone();
+        let increment = move |link: &Link, memory: &MemoryBackend| {
+            link.node.publish(&key, origin, link.region);
+            at_once(memory.increment(&key, by, origin))
+        };
+        self.send(None, increment).await
+    }
+
+    async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
+        let prefix = prefix.to_owned();
+        self.send(None, move |_, memory| at_once(memory.scan(&prefix, from))).await
+    }
+
+    fn subscribe(&self, _: &str, listener: Listener) {
+        *self.0.listener.lock().unwrap() = Some(listener);
+    }
+}
