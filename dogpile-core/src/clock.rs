@@ -59,11 +59,6 @@ impl AtomicTick {
     pub(crate) fn raise(&self, tick: Tick) {
         self.0.fetch_max(tick.0, Relaxed);
     }
-
-    /// True for exactly one of the callers that saw `old`.
-    pub(crate) fn replace(&self, old: Tick, new: Tick) -> bool {
-        self.0.compare_exchange(old.0, new.0, Relaxed, Relaxed).is_ok()
-    }
 }
 
 /// A clock that moves only when told to, for testing expiry without sleeping.

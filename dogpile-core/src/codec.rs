@@ -8,9 +8,19 @@ use serde::de::value::I64Deserializer;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
-use crate::entry::parse_counter;
 use crate::error::{BoxError, Error, ErrorKind};
 use crate::key::fingerprint;
+
+/// A value that the local tier can hold.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be cached, because it is not `Clone + Send + Sync`",
+    label = "every caller gets a clone of this, on any thread",
+    note = "derive `Clone` for it, or return it in an `Arc`"
+)]
+pub trait Cacheable: Clone + Send + Sync + 'static {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Clone + Send + Sync + 'static> Cacheable for T {}
 
 /// How a region encodes values. An entry records its format, so either one reads both.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -102,6 +112,17 @@ impl Encoding {
             .into_iter()
             .find(|encoding| *encoding as u8 == byte)
     }
+}
+
+/// A counter's value is decimal text of this width, so that a backend can change it in place.
+pub(crate) const COUNTER_LEN: usize = 20;
+
+pub(crate) fn counter_bytes(count: i64) -> Vec<u8> {
+    format!("{count:>COUNTER_LEN$}").into_bytes()
+}
+
+pub(crate) fn parse_counter(digits: &[u8]) -> Option<i64> {
+    std::str::from_utf8(digits).ok()?.trim_start().parse().ok()
 }
 
 pub(crate) struct Encoded {

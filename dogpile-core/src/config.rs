@@ -3,7 +3,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::backend::Backend;
-use crate::breaker::Thresholds;
 use crate::clock::{Clock, ManualClock};
 use crate::codec::{Format, Limits};
 use crate::error::{Error, ErrorKind};
@@ -27,6 +26,14 @@ pub struct Config {
     pub(crate) max_background_loads: u32,
     pub(crate) disabled: bool,
     pub(crate) clock: Clock,
+}
+
+/// When a breaker opens and closes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Thresholds {
+    pub(crate) failures: u32,
+    pub(crate) cooldown: Duration,
+    pub(crate) successes: u32,
 }
 
 impl Default for Config {
@@ -164,7 +171,7 @@ impl Config {
 
     /// On a manual clock, time can jump past any renewal. With a private backend no holder can die
     /// unnoticed either, so there leases simply do not run out.
-    pub(crate) fn is_simulated(&self) -> bool {
+    pub(crate) fn has_lasting_leases(&self) -> bool {
         matches!(self.clock, Clock::Manual(_)) && self.backend.is_none()
     }
 

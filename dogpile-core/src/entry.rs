@@ -4,11 +4,10 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::backend::{Record, Token};
 use crate::clock::Tick;
-use crate::codec::{Encoded, Encoding};
+use crate::codec::{COUNTER_LEN, Encoded, Encoding, counter_bytes, parse_counter};
 use crate::expiry::Life;
-use crate::key::Tag;
+use crate::key::{Tag, Token};
 use crate::options::Spans;
 
 /// The format version, then a mark that tells entries from foreign data.
@@ -21,8 +20,6 @@ const TIME_LEN: usize = 6;
 /// An entry born further ahead than this predates a step back of the backend's clock. Its age is
 /// unknown, so it counts as gone.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(2);
-/// A counter's value is decimal text of this width, so that a backend can change it in place.
-pub(crate) const COUNTER_LEN: usize = 20;
 
 /// The first bytes of what is stored under a key. They change with every store and every `expire`.
 ///
@@ -45,6 +42,18 @@ impl Revision {
     /// The first 13 stored bytes, or all of them if there are fewer.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes[..self.len.into()]
+    }
+
+    /// Names the value. A counter has none, since it changes under one revision.
+    pub(crate) fn value_id(&self) -> Option<u64> {
+        let is_counter = self.bytes[ENCODING_AT] == Encoding::Counter as u8;
+        self.bytes.last_chunk().filter(|_| !is_counter).copied().map(u64::from_be_bytes)
+    }
+
+    /// What `expire` makes of it.
+    pub(crate) fn expired(mut self) -> Self {
+        self.bytes[EXPIRED_AT] = 1;
+        self
     }
 }
 
@@ -86,12 +95,14 @@ pub enum Incremented {
     Overflow,
 }
 
-pub(crate) fn counter_bytes(count: i64) -> Vec<u8> {
-    format!("{count:>COUNTER_LEN$}").into_bytes()
-}
-
-pub(crate) fn parse_counter(digits: &[u8]) -> Option<i64> {
-    std::str::from_utf8(digits).ok()?.trim_start().parse().ok()
+/// An entry and its lifetime.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Record {
+    /// What to store.
+    pub bytes: Bytes,
+    /// How long to keep it; at least 1 ms.
+    pub keep: Duration,
 }
 
 /// An entry about to be stored.

@@ -33,7 +33,7 @@ impl Life {
     }
 
     /// Until this moment the entry is `Fresh` whatever is drawn.
-    pub(crate) fn calm_until(&self, beta: f64) -> Tick {
+    pub(crate) fn no_refresh_until(&self, beta: f64) -> Tick {
         (self.fresh_until - self.weighted_load(beta * FURTHEST)).max(self.halfway)
     }
 
@@ -46,7 +46,7 @@ impl Life {
             Age::Gone
         } else if now >= self.fresh_until {
             Age::Stale
-        } else if now < self.calm_until(beta) {
+        } else if now < self.no_refresh_until(beta) {
             Age::Fresh
         } else {
             let lead = self.weighted_load(beta * draw().ln().abs().min(FURTHEST));

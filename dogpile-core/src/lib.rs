@@ -3,7 +3,7 @@
 //! The read-through flow is `flow::resolve`; start reading there.
 
 pub mod backend;
-mod breaker;
+mod changes;
 mod clock;
 mod codec;
 mod config;
@@ -11,24 +11,27 @@ mod engine;
 mod entry;
 mod error;
 mod expiry;
+mod failover;
 mod flow;
 mod function;
 mod key;
+mod lease;
 mod local;
+mod memory;
 mod options;
 mod region;
 mod runtime;
+mod singleflight;
 mod telemetry;
 
-pub use backend::memory::{MemoryBackend, MemoryConfig};
-pub use breaker::BreakerState;
 pub use clock::ManualClock;
 pub use codec::{Codec, Format, Json, MessagePack};
 pub use config::Config;
 pub use error::{BoxError, Error, ErrorKind};
+pub use memory::{MemoryBackend, MemoryConfig};
 pub use options::Options;
 pub use region::{Region, global};
-pub use telemetry::Stats;
+pub use telemetry::{BreakerState, Stats};
 
 /// For generated code and the other dogpile crates, which are pinned to this exact version.
 #[doc(hidden)]
@@ -37,5 +40,5 @@ pub mod __private {
     pub use crate::function::*;
     pub use crate::key::Arguments;
     pub use crate::runtime::handle as housekeeper;
-    pub use crate::runtime::simulate;
+    pub use crate::runtime::{PerProcess, simulate};
 }

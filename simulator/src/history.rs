@@ -117,6 +117,8 @@ pub(crate) struct Failure {
     pub(crate) server: Server,
     /// The key whose lease it may have left behind.
     pub(crate) lease: Option<Target>,
+    /// If not, it stands for the late effect of one that was.
+    pub(crate) is_real: bool,
 }
 
 /// What one region, of all that a host has had, saw of its backends.
@@ -130,6 +132,24 @@ pub(crate) struct RegionLog {
     pub(crate) notices: Vec<(At, Target)>,
     pub(crate) primary_leases: Vec<(At, Target)>,
     pub(crate) closed: Option<At>,
+}
+
+impl RegionLog {
+    pub(crate) fn last_failure(&self, before: At) -> Option<At> {
+        let earlier = &self.failures[..self.failures.partition_point(|it| it.at < before)];
+        earlier.iter().rfind(|it| it.server == Server::Primary).map(|it| it.at)
+    }
+
+    /// Whether it may have been doing without the primary at some point of this span.
+    pub(crate) fn is_cut_off(&self, from: At, to: At) -> bool {
+        let Some(failure) = self.last_failure(to) else { return false };
+        !self.good_reads.iter().rev().any(|read| failure < *read && *read < from)
+    }
+
+    /// Notes that an earlier failure may take the primary out of use only now.
+    pub(crate) fn may_fail_late(&mut self, at: At) {
+        self.failures.push(Failure { at, server: Server::Primary, lease: None, is_real: false });
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -193,7 +213,7 @@ impl History {
             add_for(*targets, *start, *operation, text);
         }
         for (region, log) in self.regions.iter().enumerate() {
-            for Failure { at, server, .. } in &log.failures {
+            for Failure { at, server, .. } in log.failures.iter().filter(|it| it.is_real) {
                 add(Targets::ALL, *at, region, format_args!("{server:?} fails"));
             }
             for (at, target) in &log.notices {

@@ -199,10 +199,35 @@ impl Connection {
         if result.is_err() {
             let (server, lease) = (self.0.node.server, lease.and_then(target_of));
             world.record(|history, at| {
-                history.regions[self.0.region].failures.push(Failure { at, server, lease });
+                history.regions[self.0.region].failures.push(Failure {
+                    at,
+                    server,
+                    lease,
+                    is_real: true,
+                });
             });
         }
         result
+    }
+
+    /// For operations that go two at a time. The breaker hears of a failure once both have ended.
+    async fn send_paired<T: Send + 'static>(
+        &self,
+        lease: Option<&Key>,
+        work: impl FnOnce(&Link, &MemoryBackend) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let Link { node, region, .. } = &*self.0;
+        let began = node.world.now();
+        let result = self.send(lease, work).await?;
+        node.world.record(|history, now| {
+            let log = &mut history.regions[*region];
+            let is_partner = |it: &Failure| it.is_real && it.server == Server::Primary;
+            let mut since = log.failures.iter().rev().take_while(|it| it.at.ms >= began.ms);
+            if node.server == Server::Primary && since.any(is_partner) {
+                log.may_fail_late(now);
+            }
+        });
+        Ok(result)
     }
 
     fn sabotage(&self) -> Sabotage {
@@ -226,7 +251,10 @@ impl Backend for Connection {
             stored
         };
         let stored = self.send(None, read).await?;
-        if node.server == Server::Primary && target.is_some() {
+        // `get` reads an entry with tags twice, and does not choose a backend for the second read.
+        let is_chosen =
+            target.is_some_and(|it| it.child().is_some() || !node.world.settings.direct_tagged);
+        if node.server == Server::Primary && is_chosen {
             node.world.state().history.regions[*region].good_reads.push(began);
         }
         Ok(stored)
@@ -234,7 +262,7 @@ impl Backend for Connection {
 
     async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {
         let groups = groups.to_vec();
-        self.send(None, move |_, memory| at_once(memory.stamps(&groups, keep))).await
+        self.send_paired(None, move |_, memory| at_once(memory.stamps(&groups, keep))).await
     }
 
     async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
@@ -245,7 +273,7 @@ impl Backend for Connection {
         let acquire = move |link: &Link, memory: &MemoryBackend| {
             link.has_room().and_then(|()| at_once(memory.acquire(&claim)))
         };
-        let acquired = self.send(Some(key), acquire).await?;
+        let acquired = self.send_paired(Some(key), acquire).await?;
         let Link { node, region, .. } = &*self.0;
         if let (Acquired::Won { .. }, Server::Primary, Some(target)) =
             (acquired, node.server, target_of(key))
@@ -258,7 +286,7 @@ impl Backend for Connection {
 
     async fn renew(&self, holder: &Holder) -> Result<(), Error> {
         let (key, holder) = (&holder.key, holder.clone());
-        self.send(Some(key), move |_, memory| at_once(memory.renew(&holder))).await
+        self.send_paired(Some(key), move |_, memory| at_once(memory.renew(&holder))).await
     }
 
     async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
@@ -277,7 +305,7 @@ impl Backend for Connection {
             }
             Ok(accepted)
         };
-        self.send(Some(key), commit).await
+        self.send_paired(Some(key), commit).await
     }
 
     async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {
@@ -316,6 +344,15 @@ impl Backend for Connection {
             Ok(())
         };
         self.send(None, apply).await
+    }
+
+    async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
+        let key = key.clone();
+        let discard = move |link: &Link, memory: &MemoryBackend| {
+            link.node.publish(&key, origin, link.region);
+            at_once(memory.discard(&key, revision, origin))
+        };
+        self.send(None, discard).await
     }
 
     async fn increment(&self, key: &Key, by: i64, origin: Token) -> Result<Incremented, Error> {

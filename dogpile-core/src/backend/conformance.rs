@@ -15,12 +15,11 @@ use futures_util::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 
 use super::{
-    Acquired, Backend, Bytes, Change, Claim, Commit, Cursor, Hear, Holder, Incremented, Key,
-    Listener, Record, Release, Revision, Source, Token, expired,
+    Acquired, Backend, Bytes, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener,
+    Record, Release, Revision, Source, Subscriber, Token, expired,
 };
-use crate::breaker::Tier;
-use crate::codec::{Encoded, Encoding};
-use crate::entry::{Draft, counter_bytes};
+use crate::codec::{Encoded, Encoding, counter_bytes};
+use crate::entry::Draft;
 use crate::error::Error;
 use crate::options::Spans;
 use crate::runtime::sleep;
@@ -44,6 +43,7 @@ pub async fn run(backend: impl Backend) {
         suite.a_claim_sees_a_changed_entry().await?;
         suite.a_takeover_keeps_the_fence_and_the_first_commit_wins().await?;
         suite.every_change_destroys_the_fence().await?;
+        suite.only_the_revision_named_is_discarded().await?;
         suite.a_renewed_lease_outlasts_its_lock().await?;
         suite.a_release_frees_only_its_own_lease().await?;
         suite.stamps_last_until_removed().await?;
@@ -234,6 +234,16 @@ impl<'a> Suite<'a> {
         Ok(())
     }
 
+    async fn only_the_revision_named_is_discarded(&self) -> Checked {
+        let (key, stored) = (self.key(), entry());
+        self.apply(Change::Store(key.clone(), stored.clone())).await?;
+        for (record, stays) in [(entry(), true), (stored, false)] {
+            self.backend.discard(&key, Revision::of(&record.bytes), Token::random()).await?;
+            assert_eq!(self.get(&key).await?.is_some(), stays, "`discard` goes by the revision");
+        }
+        Ok(())
+    }
+
     async fn a_renewed_lease_outlasts_its_lock(&self) -> Checked {
         let key = self.key();
         let mut brief = claim(&key);
@@ -340,8 +350,7 @@ impl<'a> Suite<'a> {
 
     async fn changes_are_announced(&self) -> Checked {
         let heard = Arc::new(Heard::default());
-        self.backend
-            .subscribe(&self.prefix, Listener(Arc::<Heard>::downgrade(&heard), Tier::Primary));
+        self.backend.subscribe(&self.prefix, Listener(Arc::<Heard>::downgrade(&heard)));
         let has_heard = |key: &Key, origin| heard.0.lock().contains(&(key.to_string(), origin));
         let (key, origin) = (self.key(), Token::random());
         eventually("a removal is announced", async || {
@@ -370,8 +379,8 @@ impl<'a> Suite<'a> {
 #[derive(Default)]
 struct Heard(Mutex<Vec<(String, Token)>>);
 
-impl Hear for Heard {
-    fn changed(&self, key: &str, origin: Token, _: Tier) {
+impl Subscriber for Heard {
+    fn changed(&self, key: &str, origin: Token) {
         self.0.lock().push((key.to_owned(), origin));
     }
 

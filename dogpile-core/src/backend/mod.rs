@@ -8,7 +8,7 @@
 
 #[cfg(feature = "conformance")]
 pub mod conformance;
-pub(crate) mod memory;
+mod monitored;
 mod types;
 
 use std::sync::Arc;
@@ -16,15 +16,15 @@ use std::time::Duration;
 
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
-pub(crate) use types::Hear;
+pub(crate) use monitored::Monitored;
+pub(crate) use types::Subscriber;
 pub use types::{
-    Acquired, Change, Claim, Commit, Cursor, Holder, Listener, Record, Release, Source, Stored,
-    Token,
+    Acquired, Change, Claim, Commit, Cursor, Holder, Listener, Release, Source, Stored,
 };
 
-pub use crate::entry::{Incremented, Revision, expired, incremented};
+pub use crate::entry::{Incremented, Record, Revision, expired, incremented};
 use crate::error::Error;
-pub use crate::key::Key;
+pub use crate::key::{Key, Token};
 
 /// Storage for entries, stamps and lock records.
 ///
@@ -60,6 +60,19 @@ pub trait Backend: Send + Sync + 'static {
     /// Makes the changes, together if it can. Each destroys its key's lock record and sends a
     /// notice.
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error>;
+
+    /// Removes the entry if it has this revision, and sends a notice.
+    ///
+    /// It should leave the lock record, so that a load under way can still commit. The default
+    /// cannot, which costs a load when two refreshes overlap.
+    async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
+        match self.read(key, &[], Source::Primary).await?.entry {
+            Some(entry) if Revision::of(&entry) == revision => {
+                self.apply(&[Change::Remove(key.clone())], origin).await
+            }
+            _ => Ok(()),
+        }
+    }
 
     /// Adds to a counter as [`incremented`] does. A change keeps the expiry, destroys the lock
     /// record and sends a notice.
@@ -111,6 +124,10 @@ impl<B: Backend + ?Sized> Backend for Arc<B> {
 
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
         B::apply(self, changes, origin).await
+    }
+
+    async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
+        B::discard(self, key, revision, origin).await
     }
 
     async fn increment(&self, key: &Key, by: i64, origin: Token) -> Result<Incremented, Error> {

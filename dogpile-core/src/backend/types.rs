@@ -1,40 +1,12 @@
 //! What passes between a region and its backend.
 
-use std::fmt;
 use std::sync::Weak;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::breaker::Tier;
-use crate::entry::Revision;
-use crate::key::Key;
-
-/// A random number that names a stamp, a lease, a fence or the sender of a notice.
-///
-/// Its text is 16 hexadecimal digits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Token(pub(crate) u64);
-
-impl Token {
-    /// A new token.
-    pub fn random() -> Self {
-        Self(crate::runtime::random())
-    }
-
-    /// Reads a token's text.
-    pub fn parse(text: &[u8]) -> Option<Self> {
-        let digit = |byte: &u8| char::from(*byte).to_digit(16).map(u64::from);
-        let text: &[u8; 16] = text.try_into().ok()?;
-        text.iter().try_fold(0, |token, byte| Some(token << 4 | digit(byte)?)).map(Self)
-    }
-}
-
-impl fmt::Display for Token {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
-    }
-}
+use crate::entry::{Record, Revision};
+use crate::key::{Key, Token};
 
 /// Where a read may be answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,16 +89,6 @@ pub enum Acquired {
     Repaired,
 }
 
-/// An entry and its lifetime.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Record {
-    /// What to store.
-    pub bytes: Bytes,
-    /// How long to keep it; at least 1 ms.
-    pub keep: Duration,
-}
-
 /// The end of a load that produced a value.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -179,21 +141,21 @@ pub struct Cursor {
     pub position: u64,
 }
 
-pub(crate) trait Hear: Send + Sync {
-    fn changed(&self, key: &str, origin: Token, from: Tier);
+pub(crate) trait Subscriber: Send + Sync {
+    fn changed(&self, key: &str, origin: Token);
     fn missed(&self);
     fn is_closed(&self) -> bool;
 }
 
 /// Takes a backend's notices to a region. Its methods are quick, and do not call the backend.
 #[derive(Clone, Debug)]
-pub struct Listener(pub(crate) Weak<dyn Hear>, pub(crate) Tier);
+pub struct Listener(pub(crate) Weak<dyn Subscriber>);
 
 impl Listener {
     /// The entry, stamp or lease under `key` has changed.
     pub fn changed(&self, key: &str, origin: Token) {
         if let Some(region) = self.0.upgrade() {
-            region.changed(key, origin, self.1);
+            region.changed(key, origin);
         }
     }
 

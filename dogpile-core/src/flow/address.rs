@@ -2,32 +2,61 @@
 
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
-use super::proof::Proof;
-use crate::backend::{Key, Revision, Source, Stored};
-use crate::breaker::Tier;
+use crate::backend::{Revision, Source, Stored};
+use crate::changes::{Observed, Watch, Watches};
 use crate::engine::Engine;
 use crate::entry::Entry;
 use crate::error::{Error, ErrorKind};
 use crate::expiry::Life;
-use crate::key::{RegionPath, Tag};
-use crate::local::{Slots, Tripwire};
+use crate::failover::Breaker;
+use crate::key::{Key, RegionPath, Tag};
 use crate::telemetry::Meter;
 
 const MAX_GROUPS: usize = 4096;
 /// An entry whose tags change faster than it can be read counts as missing.
 const MAX_READS: usize = 3;
 
-#[derive(Clone)]
-pub(crate) struct Address {
-    /// The entry; then the stamps of each region from the root down, of the function if there is
-    /// one, and of each tag in each of those regions. Entries record the stamps in this order.
-    keys: SmallVec<[Key; 3]>,
-    pub(super) slots: Slots,
+pub(crate) struct Groups {
+    /// The stamps of each region from the root down, of the function if there is one, and of each
+    /// tag in each of those regions. Entries record the stamps in this order.
+    pub(super) keys: Arc<[Key]>,
     pub(super) tags: Vec<Tag>,
+    watches: Arc<[Watch]>,
     path: RegionPath,
     function: Option<Key>,
+}
+
+impl Groups {
+    pub(super) fn check_size(path: &RegionPath, tags: usize) -> Result<(), Error> {
+        if (1 + path.levels().count()) * (1 + tags) <= MAX_GROUPS {
+            return Ok(());
+        }
+        let cause =
+            format_args!("an entry's tags times its region's depth must be under {MAX_GROUPS}");
+        Err(Error::new(ErrorKind::Key, cause))
+    }
+
+    pub(crate) fn new(
+        engine: &Engine,
+        path: &RegionPath,
+        function: Option<Key>,
+        tags: &[Tag],
+    ) -> Arc<Self> {
+        let levels = || [""].into_iter().chain(path.levels());
+        let tagged = |tag| levels().map(move |level| engine.names.tag_stamp(level, tag));
+        let regions = levels().map(|level| engine.names.region_stamp(level));
+        let keys: Arc<[Key]> =
+            regions.chain(function.clone()).chain(tags.iter().copied().flat_map(tagged)).collect();
+        let watches = keys.iter().map(|key| engine.changes().watch(key)).collect();
+        Arc::new(Self { keys, tags: tags.to_vec(), watches, path: path.clone(), function })
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Address {
+    pub(crate) key: Key,
+    pub(super) groups: Arc<Groups>,
+    pub(super) watches: Watches,
 }
 
 /// What a backend holds under a key.
@@ -36,107 +65,75 @@ pub(crate) struct Fetched {
     /// Unless it is missing, unreadable, gone or in an invalidated group.
     pub(crate) live: Option<(Entry, Life)>,
     /// The entry, if it does not bear its groups' stamps.
-    pub(super) orphan: Option<Entry>,
-    pub(super) proof: Proof,
+    pub(super) unstamped: Option<Entry>,
+    /// Those of the entry's tags, if they are not the caller's.
+    pub(super) retagged: Option<Watches>,
+    pub(super) observed: Observed,
 }
 
 impl Address {
-    pub(crate) fn new(
-        engine: &Engine,
-        key: Key,
-        path: &RegionPath,
-        function: Option<Key>,
-        tags: &[Tag],
-    ) -> Result<Self, Error> {
-        if (1 + path.levels().count()) * (1 + tags.len()) > MAX_GROUPS {
-            let cause =
-                format_args!("an entry's tags times its region's depth must be under {MAX_GROUPS}");
-            return Err(Error::new(ErrorKind::Key, cause));
-        }
-        let mut keys = SmallVec::new();
-        keys.push(key);
-        keys.push(engine.router.identity.root_stamp.clone());
-        keys.extend(path.levels().map(|level| engine.names.region_stamp(level)));
-        keys.extend(function.clone());
-        for tag in tags {
-            let levels = [""].into_iter().chain(path.levels());
-            keys.extend(levels.map(|level| engine.names.tag_stamp(level, *tag)));
-        }
-        let slots = keys.iter().map(|key: &Key| engine.local.marks.slot(key.as_str())).collect();
-        Ok(Self { keys, slots, tags: tags.to_vec(), path: path.clone(), function })
+    pub(crate) fn new(engine: &Engine, key: Key, groups: Arc<Groups>) -> Self {
+        let watches = Watches { key: engine.changes().watch(&key), groups: groups.watches.clone() };
+        Self { key, groups, watches }
     }
 
-    pub(crate) fn key(&self) -> &Key {
-        &self.keys[0]
-    }
-
-    pub(super) fn groups(&self) -> &[Key] {
-        &self.keys[1..]
-    }
-
-    pub(super) fn tripwire(&self, engine: &Engine) -> Tripwire {
-        engine.local.marks.tripwire(&self.keys)
-    }
-
-    /// Take this before the operation whose answer it is to vouch for.
-    pub(super) fn proof_from_now(&self, engine: &Engine) -> Proof {
-        let since = engine.tickets.cut();
-        Proof { since, trust: engine.local.trust_from_now(&self.slots), slots: self.slots.clone() }
-    }
-
-    /// Reads the entry and its stamps from the first backend that `tier` routes to, if any.
-    pub(crate) async fn fetch(
+    /// Reads the entry and its stamps from the primary itself.
+    pub(crate) async fn fetch_primary(
         &self,
-        engine: &Arc<Engine>,
+        engine: &Engine,
         meter: &Meter,
-        tier: &mut Tier,
+    ) -> Result<Fetched, Error> {
+        let observed = engine.changes().begin();
+        self.fetch(engine, meter, engine.failover.primary_only()?, Source::Primary, observed).await
+    }
+
+    /// `observed` must have been noted before `from` was chosen: a write that changes the route
+    /// must also outdate what the old route answers.
+    pub(super) async fn fetch(
+        &self,
+        engine: &Engine,
+        meter: &Meter,
+        from: &Breaker,
         source: Source,
-    ) -> Option<Result<Fetched, Error>> {
-        let mut retagged: Option<Box<Self>> = None;
-        let mut reads = 0;
+        observed: Observed,
+    ) -> Result<Fetched, Error> {
+        let (mut retagged, mut reads) = (None::<Box<Self>>, 0);
         loop {
-            let address = retagged.as_deref().unwrap_or(self);
-            // Before the routing: a write that changes the route must also void the proof.
-            let proof = address.proof_from_now(engine);
-            let guarded = engine.router.route(tier).await?;
-            let Stored { entry: bytes, stamps } = match guarded
-                .run(meter, guarded.backend.read(address.key(), address.groups(), source))
-                .await
-            {
-                Ok(stored) => stored,
-                Err(error) => return Some(Err(error)),
-            };
+            let Self { key, groups, .. } = retagged.as_deref().unwrap_or(self);
+            let read = from.backend.read(key, &groups.keys, source);
+            let Stored { entry: bytes, stamps } = from.run(meter, read).await?;
             reads += 1;
             let revision = bytes.as_deref().map(Revision::of).unwrap_or_default();
             let mut entry =
-                bytes.and_then(|bytes| Entry::parse(bytes).or_else(|| self.report_foreign(meter)));
+                bytes.and_then(|it| Entry::parse(it).or_else(|| self.report_foreign(meter)));
             if let Some(entry) = &entry
-                && !entry.tags().eq(address.tags.iter().copied())
+                && !entry.tags().eq(groups.tags.iter().copied())
                 && reads < MAX_READS
-                && let Ok(other) = self.with_tags(engine, &entry.tags().collect::<Vec<_>>())
+                && let Some(other) = self.with_tags(engine, &Vec::from_iter(entry.tags()))
             {
-                retagged = Some(other.into());
+                retagged = Some(other);
                 continue;
             }
-            let now = engine.local.clock.now();
-            let orphan = entry.take_if(|entry| !entry.bears(stamps.into_iter()));
+            let now = engine.config.clock.now();
+            let unstamped = entry.take_if(|entry| !entry.bears(stamps.into_iter()));
             let live = entry
-                .map(|entry| (entry.life(guarded.backend.now(), now), entry))
+                .map(|entry| (entry.life(from.backend.now(), now), entry))
                 .and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));
-            return Some(Ok(Fetched { revision, live, orphan, proof }));
+            let retagged = retagged.map(|address| address.watches);
+            return Ok(Fetched { revision, live, unstamped, retagged, observed });
         }
     }
 
-    fn with_tags(&self, engine: &Engine, tags: &[Tag]) -> Result<Self, Error> {
-        Self::new(engine, self.key().clone(), &self.path, self.function.clone(), tags)
+    fn with_tags(&self, engine: &Engine, tags: &[Tag]) -> Option<Box<Self>> {
+        let Groups { path, function, .. } = &*self.groups;
+        Groups::check_size(path, tags.len()).ok()?;
+        let groups = Groups::new(engine, path, function.clone(), tags);
+        Some(Box::new(Self::new(engine, self.key.clone(), groups)))
     }
 
     fn report_foreign(&self, meter: &Meter) -> Option<Entry> {
-        let error = Error::new(
-            ErrorKind::Codec,
-            "the key holds something that is not a known kind of entry",
-        );
-        meter.fault(Some(self.key().as_str()), &error);
+        let cause = "the key holds something that is not a known kind of entry";
+        meter.fault(Some(self.key.as_str()), &Error::new(ErrorKind::Codec, cause));
         None
     }
 }

@@ -1,55 +1,46 @@
 //! Many keys through the flow at once, with one load for all that this caller wins.
 //!
-//! The load never waits for a key that someone else holds, so overlapping batches cannot deadlock.
-//!
-//! The flows are exempt from Tokio's task budget. Under it only 128 move per turn while all are
-//! polled, which is quadratic, and splits their commands into many.
+//! It goes in rounds. The load never waits for a key that someone else holds, so overlapping
+//! batches cannot deadlock; and while it runs, the batch only follows those keys, and holds none.
 
 use std::collections::HashMap;
-use std::future::poll_fn;
 use std::hash::Hash;
 use std::pin::pin;
-use std::sync::Arc;
-use std::task::{Context, Poll};
 
-use futures_util::StreamExt;
-use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use tokio::task::coop::unconstrained;
 use tracing::Instrument;
 
-use super::job::{Job, Sharing, Verdict};
-use super::load::Absent;
-use super::{Call, Step, nesting, resolve};
-use crate::function::Cacheable;
+use super::job::{Sharing, Verdict};
+use super::load::{Absent, Load};
+use super::nesting::{Keys, Scope};
+use super::{Call, Progress, advance};
+use crate::codec::Cacheable;
 
-struct Batch<K, T, F> {
-    flows: FuturesUnordered<F>,
-    values: HashMap<K, T>,
-    won: Vec<(K, Job<T, Absent>)>,
-}
+/// How many of a batch's operations are with the backend at once, for other calls to queue behind.
+const WINDOW: usize = 1024;
 
-impl<K: Eq + Hash, T, F: Future<Output = (K, Step<T, Absent>)>> Batch<K, T, F> {
-    fn advance(&mut self, context: &mut Context<'_>) {
-        while let Poll::Ready(Some((key, step))) = self.flows.poll_next_unpin(context) {
-            match step {
-                Step::Done(Ok(value)) => drop(self.values.insert(key, value)),
-                Step::Done(Err(Absent)) => {}
-                Step::Load(job) => self.won.push((key, job)),
-            }
+/// Runs the futures side by side, and returns their results in order.
+///
+/// They are exempt from Tokio's task budget. Under it only 128 move per turn while all are polled,
+/// which is quadratic, and splits their commands into many.
+pub(crate) async fn all<F: Future>(futures: Vec<F>) -> Vec<F::Output> {
+    let mut results = Vec::from_iter(futures.iter().map(|_| None));
+    let (mut waiting, mut running) = (futures.into_iter().enumerate(), FuturesUnordered::new());
+    loop {
+        for (at, future) in waiting.by_ref().take(WINDOW - running.len()) {
+            running.push(unconstrained(async move { (at, future.await) }));
         }
-    }
-
-    /// Other callers may be queued behind the flows that still wait, so those must keep moving.
-    async fn alongside<R>(&mut self, work: impl Future<Output = R>) -> R {
-        let mut work = pin!(work);
-        poll_fn(|context| {
-            self.advance(context);
-            work.as_mut().poll(context)
-        })
-        .await
+        let Some((at, result)) = running.next().await else {
+            return results.into_iter().flatten().collect();
+        };
+        results[at] = Some(result);
     }
 }
+
+/// A key that this caller is to load: its place in the batch, and its load unless it is uncached.
+type Won<T> = (usize, Option<Box<Load<T>>>);
 
 /// A key without a call is loaded but not cached.
 pub(crate) async fn resolve_many<K, T, E, F, Fut, Found>(
@@ -63,65 +54,84 @@ where
     Fut: Future<Output = Result<Found, E>>,
     Found: IntoIterator<Item = (K, T)>,
 {
-    let busy = Arc::new(());
-    let mut batch =
-        Batch { flows: FuturesUnordered::new(), values: HashMap::new(), won: Vec::new() };
-    let order: HashMap<_, _> =
-        calls.iter().enumerate().map(|(at, (key, _))| (key.clone(), at)).collect();
-    for (key, call) in calls {
-        let Some(mut call) = call else {
-            batch.won.push((key, Job::uncached()));
-            continue;
-        };
-        call.busy = Some(busy.clone());
-        batch
-            .flows
-            .push(unconstrained(async move { (key, resolve(call, Some(Sharing::new())).await) }));
+    let step = |at: usize, call, lead| advance(call, lead).map(move |progress| (at, progress));
+    let (mut keys, mut round, mut won) = (Vec::new(), Vec::new(), Vec::<Won<T>>::new());
+    for (at, (key, call)) in calls.into_iter().enumerate() {
+        keys.push(key);
+        match call {
+            Some(call) => round.push(step(at, call, None)),
+            None => won.push((at, None)),
+        }
     }
+    let (mut values, mut following) = (HashMap::new(), FuturesUnordered::new());
     loop {
-        poll_fn(|context| {
-            batch.advance(context);
-            let ready =
-                batch.flows.is_empty() || (!batch.won.is_empty() && Arc::strong_count(&busy) == 1);
-            if ready { Poll::Ready(()) } else { Poll::Pending }
-        })
-        .await;
-        let mut won = std::mem::take(&mut batch.won);
-        if won.is_empty() {
-            return Ok(batch.values);
+        for (at, progress) in all(std::mem::take(&mut round)).await {
+            match progress {
+                Progress::Served(value) => drop(values.insert(keys[at].clone(), value)),
+                Progress::Loads(load) => won.push((at, load)),
+                Progress::Follows(mut call, follower) => {
+                    following.push(unconstrained(async move {
+                        let followed = call.follow(follower, Some(Sharing::<Absent>::new())).await;
+                        (at, call, followed)
+                    }))
+                }
+            }
         }
-        won.sort_by_key(|(key, _)| order.get(key).copied());
-        let mut names = nesting::Keys::new();
-        for load in won.iter_mut().filter_map(|(_, job)| job.load.as_mut()) {
-            load.begin();
-            names.push(nesting::name(&load.call.engine, load.call.key()));
+        if !won.is_empty() {
+            won.sort_by_key(|(at, _)| *at);
+            values.extend(load(std::mem::take(&mut won), &keys, &mut loader).await?);
         }
-        let region = won.iter().find_map(|(_, job)| Some(job.load.as_ref()?.call.meter().region()));
-        let span = tracing::info_span!(target: "dogpile", "load", region, keys = won.len());
-        let keys = won.iter().map(|(key, _)| key.clone()).collect();
-        let mut loaded: HashMap<K, T> = match batch
-            .alongside(nesting::inside(names, loader(keys)).instrument(span))
-            .await
-        {
+        let Some(woken) = following.by_ref().ready_chunks(keys.len().max(1)).next().await else {
+            return Ok(values);
+        };
+        for (at, call, followed) in woken {
+            match followed {
+                Ok(result) => values.extend(result.ok().map(|value| (keys[at].clone(), value))),
+                Err(lead) => round.push(step(at, call, lead)),
+            }
+        }
+    }
+}
+
+async fn load<K, T, E, Fut, Found>(
+    mut won: Vec<Won<T>>,
+    all_keys: &[K],
+    loader: &mut impl FnMut(Vec<K>) -> Fut,
+) -> Result<Vec<(K, T)>, E>
+where
+    K: Clone + Eq + Hash,
+    T: Cacheable,
+    Fut: Future<Output = Result<Found, E>>,
+    Found: IntoIterator<Item = (K, T)>,
+{
+    let keys = Vec::from_iter(won.iter().map(|(at, _)| all_keys[*at].clone()));
+    let mut names = Keys::new();
+    for load in won.iter_mut().filter_map(|(_, load)| load.as_mut()) {
+        load.begin();
+        names.push(load.name());
+    }
+    let region = won.iter().find_map(|(_, load)| Some(load.as_ref()?.call.meter().region()));
+    let span = tracing::info_span!(target: "dogpile", "load", region, keys = won.len());
+    let scope = Scope::new(names, false);
+    let asked = keys.clone();
+    let mut found: HashMap<K, T> =
+        match scope.run(pin!(async move { loader(asked).await })).instrument(span).await {
             Ok(found) => found.into_iter().collect(),
             Err(error) => {
-                let stale: Vec<_> =
-                    won.into_iter().map(|(key, job)| Some((key, job.load?.fail(None)?))).collect();
-                batch.values.extend(stale.into_iter().collect::<Option<Vec<_>>>().ok_or(error)?);
-                continue;
+                let standing = scope.standing_so_far();
+                let stale =
+                    Vec::from_iter(won.into_iter().map(|(_, load)| load?.fail(None, standing)));
+                let stale = keys.into_iter().zip(stale).map(|(key, stale)| Some((key, stale?)));
+                return stale.collect::<Option<_>>().ok_or(error);
             }
         };
-        let mut commits = Vec::new();
-        for (key, job) in won {
-            let value = loaded.remove(&key);
-            batch.values.extend(value.clone().map(|value| (key, value)));
-            commits.extend(job.load.map(|mut load| async move {
-                match value {
-                    Some(value) => load.finish(&value, Verdict::Store(None)).await,
-                    None => load.finish_absent().await,
-                }
-            }));
-        }
-        batch.alongside(unconstrained(join_all(commits))).await;
+    let (standing, values) =
+        (scope.standing().await, Vec::from_iter(keys.iter().map(|key| found.remove(key))));
+    let mut commits = Vec::new();
+    for ((_, load), value) in won.into_iter().zip(&values) {
+        let loaded = value.as_ref().map(|value| (value, Verdict::Store(None))).ok_or(Absent);
+        commits.extend(load.map(|load| load.finish(loaded, standing)));
     }
+    all(commits).await;
+    Ok(keys.into_iter().zip(values).filter_map(|(key, value)| Some((key, value?))).collect())
 }

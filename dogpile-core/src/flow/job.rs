@@ -1,19 +1,17 @@
 //! Running a load, in the caller's task or in one of its own.
 
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::runtime::Handle;
+use tokio::sync::Mutex;
 use tracing::Instrument;
 
-use super::flight::SharedError;
+use super::cache::SharedError;
 use super::load::Load;
-use super::nesting;
-use crate::expiry::Age;
-use crate::function::Cacheable;
-use crate::region::keep_scope;
-use crate::telemetry::Event;
+use super::nesting::Scope;
+use crate::codec::Cacheable;
 
 /// What `should_cache` and `ttl_from` say of a loaded value.
 #[derive(Clone, Copy)]
@@ -57,26 +55,35 @@ impl<E> Sharing<E> {
 /// The right and the duty to load. Dropping it hands both to the next caller.
 pub struct Job<T, E> {
     /// `None` if the result is not to be cached.
-    pub(super) load: Option<Box<Load<T>>>,
+    load: Option<Box<Load<T>>>,
     sharing: Option<Sharing<E>>,
 }
 
 impl<T: Cacheable, E> Job<T, E> {
     pub(crate) fn uncached() -> Self {
-        Self { load: None, sharing: None }
+        Self::new(None, None)
     }
 
-    pub(super) fn new(load: Load<T>, sharing: Option<Sharing<E>>) -> Self {
-        Self { load: Some(Box::new(load)), sharing }
+    pub(super) fn new(load: Option<Box<Load<T>>>, sharing: Option<Sharing<E>>) -> Self {
+        Self { load, sharing }
     }
 
-    /// Runs the load in the caller's task. Boxed, so that a hit's future need not hold it.
+    /// Runs the load in the caller's task.
     pub(crate) fn run<F>(self, body: F) -> Pin<Box<impl Future<Output = Result<T, E>>>>
     where
         F: Future<Output = Result<(T, Verdict), E>>,
     {
+        self.start(body, false)
+    }
+
+    /// Boxed, so that a hit's future need not hold it.
+    fn start<F>(self, body: F, is_detached: bool) -> Pin<Box<impl Future<Output = Result<T, E>>>>
+    where
+        F: Future<Output = Result<(T, Verdict), E>>,
+    {
+        let scoped = self.load.map(|load| (Scope::new([load.name()].into(), is_detached), load));
         Box::pin(async move {
-            let Some(mut load) = self.load else { return body.await.map(|(value, _)| value) };
+            let Some((scope, mut load)) = scoped else { return body.await.map(|(value, _)| value) };
             load.begin();
             let (meter, key) = (load.call.meter(), load.call.key());
             let span = tracing::info_span!(
@@ -86,17 +93,16 @@ impl<T: Cacheable, E> Job<T, E> {
                 function = meter.function(),
                 key = key.as_str(),
             );
-            let keys = [nesting::name(&load.call.engine, key)].into();
             // No error may be held across an await, or an `E` that is not `Send` would cost the
             // function's future its `Send`.
-            let (value, verdict) = match nesting::inside(keys, body).instrument(span).await {
+            let (value, verdict) = match scope.run(pin!(body)).instrument(span).await {
                 Ok(loaded) => loaded,
                 Err(error) => {
                     let shared = self.sharing.map(|sharing| (sharing.erase)(&error));
-                    return load.fail(shared).ok_or(error);
+                    return load.fail(shared, scope.standing_so_far()).ok_or(error);
                 }
             };
-            load.finish(&value, verdict).await;
+            load.finish(Ok((&value, verdict)), scope.standing().await).await;
             Ok(value)
         })
     }
@@ -107,35 +113,29 @@ impl<T: Cacheable, E> Job<T, E> {
         F: Future<Output = Result<(T, Verdict), E>> + Send + 'static,
         E: Send + 'static,
     {
-        let load = self.load.as_mut().filter(|load| load.background.is_some());
+        let load = self.load.as_mut().filter(|load| load.may_run_in_background());
         let (Some(load), Ok(runtime)) = (load, Handle::try_current()) else {
             return self.run(body);
         };
-        let stale = load.stale.take().map(|stale| {
-            let value = stale.value.clone();
-            load.call.count_as(if stale.age == Age::Due {
-                Event::BackendHit
-            } else {
-                Event::StaleServed
-            });
-            load.stale = Some(stale);
-            value
-        });
-        let task = runtime.spawn(
-            keep_scope(nesting::inside(nesting::Keys::new(), self.run(body))).in_current_span(),
-        );
+        if let Some(stale) = load.serve_stale() {
+            runtime.spawn(self.start(body, true).in_current_span());
+            return Box::pin(async { Ok(stale) });
+        }
+        let load = Arc::new(Mutex::new(self.run(body)));
+        let go_on = |load: Arc<Mutex<Pin<Box<_>>>>| async move {
+            Pin::as_mut(&mut *load.lock().await).await
+        };
+        let task = runtime.spawn(go_on(load.clone()).in_current_span());
+        let rest = go_on(load);
         Box::pin(async move {
-            if let Some(stale) = stale {
-                return Ok(stale);
-            }
             let panic = match task.await {
                 Ok(result) => return result,
                 Err(error) => error.try_into_panic().ok(),
             };
             match panic {
                 Some(panic) => std::panic::resume_unwind(panic),
-                // The runtime is shutting down, and is about to drop this task too.
-                None => std::future::pending().await,
+                // The runtime is shutting down, and may be waiting for this very caller.
+                None => rest.await,
             }
         })
     }

@@ -1,39 +1,39 @@
-//! The read-through flow. The attribute, the direct calls and the batches all go through it.
+//! The read-through flow: read, singleflight, lease, load, commit.
+//!
+//! The attribute, the direct calls and the batches all go through [`advance`].
 
-mod acquire;
 mod address;
 mod batch;
-mod bells;
+mod cache;
 mod call;
-mod flight;
+mod claim;
 mod job;
-mod lease;
 mod load;
-mod look;
 mod nesting;
-mod proof;
-mod renewal;
+mod read;
 mod update;
 mod write;
 
 use std::future::poll_fn;
 use std::task::Poll;
 
-use acquire::{Attempt, Rivals};
-pub(crate) use address::Address;
-pub(crate) use batch::resolve_many;
-pub(crate) use bells::Bells;
+pub(crate) use address::{Address, Groups};
+pub(crate) use batch::{all, resolve_many};
+pub(crate) use cache::Cache;
+use cache::{Follower, Leader};
 pub use call::Call;
-pub(crate) use flight::Flights;
-use flight::Turn;
+pub(crate) use call::Place;
+use claim::{Claimed, claim_for_flight};
 use futures_util::future::Either;
 pub use job::{Job, Sharing, Verdict};
-pub(crate) use lease::{Releases, release_all};
 use load::Load;
-pub(crate) use proof::Tickets;
-pub(crate) use write::Write;
+use read::look_up;
+pub(crate) use read::peek;
+pub(crate) use update::{add, increment, refresh};
+pub(crate) use write::{Write, write};
 
-use crate::function::Cacheable;
+use crate::codec::Cacheable;
+use crate::singleflight::Role;
 
 /// How a call goes on.
 pub enum Step<T, E> {
@@ -43,48 +43,69 @@ pub enum Step<T, E> {
     Load(Job<T, E>),
 }
 
-/// Takes a call that missed the local tier to a result, or to the right to load.
-///
+/// As far as a call gets without waiting for another.
+enum Progress<T> {
+    Served(T),
+    Loads(Option<Box<Load<T>>>),
+    Follows(Box<Call<T>>, Follower<T>),
+}
+
 /// The steps that a backend hit does not reach are boxed, to keep this future small.
-pub(crate) async fn resolve<T: Cacheable, E>(
+async fn advance<T: Cacheable>(mut call: Box<Call<T>>, mut lead: Option<Leader<T>>) -> Progress<T> {
+    loop {
+        let mut lookup = look_up(&mut call).await;
+        if let Some(fresh) = lookup.take_fresh() {
+            return Progress::Served(call.serve(fresh, lead));
+        }
+        if lookup.found.is_none() && nesting::is_loading(&call.engine, call.key()) {
+            // It would wait for the very load that it is inside.
+            return Progress::Loads(None);
+        }
+
+        // One caller per process goes on. The others take the stale value, or follow that one.
+        let leader =
+            match (lead.take().map_or_else(|| call.join(), Role::Leader), &mut lookup.found) {
+                (Role::Leader(leader), _) => leader,
+                (Role::Follower(follower), found) => match found.take() {
+                    Some(stale) => return Progress::Served(call.serve(stale, None)),
+                    None => return Progress::Follows(call, follower),
+                },
+            };
+
+        // One process goes on. The others take the stale value, or wait for the notice.
+        match (Box::pin(claim_for_flight(&mut call, &lookup, &leader)).await, lookup.found) {
+            (Claimed::Won(grant), stale) => {
+                return Progress::Loads(Some(Load::leading(call, grant, leader, stale)));
+            }
+            (Claimed::Lost(_), Some(stale)) => {
+                return Progress::Served(call.serve(stale, Some(leader)));
+            }
+            (Claimed::Lost(retry), None) => {
+                return Progress::Follows(call, leader.step_down_until(retry.due()));
+            }
+            (Claimed::ReadAgain, _) => lead = Some(leader),
+            (Claimed::Replaced, _) => {}
+        }
+    }
+}
+
+/// Takes a call that missed the local tier to a result, or to the right to load.
+async fn resolve<T: Cacheable, E>(
     mut call: Box<Call<T>>,
     sharing: Option<Sharing<E>>,
 ) -> Step<T, E> {
-    let mut seat = None;
-    let mut rivals = Rivals::default();
+    let mut lead = None;
     loop {
-        let mut sight = call.look().await;
-        if let Some(fresh) = sight.take_fresh() {
-            return Step::Done(Ok(call.serve(fresh, seat)));
-        }
-
-        // One caller per process goes on. The others take the stale value, or wait for that one.
-        let leader = match seat.take() {
-            Some(seat) => seat,
-            None => match Box::pin(call.join(&mut sight)).await {
-                Turn::Lead(seat) => seat,
-                Turn::Value(value) => return Step::Done(Ok(value)),
-                Turn::Error(error) => match sharing.and_then(|sharing| sharing.restore(&error)) {
-                    Some(error) => return Step::Done(Err(error)),
-                    None => continue,
-                },
-                Turn::Again => continue,
-                Turn::Nested => return Step::Load(Job::uncached()),
-            },
-        };
-
-        // One process goes on. The others take the stale value, or wait for the notice.
-        match (Box::pin(call.acquire(&sight, &leader, &mut rivals)).await, sight.found) {
-            (Attempt::Won(won), stale) => {
-                return Step::Load(Job::new(Load::new(call, won, Some(leader), stale), sharing));
+        match advance(call, lead).await {
+            Progress::Served(value) => return Step::Done(Ok(value)),
+            Progress::Loads(load) => return Step::Load(Job::new(load, sharing)),
+            Progress::Follows(mut waiting, follower) => {
+                match Box::pin(waiting.follow(follower, sharing)).await {
+                    Ok(result) => return Step::Done(result),
+                    Err(leader) => (call, lead) = (waiting, leader),
+                }
             }
-            (Attempt::Lost(_), Some(stale)) => {
-                return Step::Done(Ok(call.serve(stale, Some(leader))));
-            }
-            (Attempt::Lost(notice), None) => Box::pin(call.wait_for(notice)).await,
-            (Attempt::Again, _) => {}
         }
-        seat = Some(leader);
     }
 }
 

@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Shape;
+pub use crate::codec::Cacheable;
 use crate::codec::{Codec, Coder};
 
 /// An argument that can be part of a key.
@@ -77,17 +78,6 @@ impl<'a, T> Lent<'a, T> for &Part<'a, T> {
         self.0
     }
 }
-
-/// A value that the local tier can hold.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` cannot be cached, because it is not `Clone + Send + Sync`",
-    label = "every caller gets a clone of this, on any thread",
-    note = "derive `Clone` for it, or return it in an `Arc`"
-)]
-pub trait Cacheable: Clone + Send + Sync + 'static {}
-
-#[diagnostic::do_not_recommend]
-impl<T: Clone + Send + Sync + 'static> Cacheable for T {}
 
 /// A value that the built-in formats can store.
 #[diagnostic::on_unimplemented(

@@ -4,21 +4,19 @@ mod bounds;
 mod name;
 mod shape;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 pub use bounds::*;
-pub(crate) use name::Name;
 pub use name::{Owner, Site};
 pub use shape::*;
 
 use crate::codec::Coder;
+use crate::engine::{Instance, Name};
 use crate::error::{Error, ErrorKind};
-use crate::flow::{self, Call, Job, Step, Verdict, Write};
+use crate::flow::{self, Cache, Call, Job, Step, Verdict, Write};
 use crate::key::{Arguments, Text, Words};
-use crate::local::{Instance, Table};
 use crate::options::Options;
-use crate::region::{Place, Region};
+use crate::region::{Region, keep_scope};
 
 /// A cached function with its type parameters filled in.
 pub struct Function<'a> {
@@ -35,10 +33,6 @@ impl Function<'_> {
     fn name(&self) -> Name {
         self.site
             .resolve(self.closure, &self.types.iter().map(ToString::to_string).collect::<Vec<_>>())
-    }
-
-    fn table<T: Cacheable>(&self, place: Place<'_>) -> Arc<Table<T>> {
-        place.engine.table(self.site.instance(self.closure), || Some(self.name()))
     }
 }
 
@@ -73,12 +67,12 @@ pub fn hit<R, T: Cacheable, E>(
     region.at(
         #[inline(always)]
         |place| {
-            if place.engine.local.ttl.is_zero() {
+            if place.engine.config.local_ttl.is_zero() {
                 return None;
             }
             let mut words = Words::default();
             arguments.write(&mut words, place.engine.config.limits.max_depth).ok()?;
-            place.engine.hit(site.instance(closure), place.end_key(&mut words))
+            Cache::hit(place.engine, site.instance(closure), words.finish_in(place.path))
         },
     )
 }
@@ -94,7 +88,8 @@ pub fn prepare<T: Cacheable>(
     flags: Flags,
 ) -> Prepared<T> {
     region.at(|place| {
-        let table = function.table(place);
+        let site = function.site.instance(function.closure);
+        let cache = Cache::of(place.engine, site, || Some(function.name()));
         let (mut words, mut text) = (Words::default(), Text::default());
         let max_depth = place.engine.config.limits.max_depth;
         let written = arguments
@@ -107,14 +102,13 @@ pub fn prepare<T: Cacheable>(
                 ErrorKind::Key,
                 format_args!("an argument cannot be put in the key{cause}"),
             );
-            table.meter.fault(None, &error);
+            cache.table.meter.fault(None, &error);
             error
         })?;
-        let name = table.name.as_ref().map_or("", |name| &name.instance);
-        let key =
-            place.engine.names.function_entry(place.path(), name, text.finish(flags.hash_key));
+        let name = cache.name.as_ref().map_or("", |name| &name.instance);
+        let key = place.engine.names.function_entry(place.path, name, text.finish(flags.hash_key));
         let mut call =
-            Call::new(place, table, place.end_key(&mut words).into(), key, options, coder)?;
+            Call::new(place, cache, (words.finish_in(place.path).into(), key), options, coder)?;
         call.background = flags.background;
         Ok(call)
     })
@@ -135,7 +129,7 @@ pub fn resolve<R, T: Cacheable, E>(
 /// The start of `refresh`.
 pub async fn refresh<R, T: Cacheable, E>(shape: Shape<R, T, E>, call: Prepared<T>) -> Job<T, E> {
     match caching(call) {
-        Some(call) => call.refresh(shape.sharing).await,
+        Some(call) => flow::refresh(call, shape.sharing).await,
         None => Job::uncached(),
     }
 }
@@ -153,17 +147,17 @@ pub fn spawn<T: Cacheable, E: Send + 'static>(
     job: Job<T, E>,
     body: impl Future<Output = Result<(T, Verdict), E>> + Send + 'static,
 ) -> impl Future<Output = Result<T, E>> + Send {
-    job.spawn(body)
+    job.spawn(keep_scope(body))
 }
 
 /// `peek`
 pub async fn peek<T: Cacheable>(call: Prepared<T>) -> Option<T> {
-    caching(call)?.peek().await
+    flow::peek(caching(call)?).await
 }
 
 /// `cache_key`
 pub fn cache_key<T: Cacheable>(call: Prepared<T>) -> Result<String, Error> {
-    Ok(call?.address.key().to_string())
+    Ok(call?.address.key.to_string())
 }
 
 async fn write<T: Cacheable>(
@@ -171,7 +165,7 @@ async fn write<T: Cacheable>(
     write: impl FnOnce(&Call<T>) -> Result<Write, Error>,
 ) -> Result<(), Error> {
     let call = call?;
-    call.engine.write(call.meter(), &[write(&call)?]).await
+    flow::write(&call.engine, call.meter(), &[write(&call)?]).await
 }
 
 /// `save_to_cache`. There is no value if it was handed an `Err`.
@@ -181,17 +175,17 @@ pub async fn save<T: Cacheable>(
 ) -> Result<(), Error> {
     let (value, ttl) =
         value.ok_or_else(|| Error::new(ErrorKind::Codec, "an `Err` is never cached"))?;
-    write(call, |call| call.storing(&value, ttl)).await
+    write(call, |call| Write::storing(call, &value, ttl)).await
 }
 
 /// `invalidate`
 pub async fn invalidate<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
-    write(call, |call| Ok(Write::Remove(call.address.key().clone()))).await
+    write(call, |call| Ok(Write::Remove(call.address.key.clone()))).await
 }
 
 /// `expire`
 pub async fn expire<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
-    write(call, |call| Ok(Write::Expire(call.address.key().clone()))).await
+    write(call, |call| Ok(Write::Expire(call.address.key.clone()))).await
 }
 
 /// `invalidate_all`
@@ -202,6 +196,6 @@ pub fn invalidate_all(
 ) -> impl Future<Output = Result<(), Error>> + use<> {
     let name = site.resolve(closure, &[]).function;
     region.write(move |place| {
-        vec![Write::Remove(place.engine.names.function_stamp(place.path(), &name))]
+        vec![Write::Remove(place.engine.names.function_stamp(place.path, &name))]
     })
 }

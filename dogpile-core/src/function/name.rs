@@ -1,5 +1,6 @@
 //! A function's name in keys, worked out from the type name of a closure inside it.
 
+use crate::engine::Name;
 use crate::key::{Alphabet, Text};
 
 /// What the attribute knows of a function. There is one in the function and in each companion.
@@ -29,14 +30,6 @@ pub enum Owner {
     Companion,
     /// A method or an associated function, or a companion beside it.
     Method,
-}
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) struct Name {
-    /// Names the function's group and its meter.
-    pub(crate) function: String,
-    /// The same with the version and the type parameters. Names its entries.
-    pub(crate) instance: String,
 }
 
 impl Site {

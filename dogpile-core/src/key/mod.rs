@@ -1,7 +1,8 @@
-//! Keys: the text names in the backend, and the binary ones in the local tier.
+//! Keys: the text names in the backend, and the binary ones in the local tier. And tokens.
 
 mod names;
 mod text;
+mod token;
 mod walk;
 mod words;
 
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use arrayvec::ArrayString;
 pub(crate) use names::{Names, RegionPath, Tag};
 pub(crate) use text::{Alphabet, Text};
+pub use token::Token;
 pub use walk::Arguments;
 pub(crate) use walk::{Piece, Sink};
 pub(crate) use words::{Words, fingerprint};

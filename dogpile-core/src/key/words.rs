@@ -5,6 +5,7 @@
 use serde::Serialize;
 use smallvec::SmallVec;
 
+use super::RegionPath;
 use super::walk::{Arguments, Piece, Sink, WalkError};
 
 const CAPACITY: usize = 16;
@@ -41,11 +42,20 @@ pub(crate) struct Words {
 
 impl Words {
     #[inline]
-    pub(crate) fn finish(&mut self) -> &[u64] {
+    fn finish(&mut self) -> &[u64] {
         if self.hasher.is_some() {
             self.digest();
         }
         &self.words[..self.len]
+    }
+
+    /// Ends a local key. The tables serve every child region, so a child's path is part of it.
+    #[inline(always)]
+    pub(crate) fn finish_in(&mut self, path: &RegionPath) -> &[u64] {
+        if !path.as_str().is_empty() {
+            self.put(Piece::Name(path.as_str()));
+        }
+        self.finish()
     }
 
     #[cold]

@@ -5,32 +5,36 @@
 //! copy's own count of uses.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
+use super::table::Pinned;
 use crate::clock::Tick;
+use crate::telemetry::Event;
 
-/// A table, whatever its value type. Copies are named by their key's hash.
-pub(super) trait Shelf: Send + Sync {
-    /// Takes one use from the copy, or all. False if it had none, or has expired.
-    fn spend(&self, hash: u64, all: bool, now: Tick) -> bool;
+/// A sweep frees this many at least, or a share of all, before it lets others have the lock.
+const SWEEP_AT_LEAST: usize = 1024;
 
-    /// Removes the copy and returns its size.
-    fn evict(&self, hash: u64) -> usize;
-
-    fn clear(&self);
+/// Each copy has one, in one of the queues.
+#[derive(Clone, Copy)]
+pub(super) struct Queued {
+    hash: u64,
+    table: u32,
+    /// In whole seconds, so that a sweep need not look at copies that are far from gone.
+    gone_at: u32,
 }
 
-#[derive(Clone, Copy)]
-#[repr(Rust, packed(4))]
-pub(super) struct Id {
-    pub(super) hash: u64,
-    pub(super) shelf: u32,
+fn seconds(tick: Tick) -> u32 {
+    tick.since(Tick::PAST).as_secs().try_into().unwrap_or(u32::MAX)
+}
+
+impl Queued {
+    pub(super) fn new(table: u32, hash: u64, gone_at: Tick) -> Self {
+        Self { hash, table, gone_at: seconds(gone_at) }
+    }
 }
 
 pub(super) struct Queues {
-    pub(super) shelves: Vec<Arc<dyn Shelf>>,
-    trial: VecDeque<Id>,
-    main: VecDeque<Id>,
+    trial: VecDeque<Queued>,
+    main: VecDeque<Queued>,
     /// Traces of copies that failed their trial. One that comes back skips it.
     ghosts: Vec<u16>,
     pub(super) bytes: usize,
@@ -40,16 +44,8 @@ pub(super) struct Queues {
 
 impl Queues {
     pub(super) fn new(max_entries: usize, max_bytes: usize) -> Self {
-        let (trial, main) = Default::default();
-        Self {
-            shelves: Vec::new(),
-            trial,
-            main,
-            ghosts: Vec::new(),
-            bytes: 0,
-            max_entries,
-            max_bytes,
-        }
+        let (trial, main, ghosts) = Default::default();
+        Self { trial, main, ghosts, bytes: 0, max_entries, max_bytes }
     }
 
     pub(super) fn fits(&self, size: usize) -> bool {
@@ -60,43 +56,70 @@ impl Queues {
         self.trial.len() + self.main.len()
     }
 
-    fn ghost(&mut self, id: Id) -> Option<(&mut u16, u16)> {
-        let hash = id.hash ^ u64::from(id.shelf).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    fn ghost(&mut self, table: u32, fingerprint: u64) -> Option<(&mut u16, u16)> {
+        let hash = fingerprint ^ u64::from(table).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let at = (hash as usize).checked_rem(self.ghosts.len())?;
         Some((&mut self.ghosts[at], (hash >> 48) as u16 | 1))
     }
 
-    pub(super) fn admit(&mut self, id: Id) {
-        let returning = self.ghost(id).is_some_and(|(ghost, trace)| *ghost == trace);
-        if returning { &mut self.main } else { &mut self.trial }.push_back(id);
+    pub(super) fn admit(&mut self, copy: Queued, fingerprint: u64) {
+        let ghost = self.ghost(copy.table, fingerprint);
+        let returning = ghost.is_some_and(|(ghost, trace)| *ghost == trace);
+        if returning { &mut self.main } else { &mut self.trial }.push_back(copy);
     }
 
     /// Evicts until `entries` more copies of `bytes` in all would be within the bounds.
-    pub(super) fn make_room(&mut self, entries: usize, bytes: usize, now: Tick) {
+    pub(super) fn make_room(
+        &mut self,
+        entries: usize,
+        bytes: usize,
+        now: Tick,
+        tables: &mut Pinned<'_>,
+    ) {
         // Hits can add uses as fast as they are spent, so the search needs an end.
         let mut patience = 4 * self.len();
         while self.len() + entries > self.max_entries || self.bytes + bytes > self.max_bytes {
             let on_trial = self.trial.len() * 10 >= self.len();
             let queue = if on_trial { &mut self.trial } else { &mut self.main };
-            let Some(id) = queue.pop_front() else { return };
-            let shelf = &self.shelves[id.shelf as usize];
+            let Some(copy) = queue.pop_front() else { return };
+            let table = tables.pin(copy.table);
             patience = patience.saturating_sub(1);
-            if patience > 0 && shelf.spend(id.hash, on_trial, now) {
-                self.main.push_back(id);
+            if patience > 0 && table.spend(copy.hash, on_trial, now) {
+                self.main.push_back(copy);
                 continue;
             }
-            self.bytes -= shelf.evict(id.hash);
+            let (size, fingerprint) = table.remove(copy.hash);
+            table.meter().count(Event::Eviction);
+            self.bytes -= size;
             if self.ghosts.len() < self.len() / 2 {
                 self.ghosts = vec![0; self.len()];
             }
-            if let Some((ghost, trace)) = self.ghost(id).filter(|_| on_trial) {
+            if let Some((ghost, trace)) = self.ghost(copy.table, fingerprint).filter(|_| on_trial) {
                 *ghost = trace;
             }
         }
     }
 
-    pub(super) fn clear(&mut self) {
-        self.shelves.iter().for_each(|shelf| shelf.clear());
-        (self.trial, self.main, self.ghosts, self.bytes) = Default::default();
+    /// Removes copies that are gone. True if it stopped early.
+    pub(super) fn sweep(&mut self, now: Tick, tables: &mut Pinned<'_>) -> bool {
+        let (mut budget, second) = (SWEEP_AT_LEAST.max(self.len() / 16), seconds(now));
+        let mut stays = |copy: &mut Queued| {
+            if copy.gone_at > second || budget == 0 {
+                return true;
+            }
+            let table = tables.pin(copy.table);
+            // It may have been replaced since it was queued.
+            let gone_at = table.gone_at(copy.hash);
+            copy.gone_at = seconds(gone_at);
+            if gone_at <= now {
+                self.bytes -= table.remove(copy.hash).0;
+                budget -= 1;
+            }
+            gone_at > now
+        };
+        self.trial.retain_mut(&mut stays);
+        self.main.retain_mut(&mut stays);
+        tables.flush_all = true;
+        budget == 0
     }
 }

@@ -1,114 +1,147 @@
-//! The local tier: decoded copies of entries, in one typed table per function.
+//! The local tier: decoded copies of entries, in one typed table per function, within one bound.
 
-mod directory;
+mod copy;
 mod eviction;
-mod marks;
+mod key;
 mod table;
 
-use std::any::{Any, TypeId};
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use directory::Directory;
-pub(crate) use directory::Instance;
-use eviction::Queues;
-use marks::Marks;
-pub(crate) use marks::{Slots, Tripwire};
+pub(crate) use copy::{Details, LocalCopy};
+use eviction::{Queued, Queues};
+pub(crate) use key::LocalKey;
 use parking_lot::Mutex;
-pub(crate) use table::{LocalCopy, LocalKey, Provenance, Table, Trust};
+use table::Pinned;
+pub(crate) use table::{AnyTable, HasTable, Table};
 
-use crate::clock::{AtomicTick, Clock, Tick};
-use crate::config::Config;
-use crate::engine::Engine;
-use crate::function::{Cacheable, Name};
-use crate::key::RegionPath;
-use crate::telemetry::DIRECT;
+use crate::clock::Tick;
+use crate::codec::Cacheable;
+use crate::telemetry::Meter;
 
-type TablesByName = HashMap<(Option<Name>, TypeId), Arc<dyn Any + Send + Sync>>;
+/// How often copies that are gone should be freed.
+pub(crate) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(crate) struct Local {
-    pub(crate) clock: Clock,
-    pub(crate) marks: Marks,
-    pub(crate) ttl: Duration,
-    /// Trust that ends by this time was given before notices were lost, and is void.
-    void_until: AtomicTick,
-    directory: Directory,
-    /// A function and its companions are separate sites with one table.
-    by_name: Mutex<TablesByName>,
-    queues: Mutex<Queues>,
+pub(crate) struct Local(Mutex<State>);
+
+struct State {
+    queues: Queues,
+    tables: Arc<[Arc<dyn HasTable>]>,
 }
 
 impl Local {
-    pub(crate) fn new(config: &Config) -> Self {
-        Self {
-            clock: config.clock.clone(),
-            marks: Marks::new(),
-            ttl: config.local_ttl,
-            void_until: AtomicTick::default(),
-            directory: Directory::new(),
-            by_name: Mutex::default(),
-            queues: Mutex::new(Queues::new(config.local_max_entries, config.local_max_bytes)),
-        }
+    pub(crate) fn new(max_entries: usize, max_bytes: usize) -> Self {
+        Self(Mutex::new(State { queues: Queues::new(max_entries, max_bytes), tables: [].into() }))
     }
 
-    /// Whether nothing is known to have changed since `trust` was given, however long ago.
-    #[inline]
-    pub(crate) fn is_intact(&self, slots: &[u16], trust: Trust) -> bool {
-        self.marks.sum(slots) == trust.sum
+    /// Makes a table, inside whatever `owner` puts around it.
+    pub(crate) fn add_table<T: Cacheable, O: HasTable>(
+        &self,
+        meter: Arc<Meter>,
+        owner: impl FnOnce(Table<T>) -> O,
+    ) -> Arc<O> {
+        let tables = &mut self.0.lock().tables;
+        let owner = Arc::new(owner(Table::new(meter, tables.len() as u32)));
+        *tables = tables.iter().cloned().chain([owner.clone() as _]).collect();
+        owner
     }
 
-    #[inline]
-    pub(crate) fn trusts(&self, slots: &[u16], trust: Trust, now: Tick) -> bool {
-        now < trust.until && self.void_until.get() < trust.until && self.is_intact(slots, trust)
+    /// A value that `change` removes is dropped only after the lock has been released, since its
+    /// `Drop` may call the cache.
+    fn locked<R>(&self, change: impl FnOnce(&mut Queues, &mut Pinned<'_>) -> R) -> R {
+        let tables;
+        let mut pinned;
+        let mut state = self.0.lock();
+        tables = state.tables.clone();
+        pinned = Pinned::new(&tables);
+        change(&mut state.queues, &mut pinned)
     }
 
-    /// Take this *before* the operation whose answer it is to vouch for.
-    pub(crate) fn trust_from_now(&self, slots: &[u16]) -> Trust {
-        let until = if self.ttl.is_zero() { Tick::PAST } else { self.clock.now() + self.ttl };
-        Trust { sum: self.marks.sum(slots), until }
+    /// Puts the copy in the place of the key's old one, unless it is too large for the tier.
+    pub(crate) fn keep<T: Cacheable>(
+        &self,
+        table: &Table<T>,
+        key: &LocalKey,
+        copy: LocalCopy<T>,
+        now: Tick,
+    ) {
+        let (size, mut copy) = (copy.details.size as usize, Some(copy));
+        self.locked(|queues, pinned| {
+            let Some(copy) = copy.take_if(|_| queues.fits(size)) else { return };
+            pinned.pin(table.number);
+            match table.with(key, |old| Some(old.pass_uses_to(&copy))) {
+                Some(old_size) => queues.bytes -= old_size,
+                None => {
+                    queues.make_room(1, size, now, pinned);
+                    let queued =
+                        Queued::new(table.number, key.hash_value(), copy.details.life.gone_at);
+                    queues.admit(queued, key.fingerprint());
+                }
+            }
+            table.insert(key, copy);
+            queues.bytes += size;
+            queues.make_room(0, 0, now, pinned);
+        });
     }
 
-    /// Has every copy checked before its next use. They still serve in an outage.
-    pub(crate) fn doubt_all(&self) {
-        self.void_until.raise(self.clock.now() + self.ttl);
-        self.marks.new_epoch();
+    /// Frees copies that are gone. True if there may be more.
+    pub(crate) fn sweep(&self, now: Tick) -> bool {
+        self.locked(|queues, pinned| queues.sweep(now, pinned))
     }
 
     pub(crate) fn clear(&self) {
-        self.queues.lock().clear();
+        while self.sweep(Tick::NEVER) {}
     }
 }
 
-impl Engine {
-    /// The whole of a local hit. Anything in doubt is left to the flow.
-    #[inline(always)]
-    pub(crate) fn hit<T: Cacheable>(&self, instance: Instance, key: &[u64]) -> Option<T> {
-        self.local.directory.get::<Table<T>>(instance)?.hit(&self.local, key)
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::changes::{Changes, Watches};
+    use crate::clock::Clock;
+    use crate::expiry::Life;
+    use crate::telemetry::Telemetry;
 
-    pub(crate) fn table<T: Cacheable>(
-        &self,
-        instance: Instance,
-        name: impl Fn() -> Option<Name>,
-    ) -> Arc<Table<T>> {
-        self.local.directory.get_or_insert(instance, || self.table_named(name()))
-    }
+    struct Owner(Table<Arc<()>>);
 
-    #[cold]
-    fn table_named<T: Cacheable>(&self, name: Option<Name>) -> Arc<Table<T>> {
-        let mut by_name = self.local.by_name.lock();
-        let id = (name.clone(), TypeId::of::<T>());
-        if let Some(table) = by_name.get(&id).and_then(|table| table.clone().downcast().ok()) {
-            return table;
+    impl HasTable for Owner {
+        fn table(&self) -> &dyn AnyTable {
+            &self.0
         }
-        let function = name.as_ref().map(|name| name.function.as_str());
-        let meter = self.telemetry.meter(function.unwrap_or(DIRECT));
-        let group = function.map(|function| self.names.function_stamp(RegionPath::ROOT, function));
-        let shelves = &mut self.local.queues.lock().shelves;
-        let table = Arc::new(Table::new(name, group, meter, shelves.len() as u32));
-        shelves.push(table.clone());
-        by_name.insert(id, table.clone());
-        table
+    }
+
+    fn at(secs: u64) -> Tick {
+        Tick::PAST + Duration::from_secs(secs)
+    }
+
+    /// Keeps a clone of `value` under each key, gone at that many seconds.
+    fn keep(local: &Local, keys: std::ops::Range<u64>, size: u32, value: &Arc<()>) {
+        let changes = Changes::new(Clock::default(), Duration::ZERO);
+        let owner = local.add_table(Telemetry::new("").meter(""), Owner);
+        for key in keys {
+            let (end, watch) = (at(key), changes.watch(&"".into()));
+            let life = Life { halfway: end, fresh_until: end, gone_at: end, load_micros: 0 };
+            let watches = Watches { key: watch, groups: [].into() };
+            let details = Details { revision: Default::default(), size, life, watches };
+            let copy = LocalCopy::new(value.clone(), details, end, changes.begin(), true);
+            local.keep(&owner.0, &LocalKey::from(&[key][..]), copy, Tick::PAST);
+        }
+    }
+
+    #[test]
+    fn large_copies_are_freed_as_they_are_evicted_from_any_table() {
+        let (local, value) = (Local::new(1000, 4 << 20), Arc::new(()));
+        (0..10).for_each(|_| keep(&local, 1..8, 1 << 20, &value));
+        assert_eq!(Arc::strong_count(&value) - 1, 4);
+    }
+
+    #[test]
+    fn a_sweep_frees_just_what_is_gone() {
+        let (local, value) = (Local::new(10_000, usize::MAX), Arc::new(()));
+        keep(&local, 1..5001, 1, &value);
+        while local.sweep(at(3000)) {}
+        assert_eq!(Arc::strong_count(&value) - 1, 2000);
+        local.clear();
+        assert_eq!((Arc::strong_count(&value), local.0.lock().queues.bytes), (1, 0));
     }
 }

@@ -5,14 +5,13 @@ use std::convert::Infallible;
 use std::hash::Hash;
 
 use futures_util::FutureExt;
-use futures_util::future::join_all;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::task::coop::unconstrained;
 
 use super::Region;
+use super::direct::{direct_call, direct_key};
 use crate::error::Error;
-use crate::flow::{Write, resolve_many};
+use crate::flow::{self, Write, resolve_many};
 use crate::options::Options;
 
 impl Region {
@@ -29,11 +28,10 @@ impl Region {
     {
         let mut reads = Vec::new();
         for key in keys {
-            let call = self.at(|place| place.direct_call::<T>(key.as_ref(), &Options::new()))?;
-            reads.push(async move { call?.peek().await });
+            let call = self.at(|place| direct_call::<T>(place, key.as_ref(), &Options::new()))?;
+            reads.push(async move { flow::peek(call?).await });
         }
-        // Unconstrained for the reason given in `flow::batch`.
-        Ok(unconstrained(join_all(reads)).await)
+        Ok(flow::all(reads).await)
     }
 
     /// [`set`](Self::set) for each pair, in one atomic write. In Cluster each key is written apart.
@@ -50,8 +48,8 @@ impl Region {
     {
         let mut writes = Vec::new();
         for (key, value) in pairs {
-            if let Some(call) = self.at(|place| place.direct_call(key.as_ref(), options))? {
-                writes.push(call.storing(&value, None)?);
+            if let Some(call) = self.at(|place| direct_call(place, key.as_ref(), options))? {
+                writes.push(Write::storing(&call, &value, None)?);
             }
         }
         self.write(|_| writes).await
@@ -66,7 +64,7 @@ impl Region {
         keys: impl IntoIterator<Item: AsRef<str>>,
     ) -> Result<(), Error> {
         self.write(|place| {
-            keys.into_iter().map(|key| Write::Remove(place.direct_key(key.as_ref()))).collect()
+            keys.into_iter().map(|key| Write::Remove(direct_key(place, key.as_ref()))).collect()
         })
         .await
     }
@@ -124,7 +122,8 @@ impl Region {
         let (mut calls, mut seen) = (Vec::new(), HashSet::new());
         for key in keys {
             if seen.insert(key.clone()) {
-                let call = self.at(|place| place.direct_call(key.as_ref(), options)).ok().flatten();
+                let call =
+                    self.at(|place| direct_call(place, key.as_ref(), options)).ok().flatten();
                 calls.push((key, call));
             }
         }

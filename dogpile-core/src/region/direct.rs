@@ -7,13 +7,12 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Place, Region};
-use crate::codec::Coder;
+use super::Region;
+use crate::codec::{Cacheable, Coder};
+use crate::engine::Instance;
 use crate::error::{Error, ErrorKind};
-use crate::flow::{Call, Step, Verdict, Write, resolve_boxed};
-use crate::function::Cacheable;
+use crate::flow::{self, Cache, Call, Place, Step, Verdict, Write, resolve_boxed};
 use crate::key::{Key, Piece, Sink, Words};
-use crate::local::Instance;
 use crate::options::Options;
 
 #[inline]
@@ -21,45 +20,33 @@ fn direct<T>() -> Instance {
     Instance { site: 0, types: type_name::<T>() }
 }
 
-impl Place<'_> {
-    /// Ends a local key. The tables serve every child, so a child's path is part of it.
-    #[inline(always)]
-    pub(crate) fn end_key(self, words: &mut Words) -> &[u64] {
-        if !self.path().as_str().is_empty() {
-            words.put(Piece::Name(self.path().as_str()));
-        }
-        words.finish()
-    }
+#[inline]
+fn direct_hit<T: Cacheable>(place: Place<'_>, key: &str) -> Option<T> {
+    let mut words = Words::default();
+    words.put(Piece::Str(key));
+    Cache::hit(place.engine, direct::<T>(), words.finish_in(place.path))
+}
 
-    #[inline]
-    fn direct_hit<T: Cacheable>(self, key: &str) -> Option<T> {
-        let mut words = Words::default();
-        words.put(Piece::Str(key));
-        self.engine.hit(direct::<T>(), self.end_key(&mut words))
-    }
+pub(super) fn direct_key(place: Place<'_>, key: &str) -> Key {
+    place.engine.names.direct_entry(place.path, key)
+}
 
-    pub(super) fn direct_key(self, key: &str) -> Key {
-        self.engine.names.direct_entry(self.path(), key)
+/// `None` if the region is disabled.
+pub(super) fn direct_call<T>(
+    place: Place<'_>,
+    key: &str,
+    options: &Options,
+) -> Result<Option<Box<Call<T>>>, Error>
+where
+    T: Cacheable + Serialize + DeserializeOwned,
+{
+    if !place.engine.is_caching()? {
+        return Ok(None);
     }
-
-    /// `None` if the region is disabled.
-    pub(super) fn direct_call<T>(
-        self,
-        key: &str,
-        options: &Options,
-    ) -> Result<Option<Box<Call<T>>>, Error>
-    where
-        T: Cacheable + Serialize + DeserializeOwned,
-    {
-        if !self.engine.is_caching()? {
-            return Ok(None);
-        }
-        let (table, mut words) = (self.engine.table(direct::<T>(), || None), Words::default());
-        words.put(Piece::Str(key));
-        let local_key = self.end_key(&mut words).into();
-        Call::new(self, table, local_key, self.direct_key(key), options.clone(), Coder::serde())
-            .map(Some)
-    }
+    let (cache, mut words) = (Cache::of(place.engine, direct::<T>(), || None), Words::default());
+    words.put(Piece::Str(key));
+    let keys = (words.finish_in(place.path).into(), direct_key(place, key));
+    Call::new(place, cache, keys, options.clone(), Coder::serde()).map(Some)
 }
 
 impl Region {
@@ -97,10 +84,10 @@ impl Region {
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
         F: Future<Output = Result<T, E>>,
     {
-        if let Some(value) = self.at(|place| place.direct_hit(key.as_ref())) {
+        if let Some(value) = self.at(|place| direct_hit(place, key.as_ref())) {
             return Ok(value);
         }
-        let call = self.at(|place| place.direct_call(key.as_ref(), options)).ok().flatten();
+        let call = self.at(|place| direct_call(place, key.as_ref(), options)).ok().flatten();
         let job = match resolve_boxed(call, None).await {
             Step::Done(result) => return result,
             Step::Load(job) => job,
@@ -117,11 +104,11 @@ impl Region {
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
-        if let Some(value) = self.at(|place| place.direct_hit(key.as_ref())) {
+        if let Some(value) = self.at(|place| direct_hit(place, key.as_ref())) {
             return Ok(Some(value));
         }
-        match self.at(|place| place.direct_call(key.as_ref(), &Options::new()))? {
-            Some(mut call) => Ok(call.peek().await),
+        match self.at(|place| direct_call(place, key.as_ref(), &Options::new()))? {
+            Some(call) => Ok(flow::peek(call).await),
             None => Ok(None),
         }
     }
@@ -156,8 +143,8 @@ impl Region {
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
-        match self.at(|place| place.direct_call(key.as_ref(), options))? {
-            Some(mut call) => call.add(&value).await,
+        match self.at(|place| direct_call(place, key.as_ref(), options))? {
+            Some(mut call) => flow::add(&mut call, &value).await,
             None => Ok(true),
         }
     }
@@ -167,7 +154,7 @@ impl Region {
     /// # Errors
     /// If the backend fails. It still holds in this process, and is sent again on recovery.
     pub async fn invalidate(&self, key: impl AsRef<str>) -> Result<(), Error> {
-        self.write(|place| vec![Write::Remove(place.direct_key(key.as_ref()))]).await
+        self.write(|place| vec![Write::Remove(direct_key(place, key.as_ref()))]).await
     }
 
     /// Makes the entry stale now, so that it is served while one caller refreshes it.
@@ -175,7 +162,7 @@ impl Region {
     /// # Errors
     /// If the backend fails. The entry is then invalidated, as by [`invalidate`](Self::invalidate).
     pub async fn expire(&self, key: impl AsRef<str>) -> Result<(), Error> {
-        self.write(|place| vec![Write::Expire(place.direct_key(key.as_ref()))]).await
+        self.write(|place| vec![Write::Expire(direct_key(place, key.as_ref()))]).await
     }
 
     /// Adds `by` to the counter under `key`, atomically, and returns its new value.
@@ -187,8 +174,8 @@ impl Region {
     /// If the entry is not an integer, the sum overflows, `ttl` is under 1 ms, or the backend
     /// fails. After a timeout the addition may or may not have been made.
     pub async fn incr(&self, key: impl AsRef<str>, by: i64, ttl: Duration) -> Result<i64, Error> {
-        match self.at(|place| place.direct_call(key.as_ref(), &Options::new()))? {
-            Some(mut call) => call.increment(by, ttl).await,
+        match self.at(|place| direct_call(place, key.as_ref(), &Options::new()))? {
+            Some(mut call) => flow::increment(&mut call, by, ttl).await,
             None => Ok(by),
         }
     }
@@ -209,6 +196,6 @@ impl Region {
         F: FnOnce(Place<'_>) -> Vec<Write>,
     {
         let (engine, writes) = self.at(|place| (place.engine.clone(), writes(place)));
-        async move { engine.write(&engine.router.identity.meter, &writes).await }
+        async move { flow::write(&engine, &engine.identity.meter, &writes).await }
     }
 }

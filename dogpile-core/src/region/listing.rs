@@ -7,11 +7,11 @@ use futures_util::future::{join_all, ready};
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::Region;
-use crate::backend::{Cursor, Key, Source};
-use crate::breaker::{Tier, unavailable};
+use super::direct::direct_key;
+use crate::backend::{Cursor, Key};
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::flow::Address;
+use crate::flow::{Address, Groups};
 use crate::key::RegionPath;
 
 impl Region {
@@ -20,7 +20,7 @@ impl Region {
     /// # Errors
     /// If the backend fails.
     pub async fn contains(&self, key: impl AsRef<str>) -> Result<bool, Error> {
-        let (listing, key) = (self.listing(), self.at(|place| place.direct_key(key.as_ref())));
+        let (listing, key) = (self.listing(), self.at(|place| direct_key(place, key.as_ref())));
         Ok(listing.engine.is_caching()? && listing.is_live(key, None).await?)
     }
 
@@ -48,7 +48,7 @@ impl Region {
     }
 
     fn listing(&self) -> Listing {
-        self.at(|place| Listing { engine: place.engine.clone(), path: place.path().clone() })
+        self.at(|place| Listing { engine: place.engine.clone(), path: place.path.clone() })
     }
 }
 
@@ -60,13 +60,9 @@ struct Listing {
 impl Listing {
     async fn is_live(&self, key: Key, function: Option<String>) -> Result<bool, Error> {
         let Self { engine, path } = self;
-        engine.router.primary_only()?;
         let function = function.map(|function| engine.names.function_stamp(path, &function));
-        let address = Address::new(engine, key, path, function, &[])?;
-        let mut tier = Tier::Primary;
-        let fetched =
-            address.fetch(engine, &engine.router.identity.meter, &mut tier, Source::Primary).await;
-        Ok(fetched.filter(|_| tier == Tier::Primary).ok_or_else(unavailable)??.live.is_some())
+        let address = Address::new(engine, key, Groups::new(engine, path, function, &[]));
+        Ok(address.fetch_primary(engine, &engine.identity.meter).await?.live.is_some())
     }
 
     async fn page(
@@ -78,9 +74,9 @@ impl Listing {
         if !engine.is_caching()? {
             return Ok((Vec::new(), None));
         }
-        let (primary, prefix) = (engine.router.primary_only()?, engine.names.scan_prefix(path));
+        let (primary, prefix) = (engine.failover.primary_only()?, engine.names.scan_prefix(path));
         let (keys, next) =
-            primary.run(&engine.router.identity.meter, primary.backend.scan(&prefix, from)).await?;
+            primary.run(&engine.identity.meter, primary.backend.scan(&prefix, from)).await?;
         let mut checks = Vec::new();
         for key in keys {
             if let Some((name, function)) = engine.names.parse_entry(path, &key)

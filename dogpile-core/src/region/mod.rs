@@ -17,15 +17,16 @@ use crate::codec::Format;
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::error::{Error, ErrorKind};
+use crate::flow::Place;
 use crate::key::RegionPath;
-use crate::options::{Options, Policy};
+use crate::options::Options;
+use crate::runtime::PerProcess;
 use crate::telemetry::Stats;
-use crate::{MemoryBackend, backend::Hear};
 
 /// A named part of the cache, and a cheap handle to it.
 ///
-/// A new region works at once, on a bounded [`MemoryBackend`]. [`configure`](Self::configure)
-/// moves it to its real backend at start-up.
+/// A new region works at once, on a bounded [`MemoryBackend`](crate::MemoryBackend).
+/// [`configure`](Self::configure) moves it to its real backend at start-up.
 ///
 /// ```
 /// # use dogpile_core::{Options, Region};
@@ -43,8 +44,8 @@ pub struct Region {
 }
 
 struct Root {
-    configured: OnceLock<Arc<Engine>>,
-    embedded: OnceLock<(Arc<Engine>, MemoryBackend)>,
+    configured: OnceLock<PerProcess<Engine>>,
+    embedded: OnceLock<PerProcess<Engine>>,
     is_global: bool,
     name: String,
 }
@@ -57,42 +58,19 @@ struct View {
     format: Option<Format>,
 }
 
-/// A region as it stands for one call.
-#[derive(Clone, Copy)]
-pub(crate) struct Place<'a> {
-    pub(crate) engine: &'a Arc<Engine>,
-    view: Option<&'a View>,
-}
-
-impl<'a> Place<'a> {
-    #[inline]
-    pub(crate) fn path(self) -> &'a RegionPath {
-        self.view.map_or(RegionPath::ROOT, |view| &view.path)
-    }
-
-    pub(crate) fn policy(self, options: Options) -> Policy {
-        Policy::new(options, self.view.map(|view| &view.defaults), &self.engine.config.defaults)
-    }
-
-    pub(crate) fn format(self) -> Format {
-        self.view.and_then(|view| view.format).unwrap_or(self.engine.config.format)
-    }
-}
-
 impl Root {
     #[inline]
     fn engine(&self) -> &Arc<Engine> {
-        self.configured.get().unwrap_or_else(|| &self.embedded.get_or_init(|| self.embed()).0)
+        let engine =
+            self.configured.get().unwrap_or_else(|| self.embedded.get_or_init(|| self.embed()));
+        engine.get(Engine::start_another)
     }
 
     #[cold]
-    fn embed(&self) -> (Arc<Engine>, MemoryBackend) {
+    fn embed(&self) -> PerProcess<Engine> {
         let region = self.name.as_str();
         tracing::info!(target: "dogpile", region, "the region is not configured: caching in this process only");
-        let memory = MemoryBackend::new();
-        let engine = Engine::new(region, Config::new().backend(memory.clone()));
-        engine.subscribe();
-        (engine, memory)
+        PerProcess::new(Engine::start(region, Config::new()))
     }
 }
 
@@ -121,15 +99,11 @@ impl Region {
             return refuse("a child shares its root's settings; configure the root");
         }
         config.validate()?;
-        let engine = Engine::new(&root.name, config);
-        if root.configured.set(engine.clone()).is_err() {
+        let start = || PerProcess::new(Engine::start(&root.name, config));
+        if root.configured.get().is_some() || root.configured.set(start()).is_err() {
             return refuse("already configured");
         }
-        engine.subscribe();
-        if let Some((engine, memory)) = root.embedded.get() {
-            engine.local.clear();
-            memory.clear();
-        }
+        root.embedded.get().inspect(|engine| engine.get(Engine::start_another).clear());
         Ok(())
     }
 
@@ -160,31 +134,31 @@ impl Region {
 
     /// What the root region and all its children have done since it was configured.
     pub fn stats(&self) -> Stats {
-        self.at(|Place { engine, .. }| engine.telemetry.total(engine.router.primary.breaker()))
+        self.at(|Place { engine, .. }| engine.telemetry.total(engine.failover.primary.state()))
     }
 
     /// The same by function path or namespace. Direct calls are under `(direct)`.
     pub fn stats_by_function(&self) -> BTreeMap<String, Stats> {
         self.at(|Place { engine, .. }| {
-            engine.telemetry.by_function(engine.router.primary.breaker())
+            engine.telemetry.by_function(engine.failover.primary.state())
         })
     }
 
     /// Shuts the root region and all its children down.
     ///
     /// It lets background loads finish (for at most the region's default `wait`), gives up all
-    /// leases, tries once more to send invalidations left from an outage, and closes connections.
-    /// Afterwards cached functions run uncached, and other operations fail.
+    /// leases, and closes connections, once it has sent any invalidations left from an outage. If it
+    /// cannot send them now, it returns and goes on trying. Afterwards cached functions run uncached, and other operations fail.
     pub async fn close(&self) {
-        let engine = self.at(|place| place.engine.clone());
-        if !engine.is_closed() {
-            engine.close().await;
-        }
+        self.at(|place| place.engine.clone()).close().await;
     }
 
     #[inline]
     fn place(&self) -> Place<'_> {
-        Place { engine: self.root.engine(), view: self.view.as_deref() }
+        let (engine, view) = (self.root.engine(), self.view.as_deref());
+        let path = view.map_or(RegionPath::ROOT, |view| &view.path);
+        let (defaults, format) = (view.map(|it| &it.defaults), view.and_then(|it| it.format));
+        Place { engine, path, defaults, format }
     }
 }
 

@@ -3,7 +3,8 @@
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::{Place, Region};
+use super::Region;
+use crate::flow::Place;
 
 tokio::task_local! {
     static STAND_IN: Option<Region>;

@@ -3,15 +3,24 @@
 //! These must go on while a load blocks the caller's runtime, and after that runtime has ended.
 
 use std::future::pending;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use tokio::runtime::{Builder, Handle};
 
-static HANDLE: LazyLock<Option<Handle>> = LazyLock::new(|| {
-    start().inspect_err(|error| tracing::error!(%error, "cannot start the dogpile thread")).ok()
-});
+use super::PerProcess;
 
-fn start() -> std::io::Result<Handle> {
+pub(super) fn handle() -> Option<Handle> {
+    static HANDLE: LazyLock<PerProcess<Option<Handle>>> =
+        LazyLock::new(|| PerProcess::new(start()));
+    Option::clone(HANDLE.get(|_| start()))
+}
+
+fn start() -> Arc<Option<Handle>> {
+    let report = |error: &_| tracing::error!(%error, "cannot start the dogpile thread");
+    Arc::new(try_start().inspect_err(report).ok())
+}
+
+fn try_start() -> std::io::Result<Handle> {
     let (send, receive) = std::sync::mpsc::channel();
     // Built on its own thread: dropping a runtime after a failed spawn would panic in async code.
     std::thread::Builder::new().name("dogpile".into()).spawn(move || {
@@ -24,8 +33,4 @@ fn start() -> std::io::Result<Handle> {
         }
     })?;
     receive.recv().map_err(std::io::Error::other)?
-}
-
-pub(super) fn handle() -> Option<Handle> {
-    HANDLE.clone()
 }

@@ -13,20 +13,15 @@ mod on {
 
     use metrics::{Label, counter, gauge, histogram};
 
-    use crate::breaker::BreakerState;
     use crate::runtime;
-    use crate::telemetry::{Event, Meter, Telemetry, Timing};
+    use crate::telemetry::{BreakerState, Event, Meter, Telemetry, Timing};
 
     /// Local hits are counted per thread, and passed on this often.
     const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
 
     pub(crate) fn start(telemetry: &Arc<Telemetry>) {
-        let telemetry = Arc::downgrade(telemetry);
-        runtime::spawn(async move {
-            while telemetry.upgrade().inspect(|it| it.collect_local_hits()).is_some() {
-                runtime::sleep(FLUSH_INTERVAL).await;
-            }
-        });
+        let flush = |telemetry: Arc<Telemetry>| async move { telemetry.collect_local_hits() };
+        runtime::repeat(Arc::downgrade(telemetry), FLUSH_INTERVAL, flush);
     }
 
     fn region(meter: &Meter) -> Label {
@@ -64,8 +59,7 @@ mod off {
     use std::sync::Arc;
     use std::time::Duration;
 
-    use crate::breaker::BreakerState;
-    use crate::telemetry::{Event, Meter, Telemetry, Timing};
+    use crate::telemetry::{BreakerState, Event, Meter, Telemetry, Timing};
 
     pub(crate) fn start(_: &Arc<Telemetry>) {}
     pub(crate) fn count(_: &Meter, _: Event, _: u64) {}

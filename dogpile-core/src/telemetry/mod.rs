@@ -10,10 +10,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 pub(crate) use stats::Event;
-pub use stats::Stats;
+pub use stats::{BreakerState, Stats};
 use thread_local::ThreadLocal;
 
-use crate::breaker::BreakerState;
 use crate::error::{Error, ErrorKind};
 
 /// The function name under which direct calls and the region's own work are counted.

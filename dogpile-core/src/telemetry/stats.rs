@@ -1,4 +1,14 @@
-use crate::breaker::BreakerState;
+/// Whether calls are reaching a region's backend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BreakerState {
+    /// They are.
+    Closed,
+    /// It has failed too often; calls use the local tier and the fallback.
+    Open,
+    /// As `Open`, while probes test the backend.
+    HalfOpen,
+}
 
 /// One list, so that an event, its field and its metric cannot drift apart.
 macro_rules! events {

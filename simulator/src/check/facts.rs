@@ -51,7 +51,7 @@ impl<'a> Facts<'a> {
     fn settle(&self, change: &'a Change) -> Settled<'a> {
         let region = self.history.region_of(change.operation);
         let action = self.history.operations[change.operation].action;
-        let cut_off = self.is_cut_off(region, change.start, change.end);
+        let cut_off = region.is_cut_off(change.start, change.end);
         let closed = region.closed.is_some_and(|closed| closed < change.end);
         let (effect, sent) = match action {
             Action::Refresh(_) | Action::InvalidateOnEvent if closed => (Effect::Disturbs, false),
@@ -91,17 +91,11 @@ impl<'a> Facts<'a> {
         self.plan.hosts[region.host]
     }
 
-    /// Whether the region may have been doing without the primary at some point of this span.
-    pub(super) fn is_cut_off(&self, region: &RegionLog, from: At, to: At) -> bool {
-        let Some(failure) = last_failure(region, to) else { return false };
-        !region.good_reads.iter().any(|read| failure < *read && *read < from)
-    }
-
-    /// Whether it may still be serving what it could not check. A breaker that closes ends that.
+    /// Whether the region may still be serving what it could not check. A breaker that closes ends that.
     pub(super) fn may_be_behind(&self, region: &RegionLog, from: At, to: At) -> bool {
-        let Some(failure) = last_failure(region, to) else { return false };
+        let Some(failure) = region.last_failure(to) else { return false };
         let breaker_closed = region.seen_open.iter().any(|seen| failure < *seen && *seen < from);
-        self.is_cut_off(region, from, to)
+        region.is_cut_off(from, to)
             || (!breaker_closed && from.ms <= failure.ms + self.host(region).local_ttl)
     }
 
@@ -125,10 +119,4 @@ impl<'a> Facts<'a> {
     pub(super) fn was_unpolled(&self, operation: usize, at: At) -> bool {
         self.history.operations[operation].unpolled.is_some_and(|(since, _)| since < at)
     }
-}
-
-fn last_failure(region: &RegionLog, before: At) -> Option<At> {
-    let earlier =
-        &region.failures[..region.failures.partition_point(|failure| failure.at < before)];
-    earlier.iter().rfind(|failure| failure.server == Server::Primary).map(|failure| failure.at)
 }

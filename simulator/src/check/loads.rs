@@ -39,7 +39,11 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
     let history = facts.history;
     let (its, own) = (history.region_of(earlier.operation), history.region_of(load.operation));
     let is_running = load.began < earlier.ended;
-    if is_running && (earlier.origin == Origin::Write || may_run_beside(facts, earlier, load)) {
+    // A refresh takes the lease from a load that has won it.
+    let took_its_lease = earlier.origin == Origin::Refresh && load.asked < earlier.began;
+    if took_its_lease
+        || (is_running && (earlier.origin == Origin::Write || may_run_beside(facts, earlier, load)))
+    {
         return None;
     }
     if is_running && earlier.origin == Origin::Load && std::ptr::eq(its, own) {
@@ -51,7 +55,7 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
     if !(is_running || is_fresh) || facts.is_disturbed(earlier, load.began) {
         return None;
     }
-    if facts.is_cut_off(own, load.asked, load.began) {
+    if own.is_cut_off(load.asked, load.began) {
         return has_copy(facts, (value, earlier), load).then_some(Rule::LostCopy);
     }
     let overtaken = facts.sources(load.target).iter().any(|(other, source)| {
@@ -63,8 +67,14 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
         };
         *other != value && earlier.asked < late && ended < load.began
     });
-    let is_stored = earlier.stored < load.asked;
-    let may_not_store = facts.is_cut_off(its, earlier.asked, load.began)
+    // Its stamps may not have been made to last as long as it does.
+    let half_committed = its
+        .failures
+        .iter()
+        .any(|it| earlier.ended < it.at && it.at.ms <= earlier.stored.ms + TIMEOUT);
+    let is_stored = earlier.stored < load.asked && !half_committed;
+    let may_not_store = half_committed
+        || its.is_cut_off(earlier.asked, load.began)
         || its.closed.is_some_and(|closed| closed < load.began)
         || history.operations[earlier.operation].cancelled
         || facts.was_unpolled(earlier.operation, load.began)
@@ -123,13 +133,21 @@ fn took_outdated_value(facts: &Facts<'_>, source: &Source) -> bool {
 fn has_copy(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -> bool {
     let history = facts.history;
     let region = history.region_of(load.operation);
-    let got_it = history.reads.iter().rfind(|read| {
-        read.answer == Answer::Value(value)
-            && read.end < load.asked
+    let mut reads = history.reads.iter().rev().filter(|read| {
+        read.target == load.target
+            && read.start < load.began
             && std::ptr::eq(history.region_of(read.operation), region)
-            && history.operations[read.operation].unpolled.is_none()
     });
-    let Some(read) = got_it else { return false };
+    let last = reads.find(|read| matches!(read.answer, Answer::Value(_)) && read.end < load.asked);
+    let Some(read) = last.filter(|read| {
+        // A write outdates the copies that were made before it returned.
+        let is_after = earlier.origin != Origin::Write || earlier.ended < read.start;
+        read.answer == Answer::Value(value)
+            && is_after
+            && !facts.was_unpolled(read.operation, read.end)
+    }) else {
+        return false;
+    };
     let is_about = |(at, target): &(At, Target), since| {
         *target == load.target && since < *at && *at < load.began
     };

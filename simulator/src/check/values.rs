@@ -112,13 +112,17 @@ fn outdates_through(
     let same_region = |a: usize, b: usize| operations[a].region == operations[b].region;
     // A region that is cut off keeps its copies, and a shared fallback takes what it makes of them.
     let region = facts.history.region_of(source.operation);
-    let excused = facts.is_cut_off(region, source.asked, source.ended)
+    let excused = region.is_cut_off(source.asked, source.ended)
         && facts.may_be_behind(facts.history.region_of(read.operation), read.start, read.end);
     let precedes = |first: &Settled<'_>| {
         let together = std::ptr::eq(first.change, outer.change);
         let in_turn = first.change.end < outer.change.start
             && (first.sent || same_region(first.change.operation, source.operation));
-        (together || in_turn) && (!excused || same_region(first.change.operation, source.operation))
+        // A value that was not stored may lag, as the copy that it was made from may.
+        let is_due = source.stored < read.end || binds(facts, first, read);
+        is_due
+            && (together || in_turn)
+            && (!excused || same_region(first.change.operation, source.operation))
     };
     let mut removals = facts.changes(inner.target).iter().filter(|it| it.effect == Effect::Removes);
     outer.effect == Effect::Removes

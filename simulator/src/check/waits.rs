@@ -103,7 +103,7 @@ fn queued(facts: &Facts<'_>, read: &Read) -> bool {
     let (history, sources) = (facts.history, facts.sources(read.target));
     let region = history.region_of(read.operation);
     let may_be_slow = matches!(history.operations[read.operation].action, Action::CallMany(_))
-        || facts.is_cut_off(region, read.start, read.end)
+        || region.is_cut_off(read.start, read.end)
         || region.closed.is_some()
         || (!matches!(read.target, Target::Feed(_))
             && sources.iter().any(|(_, source)| source.operation == read.operation));

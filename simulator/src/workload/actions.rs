@@ -231,6 +231,13 @@ async fn refresh(context: &Context, target: Target) {
     let result = by_kind!(target, |f, n| f::refresh(context, n).await, |_key| {
         unreachable!("only functions are planned")
     });
+    context.world.record(|history, now| {
+        let log = &mut history.regions[history.operations[context.operation].region];
+        // One that began on the fallback ends as a write that the primary has missed.
+        if log.is_cut_off(context.asked, now) {
+            log.may_fail_late(now);
+        }
+    });
     if result.is_ok() {
         changing.end_unannounced();
     }

@@ -57,7 +57,9 @@ pub(crate) fn run(plan: &Plan) -> History {
         }
         let _ = timeout(millis(PATIENCE), join_all(callers)).await;
         let lifetime = plan.settings.lifetime(Target::Page(0));
-        let watches_memory = lifetime <= LONGEST_LIFETIME_WATCHED;
+        // A few small copies that were evicted may stay until their table changes again.
+        let evicts = plan.hosts.iter().any(|host| (1..1000).contains(&host.local_max_entries));
+        let watches_memory = lifetime <= LONGEST_LIFETIME_WATCHED && !evicts;
         // Background loads end in that time too.
         sleep(2 * WAIT + if watches_memory { lifetime + FREED_WITHIN } else { 0 }).await;
         let leaked = if watches_memory { LIVE_VALUES.get() - live_before } else { 0 };

@@ -4,14 +4,14 @@ mod locks;
 mod lru;
 
 use std::fmt;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
 use self::locks::Locks;
 use self::lru::Lru;
-use super::{
+use crate::backend::{
     Acquired, Backend, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener, Record,
     Release, Revision, Source, Stored, Token, async_trait, expired, incremented,
 };
@@ -37,7 +37,7 @@ impl Default for MemoryConfig {
         Self {
             max_entries: 100_000,
             max_bytes: 256 << 20,
-            cleanup_interval: None,
+            cleanup_interval: Some(Duration::from_secs(1)),
             clock: Clock::default(),
         }
     }
@@ -62,8 +62,8 @@ impl MemoryConfig {
         self
     }
 
-    /// Frees expired entries this often; zero means never. By default they are freed when they
-    /// are next read, or evicted.
+    /// Frees expired entries this often; zero means only when they are next read, or evicted.
+    /// Default: 1 s.
     pub fn cleanup_interval(mut self, interval: Duration) -> Self {
         self.cleanup_interval = (!interval.is_zero()).then_some(interval);
         self
@@ -108,7 +108,7 @@ impl MemoryBackend {
             clock: config.clock,
         });
         if let Some(interval) = config.cleanup_interval {
-            runtime::spawn(clean_up(Arc::downgrade(&shared), interval));
+            runtime::repeat(Arc::downgrade(&shared), interval, |shared| Self(shared).clean_up());
         }
         Self(shared)
     }
@@ -135,17 +135,14 @@ impl MemoryBackend {
     fn notify(&self, key: &Key, origin: Token) {
         self.0.listeners.read().iter().for_each(|listener| listener.changed(key.as_str(), origin));
     }
-}
 
-async fn clean_up(shared: Weak<Shared>, interval: Duration) {
-    loop {
-        runtime::sleep(interval).await;
-        let Some(backend) = shared.upgrade().map(MemoryBackend) else { return };
-        backend.with(|state, now| state.locks.sweep(now));
-        let mut next = Some(0);
+    async fn clean_up(self) {
+        let sweep = |start| self.with(|state, now| state.items.sweep(start, PAGE, now, |_| {}));
+        self.with(|state, now| state.locks.sweep(now));
+        let mut next = sweep(0);
         while let Some(start) = next {
-            next = backend.with(|state, now| state.items.sweep(start, PAGE, now, |_| {}));
             tokio::task::yield_now().await;
+            next = sweep(start);
         }
     }
 }
@@ -273,6 +270,14 @@ impl Backend for MemoryBackend {
             Ok(())
         })?;
         changes.iter().for_each(|change| self.notify(change.key(), origin));
+        Ok(())
+    }
+
+    async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
+        let discarded = self.with(|state, now| {
+            (state.revision(key, now) == revision).then(|| state.items.remove(key.as_str()))
+        });
+        discarded.inspect(|()| self.notify(key, origin));
         Ok(())
     }
 

@@ -1,25 +1,7 @@
 //! When the breaker opens and closes, as a pure function.
 
-use std::time::Duration;
-
-/// Whether calls are reaching a region's backend.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum BreakerState {
-    /// They are.
-    Closed,
-    /// It has failed too often; calls use the local tier and the fallback.
-    Open,
-    /// As `Open`, while probes test the backend.
-    HalfOpen,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Thresholds {
-    pub(crate) failures: u32,
-    pub(crate) cooldown: Duration,
-    pub(crate) successes: u32,
-}
+use crate::config::Thresholds;
+use crate::telemetry::BreakerState;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
@@ -68,6 +50,8 @@ impl Phase {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::BreakerState::{Closed, HalfOpen, Open};
     use super::*;
 

@@ -1,0 +1,231 @@
+//! The one answer to "may I still use this value?"
+//!
+//! A region has one counter. A read or a load notes it when it begins, and a change notes it once
+//! it is done. [`Changes::validity`] compares the two, for copies, followers and finished loads
+//! alike. `docs/architecture.md` argues why that is enough.
+
+mod watch;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use watch::Registry;
+pub(crate) use watch::Watch;
+
+use crate::clock::{AtomicTick, Clock, Tick};
+use crate::key::Key;
+
+/// A reading of the region's counter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Moment(u64);
+
+/// An entry's key and its groups.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Watches {
+    pub(crate) key: Watch,
+    pub(crate) groups: Arc<[Watch]>,
+}
+
+/// When a value was last seen to be right. Each part is noted *before* the operation in question.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Observed {
+    /// When the read or load began. A later change outdates the value.
+    pub(crate) began: Moment,
+    /// When the backend was last asked, whether or not it could answer.
+    pub(crate) asked: Moment,
+    /// `local_ttl` after that.
+    pub(crate) trusted_until: Tick,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Validity {
+    /// Use it.
+    Current,
+    /// Ask the backend first, and use it if there is no answer.
+    Unconfirmed,
+    /// Never use it, unless the backend turns out to have it still.
+    Changed,
+}
+
+/// Every read moves it, and every hit looks at its neighbours.
+#[derive(Default)]
+#[repr(align(64))]
+struct Counter(AtomicU64);
+
+pub(crate) struct Changes {
+    pub(crate) clock: Clock,
+    pub(crate) local_ttl: Duration,
+    /// The last moment at which anything watched changed, or a recheck was asked for.
+    latest: AtomicU64,
+    recheck: AtomicU64,
+    counter: Counter,
+    /// Its lock also puts changes in order, so that none is half recorded when the next begins.
+    registry: Arc<Registry>,
+}
+
+impl Changes {
+    pub(crate) fn new(clock: Clock, local_ttl: Duration) -> Self {
+        let (latest, recheck, counter, registry) = Default::default();
+        Self { clock, local_ttl, latest, recheck, counter, registry }
+    }
+
+    /// Watch a key before beginning anything that depends on it.
+    pub(crate) fn watch(&self, key: &Key) -> Watch {
+        self.registry.watch(key.as_str())
+    }
+
+    fn advance(&self) -> u64 {
+        self.counter.0.fetch_add(1, SeqCst) + 1
+    }
+
+    /// Before whatever begins from now on.
+    pub(crate) fn now(&self) -> Moment {
+        Moment(self.counter.0.load(SeqCst))
+    }
+
+    /// Notes the beginning of a read or a load.
+    pub(crate) fn begin(&self) -> Observed {
+        let trusted_until =
+            if self.local_ttl.is_zero() { Tick::PAST } else { self.clock.now() + self.local_ttl };
+        let now = Moment(self.advance());
+        Observed { began: now, asked: now, trusted_until }
+    }
+
+    pub(crate) fn validity(&self, watches: &Watches, observed: Observed) -> Validity {
+        let mut all = std::iter::once(&watches.key).chain(&*watches.groups);
+        if all.any(|watch| watch.0.changed.load(SeqCst) > observed.began.0) {
+            Validity::Changed
+        } else if self.recheck.load(SeqCst) > observed.asked.0
+            || self.clock.now() >= observed.trusted_until
+        {
+            Validity::Unconfirmed
+        } else {
+            Validity::Current
+        }
+    }
+
+    /// While this stands still, only time can alter a validity.
+    #[inline]
+    pub(crate) fn latest(&self) -> u64 {
+        self.latest.load(SeqCst)
+    }
+
+    /// Call with the registry locked.
+    fn mark(&self, moment: &AtomicU64) -> Moment {
+        let now = self.advance();
+        moment.store(now, SeqCst);
+        self.latest.store(now, SeqCst);
+        Moment(now)
+    }
+
+    /// Records that an entry or a group has changed. Call it once the backend has.
+    pub(crate) fn record(&self, key: &str) {
+        if let Some(watched) = self.registry.lock().find(key) {
+            self.mark(&watched.changed);
+        }
+    }
+
+    /// Records that the key has changed to a value that the caller holds. That value alone is not
+    /// outdated by it: go on with the observation that this returns.
+    pub(crate) fn record_own(&self, watches: &Watches, observed: Observed) -> Observed {
+        let _in_order = self.registry.lock();
+        let is_outdated = self.validity(watches, observed) == Validity::Changed;
+        let now = self.mark(&watches.key.0.changed);
+        if is_outdated { observed } else { Observed { began: now, ..observed } }
+    }
+
+    /// Records that anything may have changed unheard: everything so far is unconfirmed.
+    pub(crate) fn recheck_all(&self) {
+        let _in_order = self.registry.lock();
+        self.mark(&self.recheck);
+    }
+}
+
+/// An [`Observed`] that only moves forward. Each part is true by itself, so they need no lock.
+#[repr(C)]
+pub(crate) struct AtomicObserved {
+    pub(crate) trusted_until: AtomicTick,
+    began: AtomicU64,
+    asked: AtomicU64,
+}
+
+impl AtomicObserved {
+    pub(crate) fn new(Observed { began, asked, trusted_until }: Observed) -> Self {
+        let trusted_until = AtomicTick::new(trusted_until);
+        Self { trusted_until, began: began.0.into(), asked: asked.0.into() }
+    }
+
+    pub(crate) fn get(&self) -> Observed {
+        let [began, asked] = [&self.began, &self.asked].map(|moment| Moment(moment.load(SeqCst)));
+        Observed { began, asked, trusted_until: self.trusted_until.get() }
+    }
+
+    pub(crate) fn raise(&self, to: Observed) {
+        self.began.fetch_max(to.began.0, SeqCst);
+        self.asked.fetch_max(to.asked.0, SeqCst);
+        self.trusted_until.raise(to.trusted_until);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Validity::{Changed, Current, Unconfirmed};
+    use super::*;
+    use crate::clock::ManualClock;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    fn watching_a_key() -> (Changes, Watches, ManualClock) {
+        let clock = ManualClock::new();
+        let changes = Changes::new(Clock::Manual(clock.clone()), SECOND);
+        let [key, group] = ["key", "group"].map(|key| changes.watch(&key.into()));
+        (changes, Watches { key, groups: [group].into() }, clock)
+    }
+
+    #[test]
+    fn only_a_later_change_to_the_key_or_its_group_outdates_a_value() {
+        let (changes, watches, _) = watching_a_key();
+        for key in ["key", "group"] {
+            let observed = changes.begin();
+            (0..100_000).for_each(|n| changes.record(&n.to_string()));
+            assert_eq!(changes.validity(&watches, observed), Current);
+            changes.record(key);
+            assert_eq!(changes.validity(&watches, observed), Changed);
+        }
+    }
+
+    #[test]
+    fn time_and_a_recheck_leave_a_value_unconfirmed() {
+        let (changes, watches, clock) = watching_a_key();
+        let before = changes.begin();
+        changes.recheck_all();
+        let after = changes.begin();
+        assert_eq!(
+            [before, after].map(|it| changes.validity(&watches, it)),
+            [Unconfirmed, Current]
+        );
+        clock.advance(SECOND);
+        assert_eq!(changes.validity(&watches, after), Unconfirmed);
+    }
+
+    #[test]
+    fn a_value_survives_its_own_change_and_no_other() {
+        let (changes, watches, _) = watching_a_key();
+        let [first, second] = [(); 2].map(|()| changes.begin());
+        let first = changes.record_own(&watches, first);
+        assert_eq!(changes.validity(&watches, first), Current);
+        let second = changes.record_own(&watches, second);
+        assert_eq!([first, second].map(|it| changes.validity(&watches, it)), [Changed; 2]);
+    }
+
+    #[test]
+    fn a_key_is_forgotten_with_its_last_watch() {
+        let (changes, watches, _) = watching_a_key();
+        let second = changes.watch(&"key".into());
+        drop(watches);
+        assert!(changes.registry.lock().find("key").is_some());
+        drop(second);
+        assert!(changes.registry.lock().find("key").is_none());
+    }
+}

@@ -1,0 +1,79 @@
+//! What a region keeps for one cached function, or for direct calls with one value type.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::address::Groups;
+use super::nesting::{self, Standing};
+use crate::changes::{Observed, Watches};
+use crate::codec::Cacheable;
+use crate::engine::{Engine, Instance, Name};
+use crate::key::RegionPath;
+use crate::lease::Contention;
+use crate::local::{AnyTable, HasTable, Table};
+use crate::singleflight::{self, Flights};
+use crate::telemetry::DIRECT;
+
+pub(super) type SharedError = Arc<dyn Any + Send + Sync>;
+
+/// Why a value may be used.
+#[derive(Clone)]
+pub(super) struct Basis {
+    pub(super) watches: Watches,
+    pub(super) observed: Observed,
+    pub(super) standing: Standing,
+}
+
+/// What a leader leaves for its followers.
+pub(super) type Outcome<T> = (Result<T, SharedError>, Basis);
+pub(super) type Leader<T> = singleflight::Leader<Outcome<T>, Contention>;
+pub(super) type Follower<T> = singleflight::Follower<Outcome<T>, Contention>;
+
+pub(crate) struct Cache<T> {
+    pub(crate) table: Table<T>,
+    pub(super) flights: Flights<Outcome<T>, Contention>,
+    /// `None` for direct calls.
+    pub(crate) name: Option<Name>,
+    /// Those of an entry in the root region that has no tags, as most have.
+    pub(super) usual_groups: Arc<Groups>,
+}
+
+impl<T: Cacheable> Cache<T> {
+    pub(crate) fn of(
+        engine: &Engine,
+        site: Instance,
+        name: impl Fn() -> Option<Name>,
+    ) -> Arc<Self> {
+        engine.directory.get_or_insert(site, name, |name| Self::new(engine, name))
+    }
+
+    #[cold]
+    fn new(engine: &Engine, name: Option<Name>) -> Arc<Self> {
+        let function = name.as_ref().map(|name| name.function.as_str());
+        let stamp = function.map(|name| engine.names.function_stamp(RegionPath::ROOT, name));
+        let usual_groups = Groups::new(engine, RegionPath::ROOT, stamp, &[]);
+        let meter = engine.telemetry.meter(function.unwrap_or(DIRECT));
+        engine.local.add_table(meter, |table| Self {
+            table,
+            flights: Flights::new(),
+            name,
+            usual_groups,
+        })
+    }
+
+    /// A local hit, or `None`.
+    #[inline(always)]
+    pub(crate) fn hit(engine: &Engine, site: Instance, key: &[u64]) -> Option<T> {
+        engine.directory.get::<Self>(site)?.table.hit(
+            engine.changes(),
+            key,
+            nesting::needs_no_check,
+        )
+    }
+}
+
+impl<T: Cacheable> HasTable for Cache<T> {
+    fn table(&self) -> &dyn AnyTable {
+        &self.table
+    }
+}

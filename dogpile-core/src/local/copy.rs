@@ -1,0 +1,107 @@
+//! One decoded entry.
+
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+
+use crate::changes::{AtomicObserved, Changes, Observed, Validity, Watches};
+use crate::clock::{AtomicTick, Tick};
+use crate::entry::Revision;
+use crate::expiry::Life;
+
+const MAX_USES: u8 = 3;
+
+/// The fields that every hit reads come first.
+#[repr(C)]
+pub(crate) struct LocalCopy<T> {
+    pub(crate) value: T,
+    /// Until then it is fresh, and no call needs to consider a refresh.
+    pub(crate) no_refresh_until: Tick,
+    /// What [`Changes::latest`] was when it was last found current.
+    checked_at: AtomicU64,
+    uses: AtomicU8,
+    /// The backend has had this value. If not, its absence there says nothing.
+    shared: AtomicBool,
+    pub(crate) observed: AtomicObserved,
+    pub(crate) details: Details,
+    /// A refresh is in other hands or has just failed, and need not be tried until then.
+    pub(crate) retry_at: AtomicTick,
+}
+
+/// What a copy remembers of its entry.
+pub(crate) struct Details {
+    pub(crate) revision: Revision,
+    pub(crate) size: u32,
+    pub(crate) life: Life,
+    pub(crate) watches: Watches,
+}
+
+impl<T> LocalCopy<T> {
+    pub(crate) fn new(
+        value: T,
+        details: Details,
+        no_refresh_until: Tick,
+        observed: Observed,
+        shared: bool,
+    ) -> Self {
+        Self {
+            value,
+            no_refresh_until,
+            checked_at: AtomicU64::new(u64::MAX),
+            uses: AtomicU8::new(0),
+            shared: shared.into(),
+            observed: AtomicObserved::new(observed),
+            details,
+            retry_at: AtomicTick::default(),
+        }
+    }
+
+    pub(crate) fn validity(&self, changes: &Changes) -> Validity {
+        changes.validity(&self.details.watches, self.observed.get())
+    }
+
+    /// Fresh and current. Remembers the answer until something changes, to keep a hit short.
+    #[inline(always)]
+    pub(super) fn is_a_hit(&self, changes: &Changes) -> bool {
+        let (now, latest) = (changes.clock.at_latest(), changes.latest());
+        now < self.no_refresh_until.min(self.observed.trusted_until.get())
+            && (self.checked_at.load(Relaxed) == latest || self.check(changes, latest))
+    }
+
+    #[inline(never)]
+    fn check(&self, changes: &Changes, latest: u64) -> bool {
+        let is_current = self.validity(changes) == Validity::Current;
+        if is_current {
+            self.checked_at.store(latest, Relaxed);
+        }
+        is_current
+    }
+
+    pub(crate) fn is_shared(&self) -> bool {
+        self.shared.load(Relaxed)
+    }
+
+    pub(crate) fn mark_shared(&self) {
+        self.shared.store(true, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn touch(&self) {
+        let uses = self.uses.load(Relaxed);
+        if uses < MAX_USES {
+            self.uses.store(uses + 1, Relaxed);
+        }
+    }
+
+    /// Takes one use, or all. False if it had none.
+    pub(super) fn spend(&self, all: bool) -> bool {
+        let uses = self.uses.load(Relaxed);
+        self.uses.store(if all { 0 } else { uses.saturating_sub(1) }, Relaxed);
+        uses > 0
+    }
+
+    /// Being replaced counts as a use. Returns this copy's size.
+    pub(super) fn pass_uses_to(&self, successor: &Self) -> usize {
+        successor.uses.store(self.uses.load(Relaxed), Relaxed);
+        successor.touch();
+        self.details.size as usize
+    }
+}

@@ -1,0 +1,97 @@
+//! A copy's key, and two ways to look it up without building one.
+
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::sync::LazyLock;
+
+use foldhash::fast::{FixedState, RandomState};
+use papaya::Equivalent;
+use smallvec::SmallVec;
+
+/// The arguments as words, and a child region's path after them.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(crate) struct LocalKey(SmallVec<[u64; 4]>);
+
+impl LocalKey {
+    pub(super) fn hash_value(&self) -> u64 {
+        hash_words(&self.0)
+    }
+
+    /// A hash that is the same in every run, so that eviction is too.
+    pub(super) fn fingerprint(&self) -> u64 {
+        FixedState::default().hash_one(&self.0)
+    }
+}
+
+impl From<&[u64]> for LocalKey {
+    fn from(words: &[u64]) -> Self {
+        Self(SmallVec::from_slice(words))
+    }
+}
+
+#[inline(always)]
+fn hash_words(words: &[u64]) -> u64 {
+    static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::default);
+    let mut hasher = SEED.build_hasher();
+    words.iter().for_each(|word| hasher.write_u64(*word));
+    hasher.finish()
+}
+
+impl Hash for LocalKey {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(hash_words(&self.0));
+    }
+}
+
+/// Words and their hash.
+pub(super) struct ByWords<'a>(&'a [u64], u64);
+
+impl<'a> ByWords<'a> {
+    #[inline(always)]
+    pub(super) fn new(words: &'a [u64]) -> Self {
+        Self(words, hash_words(words))
+    }
+}
+
+impl Hash for ByWords<'_> {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.1);
+    }
+}
+
+impl Equivalent<LocalKey> for ByWords<'_> {
+    #[inline]
+    fn equivalent(&self, key: &LocalKey) -> bool {
+        // A loop, because keys are a few words long and `==` would call `memcmp`.
+        self.0.len() == key.0.len() && self.0.iter().zip(&key.0).all(|(a, b)| a == b)
+    }
+}
+
+/// Lets the eviction queues name a copy without holding its key.
+#[derive(Hash)]
+pub(super) struct ByHash(pub(super) u64);
+
+impl Equivalent<LocalKey> for ByHash {
+    fn equivalent(&self, key: &LocalKey) -> bool {
+        hash_words(&key.0) == self.0
+    }
+}
+
+#[derive(Default)]
+pub(super) struct AlreadyHashed(u64);
+
+impl Hasher for AlreadyHashed {
+    #[inline]
+    fn finish(&self) -> u64 {
+        self.0
+    }
+
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.iter().fold(self.0, |hash, byte| hash.rotate_left(8) ^ u64::from(*byte));
+    }
+
+    #[inline]
+    fn write_u64(&mut self, hash: u64) {
+        self.0 = hash;
+    }
+}
