@@ -5,7 +5,7 @@ use std::fmt::Display;
 use dogpile_core::{Error, ErrorKind};
 use fred::error::{Error as FredError, ErrorKind as FredKind};
 
-use crate::config::Address;
+use crate::address::Address;
 
 /// Why a command gave no reply.
 pub(crate) enum Failure {
@@ -13,6 +13,8 @@ pub(crate) enum Failure {
     Redirect { to: Address, asking: bool },
     /// The keys' slot is halfway through a migration.
     TryAgain,
+    /// A write arrived after its deadline, and did nothing.
+    Late(Error),
     /// The server answered with an error.
     Refused(Error),
     /// The connection is of no more use.
@@ -33,6 +35,7 @@ impl Failure {
                 }
             }
             "TRYAGAIN" => Self::TryAgain,
+            "LATE" => Self::Late(describe(ErrorKind::Rejected)),
             "CROSSSLOT" => Self::Refused(not_a_cluster_url(from)),
             "NOAUTH" | "WRONGPASS" => Self::Broken(Error::new(
                 ErrorKind::Auth,
@@ -47,7 +50,7 @@ impl Failure {
                 Self::Broken(describe(ErrorKind::Unavailable))
             }
             "LOADING" | "MASTERDOWN" | "BUSY" => Self::Refused(describe(ErrorKind::Unavailable)),
-            "ERR" | "OOM" | "NOPERM" | "MISCONF" | "NOREPLICAS" | "WRONGTYPE" | "LATE" => {
+            "ERR" | "OOM" | "NOPERM" | "MISCONF" | "NOREPLICAS" | "WRONGTYPE" => {
                 Self::Refused(describe(ErrorKind::Rejected))
             }
             _ if *error.kind() == FredKind::Timeout => Self::Broken(timeout(from)),
@@ -57,7 +60,7 @@ impl Failure {
 
     pub(crate) fn into_error(self, from: &Address) -> Error {
         match self {
-            Self::Refused(error) | Self::Broken(error) => error,
+            Self::Late(error) | Self::Refused(error) | Self::Broken(error) => error,
             Self::Redirect { .. } | Self::TryAgain => not_a_cluster_url(from),
         }
     }
@@ -73,6 +76,10 @@ pub(crate) fn unreachable(address: &Address, cause: impl Display) -> Error {
 
 pub(crate) fn timeout(what: impl Display) -> Error {
     Error::new(ErrorKind::Timeout, format_args!("timed out waiting for Redis at {what}"))
+}
+
+pub(crate) fn runtime_ended() -> Error {
+    Error::new(ErrorKind::Unavailable, "the Redis connection's runtime has ended")
 }
 
 pub(crate) fn unexpected(command: &str) -> Error {

@@ -3,18 +3,23 @@
 //! fred serves as one connection to one server. Discovery, routing and reconnection are done here,
 //! so that one dead node stalls no other, and no command is ever sent twice or late.
 
+mod address;
 mod backend;
-mod client;
+mod batcher;
+mod budget;
+mod clock;
 mod command;
 mod config;
+mod connection;
+mod discovery;
 mod error;
-mod gather;
-mod lane;
-mod link;
 mod notices;
+mod pool;
 mod reads;
 mod replicas;
+mod router;
 mod scripts;
+mod session;
 mod topology;
 
 pub use backend::RedisBackend;

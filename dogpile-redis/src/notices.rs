@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dogpile_core::__private::housekeeper;
+use dogpile_core::__private::{housekeeper, random};
 use dogpile_core::backend::{Listener, Token};
 use dogpile_core::{Error, ErrorKind};
 use foldhash::HashMap;
@@ -11,16 +11,17 @@ use fred::interfaces::{EventInterface, PubsubInterface};
 use fred::types::{Message, Value};
 use futures_util::future::join;
 use parking_lot::Mutex;
-use rand::seq::IndexedRandom;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
-use crate::client::Client;
+use crate::budget::Budget;
 use crate::config::Role;
-use crate::link::Link;
-use crate::{error, replicas};
+use crate::connection::Connection;
+use crate::discovery::Discovery;
+use crate::error;
+use crate::topology::Deployment;
 
 const PING_INTERVAL: Duration = Duration::from_millis(500);
 /// How often a user who may not subscribe tries again.
@@ -45,21 +46,28 @@ impl Drop for Subscription {
 pub(crate) struct Subscriptions(Mutex<HashMap<Arc<str>, Subscription>>);
 
 impl Subscriptions {
-    pub(crate) fn add(&self, client: &Arc<Client>, prefix: &str, listener: Listener) {
+    /// If the prefix is new, `alongside` runs for as long as its subscription lasts.
+    pub(crate) fn add(
+        self: &Arc<Self>,
+        discovery: &Arc<Discovery>,
+        prefix: &str,
+        listener: Listener,
+        alongside: impl Future<Output = ()> + Send + 'static,
+    ) {
         let mut all = self.0.lock();
         if let Some(subscription) = all.get(prefix) {
             subscription.listeners.lock().push(listener);
         } else if let Some(runtime) = housekeeper() {
-            let (client, prefix) = (Arc::downgrade(client), Arc::<str>::from(prefix));
-            let listeners = Arc::new(Mutex::new(vec![listener]));
-            let both = join(
-                subscribe(client.clone(), prefix.clone(), listeners.clone()),
-                replicas::beat(client, prefix.clone()),
+            let (prefix, listeners) =
+                (Arc::<str>::from(prefix), Arc::new(Mutex::new(vec![listener])));
+            let subscribe = subscribe(
+                Arc::downgrade(self),
+                discovery.clone(),
+                prefix.clone(),
+                listeners.clone(),
             );
-            all.insert(
-                prefix,
-                Subscription { listeners, task: runtime.spawn(both).abort_handle() },
-            );
+            let task = runtime.spawn(join(subscribe, alongside)).abort_handle();
+            all.insert(prefix, Subscription { listeners, task });
         }
     }
 
@@ -75,20 +83,25 @@ impl Subscriptions {
     }
 }
 
-async fn subscribe(weak: Weak<Client>, prefix: Arc<str>, listeners: Listeners) {
+async fn subscribe(
+    all: Weak<Subscriptions>,
+    discovery: Arc<Discovery>,
+    prefix: Arc<str>,
+    listeners: Listeners,
+) {
+    let Deployment { config, topology, .. } = &*discovery.deployment;
+    let is_wanted = || all.upgrade().is_some_and(|all| all.prune());
     let (mut failures, mut warned) = (0_u32, false);
-    while let Some(client) = weak.upgrade() {
-        client.subscriptions.prune();
-        let opened = open(&client, &prefix).await;
+    while is_wanted() {
+        let opened = open(&discovery, &prefix).await;
         failures = if opened.is_ok() { 0 } else { failures.saturating_add(1) };
-        let mut pause = client.config.backoff(failures);
-        drop(client);
+        let mut pause = config.backoff(failures);
         match opened {
-            Ok((link, messages)) => {
+            Ok((connection, messages)) => {
                 listeners.lock().iter().for_each(Listener::missed);
                 tokio::select! {
                     () = deliver(messages, &listeners) => {}
-                    () = keep_checking(&weak, &link) => {}
+                    () = keep_checking(&connection, || is_wanted() && topology.has(&connection.address)) => {}
                 }
             }
             Err(error) if error.kind() == ErrorKind::Rejected => {
@@ -103,39 +116,41 @@ async fn subscribe(weak: Weak<Client>, prefix: Arc<str>, listeners: Listeners) {
     }
 }
 
-async fn open(client: &Arc<Client>, prefix: &str) -> Result<(Link, Receiver<Message>), Error> {
-    let Client { config, topology, .. } = &**client;
-    let first = topology.find_owner(client, 0, Instant::now() + config.connect_timeout).await?;
+async fn open(
+    discovery: &Discovery,
+    prefix: &str,
+) -> Result<(Connection, Receiver<Message>), Error> {
+    let deployment @ Deployment { config, topology, .. } = &*discovery.deployment;
+    let first = discovery.find_owner(0, &mut Budget::new(config.connect_timeout)).await?;
     // A cluster passes every message to every node.
-    let address =
-        topology.primaries().choose(&mut rand::rng()).map_or(first, |(_, address)| address.clone());
+    let any = topology.primaries().into_iter().min_by_key(|_| random::<u64>());
+    let address = any.map_or(first, |(_, address)| address);
     let mut fred = config.fred(Role::Primary, &address);
     fred.with_performance_config(|performance| performance.broadcast_channel_capacity = BACKLOG);
-    let link = Link::open(fred, address, config.connect_timeout, config.timeout).await?;
-    let messages = link.client.message_rx();
-    let sent = timeout(config.timeout, link.client.subscribe(client.channel(prefix))).await;
-    let sent = sent.map_err(|_| error::timeout(&link.address))?;
-    sent.map_err(|cause| error::unreachable(&link.address, cause.details()))?;
-    ping(&link).await?;
-    Ok((link, messages))
+    let connection = Connection::open(fred, address, config).await?;
+    let messages = connection.client.message_rx();
+    let sent =
+        timeout(config.timeout, connection.client.subscribe(deployment.channel(prefix))).await;
+    let sent = sent.map_err(|_| error::timeout(&connection.address))?;
+    sent.map_err(|cause| error::unreachable(&connection.address, cause.details()))?;
+    ping(&connection).await?;
+    Ok((connection, messages))
 }
 
 /// fred neither waits for SUBSCRIBE's reply nor reports a refusal. But only a connection that is
 /// subscribed answers PING with an array.
-async fn ping(link: &Link) -> Result<(), Error> {
-    match link.ask("PING", Vec::new()).await? {
+async fn ping(connection: &Connection) -> Result<(), Error> {
+    match connection.ask("PING", Vec::new()).await? {
         Value::Array(_) => Ok(()),
         _ => Err(Error::new(
             ErrorKind::Rejected,
-            format_args!("Redis at {} refused SUBSCRIBE", link.address),
+            format_args!("Redis at {} refused SUBSCRIBE", connection.address),
         )),
     }
 }
 
-async fn keep_checking(client: &Weak<Client>, link: &Link) {
-    let wanted =
-        |client: Arc<Client>| client.subscriptions.prune() && client.topology.has(&link.address);
-    while client.upgrade().is_some_and(wanted) && ping(link).await.is_ok() {
+async fn keep_checking(connection: &Connection, is_wanted: impl Fn() -> bool) {
+    while is_wanted() && ping(connection).await.is_ok() {
         sleep(PING_INTERVAL).await;
     }
 }

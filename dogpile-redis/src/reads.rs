@@ -1,42 +1,18 @@
 //! Reads and scans.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
 use dogpile_core::Error;
 use dogpile_core::backend::{Bytes, Cursor, Key, Stored, Token};
 use foldhash::{HashMap, HashMapExt};
 use fred::types::{Key as FredKey, Value};
 use futures_util::future::try_join_all;
-use tokio::time::Instant;
 
-use crate::client::Session;
+use crate::batcher::{BYTES_PER_WEIGHT, Operation};
+use crate::budget::Budget;
 use crate::command::{self, Command, text};
 use crate::error;
-use crate::gather::{BYTES_PER_WEIGHT, Gather, Gathers, Operation};
+use crate::router::Router;
 
 pub(crate) type Values = Vec<Option<Bytes>>;
-
-/// How many bytes reads have lately brought, so that large values are gathered in small numbers.
-pub(crate) struct ReadSize(AtomicUsize);
-
-impl Default for ReadSize {
-    /// Cautious until there has been a reply.
-    fn default() -> Self {
-        Self(AtomicUsize::new(8 * BYTES_PER_WEIGHT))
-    }
-}
-
-impl ReadSize {
-    pub(crate) fn weight(&self) -> usize {
-        1 + self.0.load(Relaxed) / BYTES_PER_WEIGHT
-    }
-
-    /// Rises at once, and falls by halves.
-    pub(crate) fn saw(&self, reads: usize, found: &Values) {
-        let each = found.iter().flatten().map(Bytes::len).sum::<usize>() / reads.max(1);
-        self.0.store(each.max(self.0.load(Relaxed) / 2), Relaxed);
-    }
-}
 
 /// The keys of several requests, each key once.
 pub(crate) struct Distinct<'a> {
@@ -117,22 +93,24 @@ impl Read {
 impl Operation for Read {
     type Reply = Stored;
 
-    fn gather(gathers: &Gathers) -> &Gather<Self> {
-        &gathers.reads
+    const FIRST_REPLY_SIZE: usize = 8 * BYTES_PER_WEIGHT;
+
+    fn weight(&self) -> usize {
+        1
     }
 
-    fn weight(&self, gathers: &Gathers) -> usize {
-        gathers.read_size.weight()
+    fn reply_size(reply: &Stored) -> usize {
+        reply.entry.as_ref().map_or(0, Bytes::len)
     }
 
-    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Stored>, Error> {
+    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<Stored>, Error> {
         let reads: Vec<&[Key]> = all.iter().map(|read| &read.0[..]).collect();
         let distinct = Distinct::of(&reads);
         let keys = &distinct.keys;
-        if session.client.is_cluster() {
+        if router.deployment().is_cluster() {
             // Not GET, for which a key of another type is an error.
             let read = async |key| {
-                values(session.send(session.client.slot(key), &mget(None, &[key])).await?, 1)
+                values(router.send(router.deployment().slot(key), &mget(None, &[key])).await?, 1)
             };
             let found = Box::pin(try_join_all(keys.iter().copied().map(read))).await?;
             return Ok(distinct.spread(&reads, &found.concat()));
@@ -142,34 +120,38 @@ impl Operation for Read {
         let blank = matches!(keys.len(), 3..=5).then(|| [keys[0].prefix(), ":{}"].concat());
         let extra = usize::from(blank.is_some());
         let found =
-            values(session.send(0, &mget(blank.as_deref(), keys)).await?, keys.len() + extra)?;
-        session.lane.gathers.read_size.saw(all.len(), &found);
+            values(router.send(0, &mget(blank.as_deref(), keys)).await?, keys.len() + extra)?;
         Ok(distinct.spread(&reads, &found[extra..]))
     }
 }
 
 /// A cursor's part is the first slot of the primary that is being scanned.
 pub(crate) async fn scan(
-    session: &Session,
+    router: &Router,
     prefix: &str,
     from: Cursor,
 ) -> Result<(Vec<Key>, Option<Cursor>), Error> {
-    let client = &session.client;
+    let deployment = router.deployment();
     let slot = u16::try_from(from.part).unwrap_or(u16::MAX);
-    client.topology.find_owner(client, slot, Instant::now() + client.config.timeout).await?;
+    router.discovery.find_owner(slot, &mut Budget::new(deployment.config.timeout)).await?;
     let escape =
         |c| matches!(c, '*' | '?' | '[' | ']' | '\\').then_some('\\').into_iter().chain([c]);
     let pattern: String = prefix.chars().flat_map(escape).chain(['*']).collect();
     let arguments =
         vec![text(from.position), text("MATCH"), text(pattern), text("COUNT"), text(1000)];
     let reply =
-        command::items("SCAN", session.send(slot, &Command::Plain("SCAN", arguments)).await?, 2)?;
+        command::items("SCAN", router.send(slot, &Command::Plain("SCAN", arguments)).await?, 2)?;
     let (Some(position), Value::Array(keys)) = (reply[0].as_u64(), &reply[1]) else {
         return Err(error::unexpected("SCAN"));
     };
     let keys = keys.iter().filter_map(Value::as_str).map(|key| Key::from(&*key)).collect();
     let next_primary = || {
-        client.topology.primaries().into_iter().map(|(first, _)| first).find(|first| *first > slot)
+        deployment
+            .topology
+            .primaries()
+            .into_iter()
+            .map(|(first, _)| first)
+            .find(|first| *first > slot)
     };
     let next = match position {
         0 => next_primary().map(|first| Cursor { part: first.into(), position: 0 }),

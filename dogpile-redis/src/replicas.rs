@@ -5,23 +5,22 @@
 //! to it. One that is behind, for these keys, is passed over.
 
 use std::hash::BuildHasher;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dogpile_core::Error;
 use dogpile_core::backend::{Key, Stored, Token};
 use foldhash::quality::RandomState;
 use parking_lot::Mutex;
-use tokio::time::Instant;
 
-use crate::client::{Client, Session};
+use crate::batcher::Operation;
 use crate::command::{Command, millis, text};
 use crate::config::Role;
-use crate::gather::{Gather, Gathers, Operation};
 use crate::reads::{Distinct, Read, mget, values};
+use crate::router::Router;
 
-const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
+pub(crate) const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
 /// The heartbeat expires, so a replica that lags by more than this serves nothing.
 const MAX_LAG: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
@@ -33,15 +32,15 @@ pub(crate) struct Replicas {
     /// The number of the last write to any key with this hash.
     last_write: Box<[AtomicU64]>,
     hasher: RandomState,
-    turn: AtomicUsize,
+    next: AtomicUsize,
     paused: Mutex<Vec<(usize, Instant)>>,
 }
 
 impl Replicas {
     pub(crate) fn new() -> Self {
         let last_write = std::iter::repeat_with(AtomicU64::default).take(BUCKETS).collect();
-        let (writes, hasher, turn, paused) = Default::default();
-        Self { id: Token::random(), writes, last_write, hasher, turn, paused }
+        let (writes, hasher, next, paused) = Default::default();
+        Self { id: Token::random(), writes, last_write, hasher, next, paused }
     }
 
     fn bucket(&self, key: &Key) -> &AtomicU64 {
@@ -63,60 +62,52 @@ impl Replicas {
     fn pick(&self, count: usize) -> Option<usize> {
         let mut paused = self.paused.lock();
         paused.retain(|(_, until)| Instant::now() < *until);
-        let first = self.turn.fetch_add(1, SeqCst) % count;
+        let first = self.next.fetch_add(1, SeqCst) % count;
         (first..count).chain(0..first).find(|at| paused.iter().all(|(other, _)| other != at))
     }
-}
 
-pub(crate) async fn beat(client: Weak<Client>, prefix: Arc<str>) {
-    while let Some(Ok(session)) = client.upgrade().map(|client| client.session()) {
-        let Some(replicas) = &session.client.replicas else { return };
-        let arguments = vec![
-            text(replicas.heartbeat_key(&prefix)),
-            text(replicas.writes.load(SeqCst)),
-            text("PX"),
-            millis(MAX_LAG),
-        ];
-        // If this fails the heartbeat runs out, and reads go to the primary.
-        let _ = session.send(0, &Command::Plain("SET", arguments)).await;
-        drop(session);
-        tokio::time::sleep(HEARTBEAT_INTERVAL).await;
+    /// If this fails the heartbeat runs out, and reads go to the primary.
+    pub(crate) async fn beat(&self, router: &Router, prefix: &str) {
+        let (key, writes) = (self.heartbeat_key(prefix), self.writes.load(SeqCst));
+        let arguments = vec![text(key), text(writes), text("PX"), millis(MAX_LAG)];
+        let _ = router.send(0, &Command::Plain("SET", arguments)).await;
     }
 }
 
-pub(crate) struct ReplicaRead(pub(crate) Read);
+pub(crate) struct ReplicaRead(pub(crate) Read, pub(crate) Arc<Replicas>);
 
 impl Operation for ReplicaRead {
     /// `None`: ask the primary.
     type Reply = Option<Stored>;
 
-    fn gather(gathers: &Gathers) -> &Gather<Self> {
-        &gathers.replica_reads
+    const FIRST_REPLY_SIZE: usize = Read::FIRST_REPLY_SIZE;
+
+    fn weight(&self) -> usize {
+        self.0.weight()
     }
 
-    fn weight(&self, gathers: &Gathers) -> usize {
-        gathers.read_size.weight()
+    fn reply_size(reply: &Self::Reply) -> usize {
+        reply.as_ref().map_or(0, Read::reply_size)
     }
 
-    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Self::Reply>, Error> {
-        let Client { config, replicas, .. } = &*session.client;
+    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<Self::Reply>, Error> {
+        let config = &router.deployment().config;
         let requests: Vec<&[Key]> = all.iter().map(|read| &read.0.0[..]).collect();
         let distinct = Distinct::of(&requests);
-        let chosen = replicas
-            .as_ref()
-            .and_then(|replicas| Some((replicas, replicas.pick(config.replicas.len())?)));
+        let chosen =
+            all.first().and_then(|Self(_, it)| Some((it, it.pick(config.replicas.len())?)));
         let (Some((replicas, at)), Some(first)) = (chosen, distinct.keys.first()) else {
             return Ok(vec![None; all.len()]);
         };
         let command = mget(Some(&replicas.heartbeat_key(first.prefix())), &distinct.keys);
-        let reply = session
-            .send_to(Role::Replica(at), &config.replicas[at], &command, config.timeout)
+        let reply = router
+            .pool
+            .send(Role::Replica(at), &config.replicas[at], &command, config.timeout)
             .await;
         let found = reply.and_then(|reply| values(reply, 1 + distinct.keys.len())).inspect_err(|error| {
             tracing::debug!(target: "dogpile", %error, "a replica failed: reading from the primary");
             replicas.paused.lock().push((at, Instant::now() + PAUSE_AFTER_FAILURE));
         })?;
-        session.lane.gathers.read_size.saw(all.len(), &found);
         let caught_up_to =
             found[0].as_ref().and_then(|number| str::from_utf8(number).ok()?.parse::<u64>().ok());
         let is_current =

@@ -4,18 +4,19 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use dogpile_core::backend::{
-    Acquired, Bytes, Change, Claim, Commit, Holder, Incremented, Key, Record, Release, Token,
+    Acquired, Bytes, Change, Claim, Commit, Holder, Incremented, Key, Record, Release, Revision,
+    Token,
 };
 use dogpile_core::{Error, ErrorKind};
 use fred::types::Value;
 use futures_util::future::{join_all, try_join_all};
 use tokio::task::coop::unconstrained;
 
-use crate::client::Session;
+use crate::batcher::{BYTES_PER_WEIGHT, Operation};
 use crate::command::{self, Command, Script, flag, millis, text};
 use crate::error;
-use crate::gather::{BYTES_PER_WEIGHT, Gather, Gathers, Operation};
 use crate::reads::Distinct;
+use crate::router::Router;
 
 macro_rules! script {
     ($name:literal) => {{
@@ -55,38 +56,34 @@ struct Call {
 
 impl Call {
     /// Adds the entry's key and its lock record's.
-    fn entry(&mut self, session: &Session, key: &Key) {
-        self.slot = session.client.slot(key);
+    fn entry(&mut self, router: &Router, key: &Key) {
+        self.slot = router.deployment().slot(key);
         self.keys.extend([text(key), lock_key(key)]);
     }
 
     /// The same, and the channel for its notice.
-    fn announced_entry(&mut self, session: &Session, key: &Key) {
-        self.entry(session, key);
-        self.arguments.push(text(session.client.channel(key.prefix())));
+    fn announced_entry(&mut self, router: &Router, key: &Key) {
+        self.entry(router, key);
+        self.arguments.push(text(router.deployment().channel(key.prefix())));
     }
 
-    async fn send(self, session: &Session, script: &'static Script) -> Result<Value, Error> {
+    async fn send(self, router: &Router, script: &'static Script) -> Result<Value, Error> {
         let Self { slot, keys, arguments, deadline } = self;
-        session.send(slot, &Command::Script { script, keys, arguments, deadline }).await
+        router.send(slot, &Command::Script { script, keys, arguments, deadline }).await
     }
 }
 
 impl Operation for Claim {
     type Reply = Acquired;
 
-    fn gather(gathers: &Gathers) -> &Gather<Self> {
-        &gathers.claims
-    }
-
-    fn weight(&self, _: &Gathers) -> usize {
+    fn weight(&self) -> usize {
         SCRIPT_WEIGHT
     }
 
-    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Acquired>, Error> {
+    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<Acquired>, Error> {
         let mut call = Call::default();
         for Claim { holder, seen, has_stale, wait, new_fence, .. } in all {
-            call.entry(session, &holder.key);
+            call.entry(router, &holder.key);
             call.arguments.extend([
                 text(holder.token),
                 millis(holder.lock),
@@ -97,11 +94,8 @@ impl Operation for Claim {
             call.arguments
                 .push(Value::Bytes(Bytes::copy_from_slice(seen.unwrap_or_default().as_bytes())));
         }
-        let replies = command::items(
-            "acquire",
-            call.send(session, script!("acquire")).await?,
-            4 * all.len(),
-        )?;
+        let replies =
+            command::items("acquire", call.send(router, script!("acquire")).await?, 4 * all.len())?;
         let acquired = |[outcome, fence, retry_in, failures]: &[Value; 4]| {
             let fence = fence.as_bytes().and_then(Token::parse);
             Some(match outcome.as_i64()? {
@@ -130,46 +124,38 @@ impl Operation for Claim {
 impl Operation for Holder {
     type Reply = ();
 
-    fn gather(gathers: &Gathers) -> &Gather<Self> {
-        &gathers.renewals
-    }
-
-    fn weight(&self, _: &Gathers) -> usize {
+    fn weight(&self) -> usize {
         SCRIPT_WEIGHT
     }
 
-    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<()>, Error> {
+    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<()>, Error> {
         let mut call = Call::default();
         for holder in all {
-            call.slot = session.client.slot(&holder.key);
+            call.slot = router.deployment().slot(&holder.key);
             call.keys.push(lock_key(&holder.key));
             call.arguments.extend([text(holder.token), millis(holder.lock), millis(holder.keep())]);
         }
-        call.send(session, script!("renew")).await.map(|_| vec![(); all.len()])
+        call.send(router, script!("renew")).await.map(|_| vec![(); all.len()])
     }
 }
 
 impl Operation for Commit {
     type Reply = bool;
 
-    fn gather(gathers: &Gathers) -> &Gather<Self> {
-        &gathers.commits
-    }
-
-    fn weight(&self, _: &Gathers) -> usize {
+    fn weight(&self) -> usize {
         SCRIPT_WEIGHT
             + self.record.as_ref().map_or(0, |record| record.bytes.len() / BYTES_PER_WEIGHT)
     }
 
-    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<bool>, Error> {
+    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<bool>, Error> {
         let mut call = Call::default();
         for Commit { holder, fence, record, .. } in all {
-            call.announced_entry(session, &holder.key);
+            call.announced_entry(router, &holder.key);
             call.arguments.extend([text(holder.origin), text(fence)]);
             call.arguments.extend(stored(record.as_ref()));
         }
         let replies =
-            command::items("commit", call.send(session, script!("commit")).await?, all.len())?;
+            command::items("commit", call.send(router, script!("commit")).await?, all.len())?;
         Ok(replies.iter().map(|reply| reply.as_i64() == Some(1)).collect())
     }
 }
@@ -179,25 +165,21 @@ pub(crate) struct Releasing(pub(crate) Holder, pub(crate) Release);
 impl Operation for Releasing {
     type Reply = ();
 
-    fn gather(gathers: &Gathers) -> &Gather<Self> {
-        &gathers.releases
-    }
-
-    fn weight(&self, _: &Gathers) -> usize {
+    fn weight(&self) -> usize {
         SCRIPT_WEIGHT
     }
 
-    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<()>, Error> {
+    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<()>, Error> {
         let mut call = Call::default();
         for Releasing(holder, why) in all {
-            call.announced_entry(session, &holder.key);
+            call.announced_entry(router, &holder.key);
             call.arguments.extend([text(holder.origin), text(holder.token), millis(holder.keep())]);
             call.arguments.extend(match why {
                 Release::Failed { pause } => [flag(true), millis(*pause)],
                 Release::Abandoned => [flag(false), millis(Duration::ZERO)],
             });
         }
-        call.send(session, script!("release")).await.map(|_| vec![(); all.len()])
+        call.send(router, script!("release")).await.map(|_| vec![(); all.len()])
     }
 }
 
@@ -206,15 +188,11 @@ pub(crate) struct Stamping(pub(crate) Vec<Key>, pub(crate) Duration);
 impl Operation for Stamping {
     type Reply = Vec<Token>;
 
-    fn gather(gathers: &Gathers) -> &Gather<Self> {
-        &gathers.stamps
-    }
-
-    fn weight(&self, _: &Gathers) -> usize {
+    fn weight(&self) -> usize {
         1
     }
 
-    async fn run(session: &Session, all: &[&Self]) -> Result<Vec<Vec<Token>>, Error> {
+    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<Vec<Token>>, Error> {
         let requests: Vec<&[Key]> = all.iter().map(|stamping| &stamping.0[..]).collect();
         let distinct = Distinct::of(&requests);
         let mut groups: Vec<_> = distinct.keys.iter().map(|key| (*key, Duration::ZERO)).collect();
@@ -224,7 +202,7 @@ impl Operation for Stamping {
             groups[*place].1 = keep.max(groups[*place].1);
         }
         let stamps =
-            try_join_all(per_slot(session, &groups).map(|groups| stamps(session, groups))).await?;
+            try_join_all(per_slot(router, &groups).map(|groups| stamps(router, groups))).await?;
         let stamps = stamps.concat();
         Ok(distinct
             .places_of(&requests)
@@ -233,38 +211,34 @@ impl Operation for Stamping {
     }
 }
 
-async fn stamps(session: &Session, groups: &[(&Key, Duration)]) -> Result<Vec<Token>, Error> {
+async fn stamps(router: &Router, groups: &[(&Key, Duration)]) -> Result<Vec<Token>, Error> {
     let mut call = Call::default();
     for (key, keep) in groups {
-        call.slot = session.client.slot(key);
+        call.slot = router.deployment().slot(key);
         call.keys.push(text(key));
         call.arguments.extend([text(Token::random()), millis(*keep)]);
     }
     let replies =
-        command::items("stamps", call.send(session, script!("stamps")).await?, 1 + groups.len())?;
+        command::items("stamps", call.send(router, script!("stamps")).await?, 1 + groups.len())?;
     let stamps = replies[1..].iter().map(|stamp| Token::parse(stamp.as_bytes()?));
     stamps.collect::<Option<_>>().ok_or_else(|| error::unexpected("stamps"))
 }
 
 /// All together, or in Cluster one by one.
-fn per_slot<'a, T>(session: &Session, items: &'a [T]) -> std::slice::Chunks<'a, T> {
-    items.chunks(if session.client.is_cluster() { 1 } else { usize::MAX })
+fn per_slot<'a, T>(router: &Router, items: &'a [T]) -> std::slice::Chunks<'a, T> {
+    items.chunks(if router.deployment().is_cluster() { 1 } else { usize::MAX })
 }
 
-pub(crate) async fn apply(
-    session: &Session,
-    changes: &[Change],
-    origin: Token,
-) -> Result<(), Error> {
+pub(crate) async fn apply(router: &Router, changes: &[Change], origin: Token) -> Result<(), Error> {
     // Every part is sent even if one fails, so that as much as possible takes effect.
-    let parts = per_slot(session, changes).map(|changes| apply_in_slot(session, changes, origin));
+    let parts = per_slot(router, changes).map(|changes| apply_in_slot(router, changes, origin));
     unconstrained(join_all(parts)).await.into_iter().collect()
 }
 
-async fn apply_in_slot(session: &Session, changes: &[Change], origin: Token) -> Result<(), Error> {
+async fn apply_in_slot(router: &Router, changes: &[Change], origin: Token) -> Result<(), Error> {
     let mut call = Call { arguments: vec![text(origin)], deadline: true, ..Call::default() };
     for change in changes {
-        call.announced_entry(session, change.key());
+        call.announced_entry(router, change.key());
         let (kind, record) = match change {
             Change::Remove(_) => (0, None),
             Change::Store(_, record) => (1, Some(record)),
@@ -273,11 +247,11 @@ async fn apply_in_slot(session: &Session, changes: &[Change], origin: Token) -> 
         call.arguments.push(Value::Integer(kind));
         call.arguments.extend(stored(record));
     }
-    match (call.send(session, script!("apply")).await, changes) {
+    match (call.send(router, script!("apply")).await, changes) {
         (Err(error), [Change::Remove(key)])
-            if session.client.is_cluster() && error.kind() == ErrorKind::Rejected =>
+            if router.deployment().is_cluster() && error.kind() == ErrorKind::Rejected =>
         {
-            remove_key_by_key(session, key, origin).await
+            remove_key_by_key(router, key, origin).await
         }
         (result, _) => result.map(drop),
     }
@@ -285,27 +259,40 @@ async fn apply_in_slot(session: &Session, changes: &[Change], origin: Token) -> 
 
 /// A migrating slot refuses a script with two keys unless both exist. With the fence gone first,
 /// this need not be atomic.
-async fn remove_key_by_key(session: &Session, key: &Key, origin: Token) -> Result<(), Error> {
-    let slot = session.client.slot(key);
-    session.send(slot, &Command::Plain("DEL", vec![lock_key(key)])).await?;
-    session.send(slot, &Command::Plain("DEL", vec![text(key)])).await?;
+async fn remove_key_by_key(router: &Router, key: &Key, origin: Token) -> Result<(), Error> {
+    let slot = router.deployment().slot(key);
+    router.send(slot, &Command::Plain("DEL", vec![lock_key(key)])).await?;
+    router.send(slot, &Command::Plain("DEL", vec![text(key)])).await?;
     let notice =
-        vec![text(session.client.channel(key.prefix())), text(format_args!("{origin}{key}"))];
-    let _ = session.send(slot, &Command::Plain("PUBLISH", notice)).await;
+        vec![text(router.deployment().channel(key.prefix())), text(format_args!("{origin}{key}"))];
+    let _ = router.send(slot, &Command::Plain("PUBLISH", notice)).await;
     Ok(())
 }
 
+pub(crate) async fn discard(
+    router: &Router,
+    key: &Key,
+    revision: Revision,
+    origin: Token,
+) -> Result<(), Error> {
+    let mut call = Call::default();
+    call.announced_entry(router, key);
+    call.arguments
+        .extend([text(origin), Value::Bytes(Bytes::copy_from_slice(revision.as_bytes()))]);
+    call.send(router, script!("discard")).await.map(drop)
+}
+
 pub(crate) async fn increment(
-    session: &Session,
+    router: &Router,
     key: &Key,
     by: i64,
     origin: Token,
 ) -> Result<Incremented, Error> {
     let mut call = Call::default();
-    call.announced_entry(session, key);
+    call.announced_entry(router, key);
     call.keys.push(text(format_args!("{key}:scratch")));
     call.arguments.extend([text(origin), text(by)]);
-    let reply = call.send(session, script!("increment")).await?.into_array();
+    let reply = call.send(router, script!("increment")).await?.into_array();
     match (reply.first().and_then(Value::as_i64), reply.get(1).and_then(Value::as_i64)) {
         (Some(1), Some(count)) => Ok(Incremented::To(count)),
         (Some(2), _) => Ok(Incremented::NoCounter),

@@ -87,7 +87,8 @@ pub(crate) async fn sleep(duration: Duration) {
     }
 }
 
-pub(crate) fn random<T>() -> T
+/// A random value. It is the seed's in a simulation, and never the parent's after a fork.
+pub fn random<T>() -> T
 where
     StandardUniform: Distribution<T>,
 {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use dogpile_core::__private::random;
 use dogpile_core::Error;
 use fred::types::Builder;
 use fred::types::config::{Config, Server, ServerConfig};
@@ -19,6 +20,7 @@ pub(crate) enum Role {
     Replica(usize),
 }
 
+#[derive(Clone)]
 pub(crate) struct Checked {
     pub(crate) servers: Servers,
     pub(crate) replicas: Vec<Address>,
@@ -108,7 +110,7 @@ impl Checked {
     /// The pause after this many failures in a row, spread so that a fleet does not return at once.
     pub(crate) fn backoff(&self, failures: u32) -> Duration {
         let pause = self.config.min_backoff * (1 << failures.saturating_sub(1).min(16));
-        pause.min(self.config.max_backoff).mul_f64(rand::random_range(0.5..=1.0))
+        pause.min(self.config.max_backoff).mul_f64(0.5 + 0.5 * random::<f64>())
     }
 
     /// With no reconnect policy and one attempt per command, fred never repeats or holds back one.
@@ -138,8 +140,9 @@ impl Checked {
         };
         let mut builder = Builder::from_config(config);
         builder.with_connection_config(|connection| {
-            connection.connection_timeout = self.connect_timeout;
-            connection.internal_command_timeout = self.connect_timeout;
+            // Off, since they would count the time for which the runtime is blocked.
+            connection.connection_timeout = Duration::ZERO;
+            connection.internal_command_timeout = Duration::ZERO;
             connection.max_command_attempts = 1;
             connection.tcp.nodelay = Some(true);
         });

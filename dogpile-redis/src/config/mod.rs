@@ -1,6 +1,5 @@
 //! `RedisConfig`, and the checked form that the rest of the crate uses.
 
-mod address;
 mod checked;
 #[cfg(feature = "tls")]
 mod tls;
@@ -10,11 +9,12 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
-pub(crate) use address::Address;
 pub(crate) use checked::{Checked, Role};
 use dogpile_core::Error;
 #[cfg(feature = "tls")]
 pub use tls::TlsConfig;
+
+use crate::address::Address;
 
 const REDIS_PORT: u16 = 6379;
 const SENTINEL_PORT: u16 = 26379;

@@ -2,21 +2,24 @@
 //! queued on it, and another is made.
 
 use std::future::pending;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
-use std::sync::{LazyLock, OnceLock};
-use std::time::Duration;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
 use dogpile_core::Error;
 use fred::clients::Client;
 use fred::error::Error as FredError;
 use fred::interfaces::{ClientLike, KeysInterface};
 use fred::types::{Builder, ClusterHash, ConnectHandle, CustomCommand, Value};
+use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::timeout;
 
+use crate::address::Address;
+use crate::budget::Budget;
+use crate::clock::{Reading, ServerClock, local_micros};
 use crate::command::{self, Command};
-use crate::config::Address;
+use crate::config::Checked;
 use crate::error::{self, Failure};
 
 /// Commands beyond this wait outside fred, where dropping one cancels it.
@@ -26,44 +29,10 @@ const MAX_IN_FLIGHT: usize = 1024;
 /// driver, which costs extra system calls on every command.
 const TICK: Duration = Duration::from_millis(200);
 
-/// A server's clock, as microseconds to add to our monotonic one.
-#[derive(Default)]
-pub(crate) struct ServerClock(AtomicI64);
-
-fn local_micros() -> i64 {
-    static START: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
-    START.elapsed().as_micros() as i64
-}
-
-impl ServerClock {
-    pub(crate) fn now(&self) -> Duration {
-        Duration::from_micros(
-            local_micros().saturating_add(self.0.load(Relaxed)).try_into().unwrap_or(0),
-        )
-    }
-
-    pub(crate) fn is_set(&self) -> bool {
-        self.0.load(Relaxed) != 0
-    }
-
-    /// The server read its time somewhere between `sent` and `received`. Moving only as far as
-    /// that requires keeps one slow reply from spoiling a good estimate.
-    pub(crate) fn adjust(&self, Reading { server, sent, received }: Reading) {
-        let (least, most) = (server.saturating_sub(received), server.saturating_sub(sent));
-        self.0.store(self.0.load(Relaxed).clamp(least, most), Relaxed);
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Reading {
-    server: i64,
-    sent: i64,
-    received: i64,
-}
-
-pub(crate) struct Link {
+pub(crate) struct Connection {
     pub(crate) address: Address,
     pub(crate) client: Client,
+    runtime: Handle,
     task: AbortHandle,
     /// Why fred's task ended, once it has. Also changes every `TICK`.
     ended: watch::Receiver<Option<Error>>,
@@ -74,34 +43,35 @@ pub(crate) struct Link {
     timeout: Duration,
 }
 
-impl Link {
+impl Connection {
+    /// On the current runtime.
     pub(crate) async fn open(
         fred: Builder,
         address: Address,
-        connect_timeout: Duration,
-        timeout: Duration,
+        config: &Checked,
     ) -> Result<Self, Error> {
         let client = fred.build().map_err(|cause| error::unreachable(&address, cause.details()))?;
         let task = client.connect();
         let (end, ended) = watch::channel(None);
-        let link = Self {
+        let connection = Self {
             address,
             client,
+            runtime: Handle::current(),
             task: task.abort_handle(),
             ended,
             killed: OnceLock::new(),
             in_flight: Semaphore::new(MAX_IN_FLIGHT),
             clock: ServerClock::default(),
-            timeout,
+            timeout: config.timeout,
         };
-        tokio::spawn(supervise(task, link.address.clone(), end));
+        tokio::spawn(supervise(task, connection.address.clone(), end));
         // The command waits for the connection.
-        let ping = link
-            .send(&Command::Plain("PING", Vec::new()), false, Instant::now() + connect_timeout)
+        let ping = connection
+            .send(&Command::Plain("PING", Vec::new()), false, Budget::new(config.connect_timeout))
             .await;
         match ping {
-            Ok(_) => Ok(link),
-            Err(failure) => Err(failure.into_error(&link.address)),
+            Ok(_) => Ok(connection),
+            Err(failure) => Err(failure.into_error(&connection.address)),
         }
     }
 
@@ -119,35 +89,34 @@ impl Link {
         self.task.abort();
     }
 
-    /// Waits for room on the connection, and adds that time to `deadline`. The wait has an end,
-    /// since those who hold the room may be futures that nobody polls.
-    pub(crate) async fn admit(&self, deadline: &mut Instant) -> Option<SemaphorePermit<'_>> {
+    /// Waits for room on the connection. The wait has an end, since those who hold the room may be
+    /// futures that nobody polls.
+    pub(crate) async fn admit(&self) -> Option<SemaphorePermit<'_>> {
         if let Ok(permit) = self.in_flight.try_acquire() {
             return Some(permit);
         }
-        let started = Instant::now();
-        let permit = Box::pin(timeout_at(started + self.timeout, self.in_flight.acquire())).await;
-        *deadline += started.elapsed();
-        permit.ok()?.ok()
+        Box::pin(Budget::new(self.timeout).wait(&self.runtime, self.in_flight.acquire()))
+            .await?
+            .ok()
     }
 
-    /// Waits for the deadline, or for fred's task to end: a command that is queued just then is
-    /// never answered.
-    async fn give_up(&self, deadline: Instant) -> Failure {
-        let (started, mut ended) = (Instant::now(), self.ended.clone());
-        if ended.borrow_and_update().is_none() && deadline > started + 2 * TICK {
+    /// Waits until the budget is spent, or fred's task has ended: a command that is queued just
+    /// then is never answered.
+    async fn give_up(&self, mut budget: Budget) -> Failure {
+        // A command that had used up its time elsewhere says nothing about this connection.
+        let (is_fair, mut ended) = (budget.left >= self.timeout / 2, self.ended.clone());
+        if ended.borrow_and_update().is_none() && budget.left > 2 * TICK {
+            let began = Instant::now();
             let _ = ended.changed().await;
+            budget.charge(began, TICK);
         }
-        match Box::pin(timeout_at(deadline, ended.wait_for(Option::is_some))).await {
-            Ok(cause) => {
-                let cause = self.killed.get().cloned().or_else(|| cause.ok()?.clone());
-                Failure::Broken(cause.unwrap_or_else(|| self.closed()))
-            }
-            // A command that had used up its time elsewhere says nothing about this connection.
-            Err(_) if started.elapsed() < self.timeout / 2 => {
-                Failure::Refused(error::timeout(&self.address))
-            }
-            Err(_) => Failure::Broken(error::timeout(&self.address)),
+        let cause = async { ended.wait_for(Option::is_some).await.ok()?.clone() };
+        match Box::pin(budget.wait(&self.runtime, cause)).await {
+            Some(cause) => Failure::Broken(
+                self.killed.get().cloned().or(cause).unwrap_or_else(|| self.closed()),
+            ),
+            None if is_fair => Failure::Broken(error::timeout(&self.address)),
+            None => Failure::Refused(error::timeout(&self.address)),
         }
     }
 
@@ -174,7 +143,7 @@ impl Link {
         arguments: Vec<Value>,
     ) -> Result<Value, Error> {
         let reply =
-            self.send(&Command::Plain(name, arguments), false, Instant::now() + self.timeout).await;
+            self.send(&Command::Plain(name, arguments), false, Budget::new(self.timeout)).await;
         reply.map_err(|failure| failure.into_error(&self.address))
     }
 
@@ -183,13 +152,13 @@ impl Link {
         &self,
         command: &Command,
         asking: bool,
-        deadline: Instant,
+        budget: Budget,
     ) -> Result<Value, Failure> {
         let exchange = async {
             let reply = match command {
                 // The commonest command does not pay for the size of the others' futures.
                 Command::Read(keys) if !asking => self.client.mget(keys.clone()).await,
-                _ => Box::pin(self.send_any(command, asking, deadline)).await,
+                _ => Box::pin(self.send_any(command, asking, budget)).await,
             };
             match reply {
                 // fred dropped the command because its task is ending, and only that knows why.
@@ -202,7 +171,7 @@ impl Link {
         let reply = tokio::select! {
             biased;
             reply = exchange => reply,
-            failure = self.give_up(deadline) => Err(failure),
+            failure = self.give_up(budget) => Err(failure),
         };
         if let Err(Failure::Broken(why)) = &reply {
             self.kill(why.clone());
@@ -214,16 +183,17 @@ impl Link {
         &self,
         command: &Command,
         asking: bool,
-        deadline: Instant,
+        budget: Budget,
     ) -> Result<Value, FredError> {
+        let give_up = Instant::now() + budget.left;
         let attempt = async |body| {
             if !asking {
-                return self.dispatch(&self.client, command, deadline, body).await;
+                return self.dispatch(&self.client, command, give_up, body).await;
             }
             // A pipeline is written in one piece, so nothing gets between the two.
             let pipeline = self.client.pipeline();
             pipeline.custom::<Value, Value>(named("ASKING"), Vec::new()).await?;
-            self.dispatch(&pipeline, command, deadline, body).await?;
+            self.dispatch(&pipeline, command, give_up, body).await?;
             pipeline.last().await
         };
         match attempt(Body::Hash).await {
@@ -284,7 +254,7 @@ fn named(name: &'static str) -> CustomCommand {
     CustomCommand::new_static(name, ClusterHash::Random, false)
 }
 
-impl Drop for Link {
+impl Drop for Connection {
     fn drop(&mut self) {
         self.task.abort();
     }

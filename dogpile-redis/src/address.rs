@@ -2,9 +2,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use dogpile_core::Error;
-
-use crate::error;
+use dogpile_core::{Error, ErrorKind};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Address {
@@ -18,14 +16,16 @@ impl Address {
     }
 
     /// `host`, `host:port` or `[v6]:port`, as a user writes it.
-    pub(super) fn parse(text: &str, default_port: u16) -> Result<Self, Error> {
+    pub(crate) fn parse(text: &str, default_port: u16) -> Result<Self, Error> {
         let url = url::Url::parse(&format!("redis://{}", text.trim())).ok();
         let plain = url.filter(|url| {
             url.path().is_empty() && url.query().is_none() && !text.contains(['@', '#'])
         });
         let address = plain
             .and_then(|url| Some(Self::tcp(url.host_str()?, url.port().unwrap_or(default_port))));
-        address.ok_or_else(|| error::config("a Redis node's address must be `host` or `host:port`"))
+        address.ok_or_else(|| {
+            Error::new(ErrorKind::Config, "a Redis node's address must be `host` or `host:port`")
+        })
     }
 
     /// `host:port` as a cluster node writes it. An empty host means that node's own.

@@ -1,0 +1,57 @@
+//! A timeout that does not count the time for which the connection's runtime was blocked.
+//!
+//! After a block, a plain timer fires before the reply that is lying in the socket has been read,
+//! and a healthy server is taken for a dead one.
+
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+use tokio::runtime::Handle;
+
+/// The time is spent in this many slices. However late one ends, it costs only its length.
+const SLICES: u32 = 4;
+
+/// How much longer an operation may wait.
+#[derive(Clone, Copy)]
+pub(crate) struct Budget {
+    pub(crate) left: Duration,
+    slice: Duration,
+}
+
+impl Budget {
+    pub(crate) fn new(time: Duration) -> Self {
+        Self { left: time, slice: (time / SLICES).max(Duration::from_millis(1)) }
+    }
+
+    /// Charges for a wait that began at `since`, and was meant to take `at_most`.
+    pub(crate) fn charge(&mut self, since: Instant, at_most: Duration) {
+        self.left = self.left.saturating_sub(since.elapsed().min(at_most));
+    }
+
+    /// `None` if the time ran out. The timers are those of `runtime`, wherever this is polled.
+    pub(crate) async fn wait<F: Future>(&mut self, runtime: &Handle, work: F) -> Option<F::Output> {
+        let mut work = pin!(work);
+        loop {
+            let (slice, began) = (self.slice.min(self.left), Instant::now());
+            tokio::select! {
+                biased;
+                result = &mut work => {
+                    self.charge(began, slice);
+                    return Some(result);
+                }
+                () = sleep(runtime, slice) => self.left -= slice,
+            }
+            if self.left.is_zero() {
+                return None;
+            }
+        }
+    }
+}
+
+pub(crate) async fn sleep(runtime: &Handle, time: Duration) {
+    let timer = {
+        let _entered = runtime.enter();
+        tokio::time::sleep(time)
+    };
+    timer.await;
+}

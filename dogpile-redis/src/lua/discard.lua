@@ -1,0 +1,7 @@
+-- KEYS: entry, lock record. ARGV: channel, origin, revision. Leaves the lock record as it is.
+
+if read('GETRANGE', KEYS[1], 0, REVISION_END) == ARGV[3] then
+  redis.call('DEL', KEYS[1])
+  notify(ARGV[1], ARGV[2], KEYS[1])
+end
+return 0

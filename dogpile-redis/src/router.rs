@@ -1,0 +1,81 @@
+//! Sends a command to the primary that owns its keys, within the timeout.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use dogpile_core::{Error, ErrorKind};
+use fred::types::Value;
+
+use crate::budget::{self, Budget};
+use crate::command::Command;
+use crate::config::Role;
+use crate::discovery::Discovery;
+use crate::error::Failure;
+use crate::pool::Pool;
+use crate::topology::Deployment;
+
+const MIGRATION_PAUSE: Duration = Duration::from_millis(5);
+/// How often a write is sent again that was held up here until Redis refused it.
+const MAX_LATE: u32 = 2;
+
+pub(crate) struct Router {
+    pub(crate) discovery: Arc<Discovery>,
+    pub(crate) pool: Arc<Pool>,
+}
+
+impl Router {
+    pub(crate) fn deployment(&self) -> &Deployment {
+        &self.pool.deployment
+    }
+
+    pub(crate) fn send(
+        &self,
+        slot: u16,
+        command: &Command,
+    ) -> impl Future<Output = Result<Value, Error>> {
+        self.send_within(slot, command, self.deployment().config.timeout)
+    }
+
+    pub(crate) async fn send_within(
+        &self,
+        slot: u16,
+        command: &Command,
+        time: Duration,
+    ) -> Result<Value, Error> {
+        let (Self { discovery, pool }, deployment) = (self, self.deployment());
+        let (mut redirect, mut last_try, mut late) = (None, None, 0);
+        loop {
+            // A whole timeout for each try, or the last would be taken for a slow server.
+            let mut budget = Budget::new(time);
+            let (address, asking) = match redirect.take() {
+                Some(redirect) => redirect,
+                None => (discovery.find_owner(slot, &mut budget).await?, false),
+            };
+            let connection = pool.get(Role::Primary, &address, &mut budget).await;
+            let connection = connection.inspect_err(|_| discovery.doubt())?;
+            let _room = connection.admit().await;
+            let failure = match connection.send(command, asking, budget).await {
+                Ok(reply) => return Ok(reply),
+                Err(failure) => failure,
+            };
+            if matches!(failure, Failure::Redirect { asking: false, .. } | Failure::Broken(_)) {
+                discovery.doubt();
+            }
+            match failure {
+                Failure::Redirect { to, asking } if deployment.is_cluster() => {
+                    redirect = Some((to, asking))
+                }
+                Failure::TryAgain => Box::pin(budget::sleep(&pool.runtime, MIGRATION_PAUSE)).await,
+                Failure::Late(_) if late < MAX_LATE => {
+                    late += 1;
+                    continue;
+                }
+                failure => return Err(failure.into_error(&address)),
+            }
+            if Instant::now() >= *last_try.get_or_insert_with(|| Instant::now() + time) {
+                let cause = format_args!("Redis at {address}: slot {slot} is still migrating");
+                return Err(Error::new(ErrorKind::Rejected, cause));
+            }
+        }
+    }
+}
