@@ -30,6 +30,16 @@ pub enum Order {
     Invalidate(u64),
     /// `expire`
     Expire(u64),
+    /// `refresh`, with a load that ends at once with this value.
+    Refresh(u64, u64),
+    /// `peek`
+    Peek(u64),
+    /// `invalidate_tag`, with the tag that every burst's key bears.
+    InvalidateTag,
+    /// The function's `invalidate_all`
+    InvalidateFunction,
+    /// The region's `invalidate_all`
+    InvalidateAll,
     /// Start the steady traffic.
     Steady,
     /// Call a key whose load takes a moment, and wait for the result.
@@ -47,6 +57,8 @@ pub struct Status {
     pub waits: u64,
     /// What the calls of bursts have returned.
     pub results: Vec<u64>,
+    /// What the last `peek` found.
+    pub peeked: Option<u64>,
     /// Whether the breaker is closed.
     pub closed: bool,
     /// The wall clock, in seconds.

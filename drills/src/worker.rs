@@ -14,6 +14,7 @@ use crate::protocol::{Burst, Order, Status};
 
 /// How long the shared keys of the steady traffic are fresh, and then stale.
 pub(crate) const STEADY_TTL: Duration = Duration::from_secs(1);
+const TAG: &str = "gated";
 const STEADY_KEYS: u64 = 20;
 const STEADY_CALLERS: usize = 8;
 const LOAD_TIME: Duration = Duration::from_millis(20);
@@ -30,8 +31,11 @@ fn update(change: impl FnOnce(&mut Status)) {
     change(&mut STATUS.lock().unwrap());
 }
 
-#[cache_on_arguments(ttl = "1h", lock = burst.lock, wait = burst.wait, key = burst.key)]
-async fn gated(burst: &Burst) -> u64 {
+#[cache_on_arguments(ttl = "1h", lock = burst.lock, wait = burst.wait, key = burst.key, tags = [TAG])]
+async fn gated(burst: &Burst, at_once: Option<u64>) -> u64 {
+    if let Some(value) = at_once {
+        return value;
+    }
     update(|status| status.loads += 1);
     FINISH.acquire().await.unwrap().forget();
     VALUE.load(SeqCst)
@@ -123,7 +127,7 @@ async fn obey(order: Order) {
         Order::Call(burst) => {
             for burst in vec![burst.clone(); burst.callers as usize] {
                 tokio::spawn(async move {
-                    let result = gated(&burst).await;
+                    let result = gated(&burst, None).await;
                     update(|status| status.results.push(result));
                 });
             }
@@ -132,9 +136,17 @@ async fn obey(order: Order) {
             VALUE.store(value, SeqCst);
             FINISH.add_permits(1);
         }
-        Order::Save(key, value) => gated::save_to_cache(value, &burst(key)).await.unwrap(),
-        Order::Invalidate(key) => gated::invalidate(&burst(key)).await.unwrap(),
-        Order::Expire(key) => gated::expire(&burst(key)).await.unwrap(),
+        Order::Save(key, value) => gated::save_to_cache(value, &burst(key), None).await.unwrap(),
+        Order::Invalidate(key) => gated::invalidate(&burst(key), None).await.unwrap(),
+        Order::Expire(key) => gated::expire(&burst(key), None).await.unwrap(),
+        Order::Refresh(key, value) => _ = gated::refresh(&burst(key), Some(value)).await,
+        Order::Peek(key) => {
+            let peeked = gated::peek(&burst(key), None).await;
+            update(|status| status.peeked = peeked);
+        }
+        Order::InvalidateTag => dogpile::global().invalidate_tag(TAG).await.unwrap(),
+        Order::InvalidateFunction => gated::invalidate_all().await.unwrap(),
+        Order::InvalidateAll => dogpile::global().invalidate_all().await.unwrap(),
         Order::Steady => {
             (0..STEADY_CALLERS).for_each(|_| drop(tokio::spawn(call_shared_keys())));
             tokio::spawn(invalidate_and_read_back());

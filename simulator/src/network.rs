@@ -32,7 +32,7 @@ pub enum Sabotage {
     NoStamps,
     /// Every claim wins.
     NoLease,
-    /// A lease is never given back.
+    /// A lease that is given back goes on holding others off.
     NoRelease,
 }
 
@@ -267,8 +267,10 @@ impl Backend for Connection {
 
     async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
         let (key, mut claim) = (&claim.holder.key, claim.clone());
-        if self.sabotage() == Sabotage::NoLease {
-            claim.wait = Duration::ZERO;
+        match self.sabotage() {
+            Sabotage::NoLease => claim.wait = Duration::ZERO,
+            Sabotage::NoRelease => claim.holder.lock = claim.wait,
+            Sabotage::None | Sabotage::NoFence | Sabotage::NoStamps => {}
         }
         let acquire = move |link: &Link, memory: &MemoryBackend| {
             link.has_room().and_then(|()| at_once(memory.acquire(&claim)))

@@ -136,6 +136,47 @@ on_both_backends! {
         }
     }
 
+    async fn a_refresh_displaces_the_old_value_whatever_becomes_of_a_later_one(fleet: Fleet) {
+        for (cancels, expires) in [(false, false), (true, false), (true, true)] {
+            let config = Config::new().prefix(format!("{cancels}{expires}"));
+            let [a, b] = [HOUR, ms(0)].map(|local_ttl| fleet.host_with(config.clone().local_ttl(local_ttl)));
+            let origins = [0, 1, 2].map(Origin::holding);
+            read(&a, &origins[0]).await;
+            let [first_pause, second_pause] = [1, 2].map(|at| origins[at].pause());
+            let refresh = async |at: usize| {
+                let (host, origin) = (a.clone(), origins[at].clone());
+                let task = spawn(async move { read::refresh(&host, &origin).await });
+                origins[at].began(1).await;
+                task
+            };
+            let (first, second) = (refresh(1).await, refresh(2).await);
+            if cancels {
+                second.abort();
+            }
+            if expires {
+                read::expire(&b, &origins[0]).await.unwrap();
+            }
+            drop(first_pause);
+            assert_eq!(first.await.unwrap(), 1);
+            assert_eq!([read::peek(&a, &origins[0]).await, read::peek(&b, &origins[0]).await], [None; 2]);
+            drop(second_pause);
+            assert_eq!(second.await.ok(), read::peek(&b, &origins[0]).await, "the later one is stored");
+        }
+    }
+
+    async fn a_refused_refresh_leaves_a_later_write_alone(fleet: Fleet) {
+        let (host, origin) = (fleet.host(), Origin::holding(1));
+        read(&host, &origin).await;
+        let pause = origin.pause();
+        let write = async {
+            origin.began(2).await;
+            read::save_to_cache(2, &host, &origin).await.unwrap();
+            drop(pause);
+        };
+        tokio::join!(read::refresh(&host, &origin), write);
+        assert_eq!(read::peek(&host, &origin).await, Some(2));
+    }
+
     async fn expire_also_shuts_out_a_load_that_began_before(fleet: Fleet) {
         let (host, origin) = (fleet.host(), Origin::holding(1));
         let pause = origin.pause();

@@ -8,9 +8,11 @@ mod groups;
 mod history;
 mod invalidation;
 mod local_tier;
+mod nesting;
 #[cfg(feature = "redis")]
 mod redis;
 mod refresh;
 mod settings;
 mod support;
+mod unpolled;
 mod values;

@@ -3,7 +3,9 @@
 mod connecting;
 mod notices;
 mod outages;
+mod recovery;
 mod replicas;
+mod runtimes;
 mod stored;
 #[cfg(feature = "conformance")]
 mod topologies;
@@ -25,6 +27,19 @@ fn strict() -> Config {
 
 fn trusting() -> Config {
     Config::new().local_ttl(HOUR)
+}
+
+fn quick(config: Config) -> Config {
+    config.breaker_cooldown(ms(50))
+}
+
+/// Refuses dogpile's user, or lets it in again, while the data stays.
+fn allow(redis: &Redis, allowed: bool) -> String {
+    redis.run(&format!(
+        "ACL SETUSER app on >secret ~* &* {}",
+        if allowed { "+@all" } else { "-@all" }
+    ));
+    format!("redis://app:secret@{}", redis.address())
 }
 
 /// Waits until `host` acts on notices from `redis`. Before that, its copies may be doubted once.

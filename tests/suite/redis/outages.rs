@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use dogpile::backend::{Backend, Change, Token};
 use dogpile::redis::{RedisBackend, RedisConfig};
 use dogpile::{BreakerState, ErrorKind};
 use dogpile_harness::{Proxy, Redis, Signal, Traffic};
@@ -9,22 +10,9 @@ use tokio::spawn;
 
 use super::*;
 
-fn quick(config: Config) -> Config {
-    config.breaker_cooldown(ms(50))
-}
-
 /// With the default timeout of 500 ms.
 async fn impatient(url: String, config: Config) -> Region {
     region(config.backend(RedisBackend::connect(url).await.unwrap()))
-}
-
-/// Refuses dogpile's user, or lets it in again, while the data stays.
-fn allow(redis: &Redis, allowed: bool) -> String {
-    redis.run(&format!(
-        "ACL SETUSER app on >secret ~* &* {}",
-        if allowed { "+@all" } else { "-@all" }
-    ));
-    format!("redis://app:secret@{}", redis.address())
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -223,14 +211,20 @@ async fn a_write_that_timed_out_cannot_land_later() {
     let redis = Redis::start();
     let proxy = Proxy::to(&redis);
     let backend =
-        RedisBackend::connect(RedisConfig::url(proxy.url()).timeout(ms(300))).await.unwrap();
-    let (a, b) = (region(strict().backend(backend)), host(redis.url(), strict()));
-    a.invalidate("loads the script").await.unwrap();
+        RedisBackend::connect(RedisConfig::url(proxy.url()).timeout(ms(300)).pool_size(1))
+            .await
+            .unwrap();
+    let b = host(redis.url(), strict());
+    // Without a region, which would send the invalidation again.
+    let remove = [Change::Remove("dogpile:{test/k}".into())];
+    backend.apply(&remove, Token::random()).await.unwrap();
     proxy.hold(Traffic::Requests);
     let started = Instant::now();
-    assert_eq!(a.invalidate("k").await.unwrap_err().kind(), ErrorKind::Timeout);
+    assert_eq!(
+        backend.apply(&remove, Token::random()).await.unwrap_err().kind(),
+        ErrorKind::Timeout
+    );
     assert!(started.elapsed() >= ms(300));
-    drop(a);
     b.set("k", 2, &lasting()).await.unwrap();
     tokio::time::sleep(ms(300)).await;
     proxy.resume();

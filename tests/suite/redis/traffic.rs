@@ -1,7 +1,7 @@
 //! How many commands things cost. `bench/` counts round trips.
 
 use dogpile::cache_on_arguments;
-use dogpile_harness::Redis;
+use dogpile_harness::{Proxy, Redis};
 
 use super::*;
 
@@ -70,4 +70,39 @@ async fn a_batch_of_a_thousand_keys_is_a_few_commands() {
     ];
     assert_eq!((host.stats().loads, host.stats().backend_hits), (1001, 1000));
     assert!(costs[0] <= 30 && costs[1] <= 5 && costs[2..] == [2, 1], "{costs:?}");
+}
+
+/// Measured in Redis's own counts: how much of the crowd it has served when the lone call returns.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lone_call_does_not_queue_behind_thousands_of_another_callers() {
+    const CROWD: usize = 30_000;
+    for (is_batch, is_spawned) in [(true, true), (true, false), (false, true)] {
+        let redis = Redis::start();
+        let proxy = Proxy::to(&redis);
+        let host = host(RedisConfig::url(proxy.url()).pool_size(1), strict());
+        square(&host, 0).await;
+        proxy.delay(ms(200));
+        let served = || redis.info("keyspace_misses").parse::<usize>().unwrap();
+        let (before, region) = (served(), host.clone());
+        let crowd = async move {
+            let keys = (0..CROWD).map(|n| n.to_string());
+            if is_batch {
+                region.get_many::<u8>(keys).await.unwrap();
+            } else {
+                let calls = futures_util::future::join_all(keys.map(|key| region.get::<u8>(key)));
+                tokio::task::coop::unconstrained(calls).await;
+            }
+        };
+        let crowd =
+            async { if is_spawned { tokio::spawn(crowd).await.unwrap() } else { crowd.await } };
+        let lone = async {
+            eventually("the crowd has queued", async || served() > before + 300).await;
+            square(&host, 0).await;
+            served() - before
+        };
+        tokio::select! {
+            () = crowd => panic!("the crowd came first"),
+            served = lone => assert!(served < CROWD / 2, "{served}, batch: {is_batch}, spawned: {is_spawned}"),
+        }
+    }
 }

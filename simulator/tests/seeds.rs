@@ -1,0 +1,37 @@
+//! The promises hold over many seeds, and the simulator can tell when they do not.
+
+use dogpile_simulator::{Rule, Run, Sabotage, run_all};
+
+#[test]
+fn the_promises_hold() {
+    let summary = run_all(0..2000, Sabotage::None);
+    let seeds = Vec::from_iter(summary.failures.iter().map(|(seed, _)| seed));
+    if let Some((seed, violation)) = summary.failures.first() {
+        panic!("seed {seed}: {violation}\n\nall that fail: {seeds:?}");
+    }
+    assert!(summary.operations > 1_000_000);
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..20 {
+        let transcript = move || Run::new(seed, Sabotage::None).transcript();
+        // A new thread has other hash seeds, and another random state in Tokio.
+        let elsewhere = std::thread::spawn(transcript).join().unwrap();
+        assert!(transcript() == elsewhere, "seed {seed}");
+        assert!(elsewhere.lines().count() > 500);
+    }
+}
+
+#[test]
+fn a_backend_that_breaks_a_rule_is_found_out() {
+    for (sabotage, rule) in [
+        (Sabotage::NoFence, Rule::OldValue),
+        (Sabotage::NoStamps, Rule::OldValue),
+        (Sabotage::NoLease, Rule::ExtraLoad),
+        (Sabotage::NoRelease, Rule::IdleWait),
+    ] {
+        let is_found = |seed| Run::new(seed, sabotage).violations.iter().any(|it| it.rule == rule);
+        assert!((0..200).any(is_found), "{sabotage:?} went unnoticed");
+    }
+}
