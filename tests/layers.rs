@@ -11,7 +11,7 @@ const CORE: &[&[&str]] = &[
     &["changes", "expiry"],
     &["entry"],
     &["backend"],
-    &["config", "memory"],
+    &["config", "host", "memory"],
     &["failover", "lease", "local", "singleflight"],
     &["engine"],
     &["flow"],

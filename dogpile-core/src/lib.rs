@@ -1,6 +1,6 @@
 //! The engine of the `dogpile` cache. Depend on `dogpile`, which re-exports what is meant for use.
 //!
-//! The read-through flow is `flow::resolve`; start reading there.
+//! The read-through flow is `flow::advance`; start reading there.
 
 pub mod backend;
 mod changes;
@@ -14,6 +14,7 @@ mod expiry;
 mod failover;
 mod flow;
 mod function;
+mod host;
 mod key;
 mod lease;
 mod local;
@@ -40,5 +41,5 @@ pub mod __private {
     pub use crate::function::*;
     pub use crate::key::Arguments;
     pub use crate::runtime::handle as housekeeper;
-    pub use crate::runtime::{PerProcess, random, simulate};
+    pub use crate::runtime::{PerProcess, random, simulate, sleep};
 }

@@ -22,7 +22,8 @@ use crate::{reads, scripts};
 
 /// Keeps entries and leases in Redis, where a whole fleet shares them.
 ///
-/// Clones share their connections. It works from any executor, and from several at once.
+/// Clones share their connections. It works from any Tokio runtime, from several at once, and
+/// from outside one.
 #[derive(Clone)]
 pub struct RedisBackend(Arc<PerProcess<Client>>);
 

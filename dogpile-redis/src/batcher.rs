@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use dogpile_core::backend::Bytes;
 use dogpile_core::{Error, ErrorKind};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -30,15 +31,23 @@ pub(crate) trait Operation: Sized + Send + Sync + 'static {
     /// Without its reply.
     fn weight(&self) -> usize;
 
-    fn reply_size(_: &Self::Reply) -> usize {
-        0
-    }
-
     /// One reply for each, in order. In Cluster it is given one at a time.
     fn run(
         router: &Router,
         all: &[&Self],
+        size: &ReplySize,
     ) -> impl Future<Output = Result<Vec<Self::Reply>, Error>> + Send;
+}
+
+/// What each operation has lately fetched, so that large values are fetched in small numbers.
+pub(crate) struct ReplySize(AtomicUsize);
+
+impl ReplySize {
+    /// Rises at once, and falls by halves.
+    pub(crate) fn saw(&self, operations: usize, fetched: &[Option<Bytes>]) {
+        let each = fetched.iter().flatten().map(Bytes::len).sum::<usize>() / operations.max(1);
+        self.0.store(each.max(self.0.load(Relaxed) / 2), Relaxed);
+    }
 }
 
 type Waiter<O> = (O, oneshot::Sender<Result<<O as Operation>::Reply, Error>>);
@@ -81,8 +90,7 @@ impl<O: Operation> Queue<O> {
 pub(crate) struct Batcher<O: Operation> {
     router: Arc<Router>,
     queue: Mutex<Queue<O>>,
-    /// What replies have lately brought, so that large values are fetched in small numbers.
-    reply_size: AtomicUsize,
+    reply_size: ReplySize,
 }
 
 /// The place of an operation that runs in its caller's task.
@@ -103,7 +111,11 @@ impl<O: Operation> Batcher<O> {
     pub(crate) fn new(router: &Arc<Router>) -> Arc<Self> {
         let (single, bulk) = Default::default();
         let queue = Mutex::new(Queue { single, bulk, last_from: None, running: 0 });
-        Arc::new(Self { router: router.clone(), queue, reply_size: O::FIRST_REPLY_SIZE.into() })
+        Arc::new(Self {
+            router: router.clone(),
+            queue,
+            reply_size: ReplySize(O::FIRST_REPLY_SIZE.into()),
+        })
     }
 
     pub(crate) async fn run(self: &Arc<Self>, operation: O) -> Result<O::Reply, Error> {
@@ -136,11 +148,7 @@ impl<O: Operation> Batcher<O> {
     }
 
     async fn send(&self, operations: &[&O]) -> Result<Vec<O::Reply>, Error> {
-        let replies = O::run(&self.router, operations).await?;
-        // Rises at once, and falls by halves.
-        let each = replies.iter().map(O::reply_size).sum::<usize>() / operations.len();
-        self.reply_size.store(each.max(self.reply_size.load(Relaxed) / 2), Relaxed);
-        Ok(replies)
+        O::run(&self.router, operations, &self.reply_size).await
     }
 }
 
@@ -154,7 +162,7 @@ impl<O: Operation> Drain<O> {
             task::yield_now().await;
             let batch = {
                 let mut queue = batcher.queue.lock();
-                let batch = queue.take(batcher.reply_size.load(Relaxed) / BYTES_PER_WEIGHT);
+                let batch = queue.take(batcher.reply_size.0.load(Relaxed) / BYTES_PER_WEIGHT);
                 if batch.is_empty() {
                     queue.running -= 1;
                     queue.single.shrink_to(MAX_WEIGHT);

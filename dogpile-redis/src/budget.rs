@@ -33,22 +33,21 @@ impl Budget {
         let mut work = pin!(work);
         loop {
             let (slice, began) = (self.slice.min(self.left), Instant::now());
-            tokio::select! {
+            let result = tokio::select! {
                 biased;
-                result = &mut work => {
-                    self.charge(began, slice);
-                    return Some(result);
-                }
-                () = sleep(runtime, slice) => self.left -= slice,
-            }
-            if self.left.is_zero() {
-                return None;
+                result = &mut work => Some(result),
+                () = sleep(runtime, slice) => None,
+            };
+            // By the real clock, since a timer also fires at once where Tokio's time is paused.
+            self.charge(began, slice);
+            if result.is_some() || self.left.is_zero() {
+                return result;
             }
         }
     }
 }
 
-pub(crate) async fn sleep(runtime: &Handle, time: Duration) {
+async fn sleep(runtime: &Handle, time: Duration) {
     let timer = {
         let _entered = runtime.enter();
         tokio::time::sleep(time)

@@ -25,6 +25,8 @@ use crate::error::{self, Failure};
 /// Commands beyond this wait outside fred, where dropping one cancels it.
 const MAX_IN_FLIGHT: usize = 1024;
 
+const MAX_REREADS: usize = 3;
+
 /// A command sets its timer only if it is still waiting at a tick. Setting one wakes the runtime's
 /// driver, which costs extra system calls on every command.
 const TICK: Duration = Duration::from_millis(200);
@@ -126,10 +128,15 @@ impl Connection {
 
     /// `TIME`, which doubles as the health check.
     pub(crate) async fn read_time(&self) -> Result<Reading, Error> {
-        let sent = local_micros();
-        let reply = self.ask("TIME", Vec::new()).await?;
-        let received = local_micros();
-        let parts = command::items("TIME", reply, 2)?;
+        let ask = async || (local_micros(), self.ask("TIME", Vec::new()).await, local_micros());
+        let (mut sent, mut reply, mut received) = ask().await;
+        // A reply that lay unread while the runtime was blocked would set the clock back by as much.
+        for _ in 0..MAX_REREADS {
+            if reply.is_ok() && (received - sent) as u128 > self.timeout.as_micros() {
+                (sent, reply, received) = ask().await;
+            }
+        }
+        let parts = command::items("TIME", reply?, 2)?;
         let micros = || parts[0].as_i64()?.checked_mul(1_000_000)?.checked_add(parts[1].as_i64()?);
         let reading =
             Reading { server: micros().ok_or_else(|| error::unexpected("TIME"))?, sent, received };

@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashMapExt};
 use fred::types::{Key as FredKey, Value};
 use futures_util::future::try_join_all;
 
-use crate::batcher::{BYTES_PER_WEIGHT, Operation};
+use crate::batcher::{BYTES_PER_WEIGHT, Operation, ReplySize};
 use crate::budget::Budget;
 use crate::command::{self, Command, text};
 use crate::error;
@@ -99,11 +99,7 @@ impl Operation for Read {
         1
     }
 
-    fn reply_size(reply: &Stored) -> usize {
-        reply.entry.as_ref().map_or(0, Bytes::len)
-    }
-
-    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<Stored>, Error> {
+    async fn run(router: &Router, all: &[&Self], size: &ReplySize) -> Result<Vec<Stored>, Error> {
         let reads: Vec<&[Key]> = all.iter().map(|read| &read.0[..]).collect();
         let distinct = Distinct::of(&reads);
         let keys = &distinct.keys;
@@ -121,6 +117,7 @@ impl Operation for Read {
         let extra = usize::from(blank.is_some());
         let found =
             values(router.send(0, &mget(blank.as_deref(), keys)).await?, keys.len() + extra)?;
+        size.saw(all.len(), &found);
         Ok(distinct.spread(&reads, &found[extra..]))
     }
 }

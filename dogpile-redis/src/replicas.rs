@@ -14,7 +14,7 @@ use dogpile_core::backend::{Key, Stored, Token};
 use foldhash::quality::RandomState;
 use parking_lot::Mutex;
 
-use crate::batcher::Operation;
+use crate::batcher::{Operation, ReplySize};
 use crate::command::{Command, millis, text};
 use crate::config::Role;
 use crate::reads::{Distinct, Read, mget, values};
@@ -86,11 +86,11 @@ impl Operation for ReplicaRead {
         self.0.weight()
     }
 
-    fn reply_size(reply: &Self::Reply) -> usize {
-        reply.as_ref().map_or(0, Read::reply_size)
-    }
-
-    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<Self::Reply>, Error> {
+    async fn run(
+        router: &Router,
+        all: &[&Self],
+        size: &ReplySize,
+    ) -> Result<Vec<Self::Reply>, Error> {
         let config = &router.deployment().config;
         let requests: Vec<&[Key]> = all.iter().map(|read| &read.0.0[..]).collect();
         let distinct = Distinct::of(&requests);
@@ -108,6 +108,7 @@ impl Operation for ReplicaRead {
             tracing::debug!(target: "dogpile", %error, "a replica failed: reading from the primary");
             replicas.paused.lock().push((at, Instant::now() + PAUSE_AFTER_FAILURE));
         })?;
+        size.saw(all.len(), &found);
         let caught_up_to =
             found[0].as_ref().and_then(|number| str::from_utf8(number).ok()?.parse::<u64>().ok());
         let is_current =

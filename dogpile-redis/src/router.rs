@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use dogpile_core::__private::sleep;
 use dogpile_core::{Error, ErrorKind};
 use fred::types::Value;
 
-use crate::budget::{self, Budget};
+use crate::budget::Budget;
 use crate::command::Command;
 use crate::config::Role;
 use crate::discovery::Discovery;
@@ -65,7 +66,7 @@ impl Router {
                 Failure::Redirect { to, asking } if deployment.is_cluster() => {
                     redirect = Some((to, asking))
                 }
-                Failure::TryAgain => Box::pin(budget::sleep(&pool.runtime, MIGRATION_PAUSE)).await,
+                Failure::TryAgain => Box::pin(sleep(MIGRATION_PAUSE)).await,
                 Failure::Late(_) if late < MAX_LATE => {
                     late += 1;
                     continue;

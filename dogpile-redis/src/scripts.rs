@@ -12,7 +12,7 @@ use fred::types::Value;
 use futures_util::future::{join_all, try_join_all};
 use tokio::task::coop::unconstrained;
 
-use crate::batcher::{BYTES_PER_WEIGHT, Operation};
+use crate::batcher::{BYTES_PER_WEIGHT, Operation, ReplySize};
 use crate::command::{self, Command, Script, flag, millis, text};
 use crate::error;
 use crate::reads::Distinct;
@@ -80,7 +80,7 @@ impl Operation for Claim {
         SCRIPT_WEIGHT
     }
 
-    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<Acquired>, Error> {
+    async fn run(router: &Router, all: &[&Self], _: &ReplySize) -> Result<Vec<Acquired>, Error> {
         let mut call = Call::default();
         for Claim { holder, seen, has_stale, wait, new_fence, .. } in all {
             call.entry(router, &holder.key);
@@ -128,7 +128,7 @@ impl Operation for Holder {
         SCRIPT_WEIGHT
     }
 
-    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<()>, Error> {
+    async fn run(router: &Router, all: &[&Self], _: &ReplySize) -> Result<Vec<()>, Error> {
         let mut call = Call::default();
         for holder in all {
             call.slot = router.deployment().slot(&holder.key);
@@ -147,7 +147,7 @@ impl Operation for Commit {
             + self.record.as_ref().map_or(0, |record| record.bytes.len() / BYTES_PER_WEIGHT)
     }
 
-    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<bool>, Error> {
+    async fn run(router: &Router, all: &[&Self], _: &ReplySize) -> Result<Vec<bool>, Error> {
         let mut call = Call::default();
         for Commit { holder, fence, record, .. } in all {
             call.announced_entry(router, &holder.key);
@@ -169,7 +169,7 @@ impl Operation for Releasing {
         SCRIPT_WEIGHT
     }
 
-    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<()>, Error> {
+    async fn run(router: &Router, all: &[&Self], _: &ReplySize) -> Result<Vec<()>, Error> {
         let mut call = Call::default();
         for Releasing(holder, why) in all {
             call.announced_entry(router, &holder.key);
@@ -192,7 +192,7 @@ impl Operation for Stamping {
         1
     }
 
-    async fn run(router: &Router, all: &[&Self]) -> Result<Vec<Vec<Token>>, Error> {
+    async fn run(router: &Router, all: &[&Self], _: &ReplySize) -> Result<Vec<Vec<Token>>, Error> {
         let requests: Vec<&[Key]> = all.iter().map(|stamping| &stamping.0[..]).collect();
         let distinct = Distinct::of(&requests);
         let mut groups: Vec<_> = distinct.keys.iter().map(|key| (*key, Duration::ZERO)).collect();
@@ -275,10 +275,12 @@ pub(crate) async fn discard(
     revision: Revision,
     origin: Token,
 ) -> Result<(), Error> {
-    let mut call = Call::default();
-    call.announced_entry(router, key);
-    call.arguments
-        .extend([text(origin), Value::Bytes(Bytes::copy_from_slice(revision.as_bytes()))]);
+    let (deployment, revision) = (router.deployment(), Bytes::copy_from_slice(revision.as_bytes()));
+    let arguments =
+        vec![text(deployment.channel(key.prefix())), text(origin), Value::Bytes(revision)];
+    // Without the lock record, which a migrating slot would refuse unless it existed.
+    let call =
+        Call { slot: deployment.slot(key), keys: vec![text(key)], arguments, deadline: false };
     call.send(router, script!("discard")).await.map(drop)
 }
 

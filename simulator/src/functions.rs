@@ -60,9 +60,9 @@ impl Drop for Value {
     }
 }
 
-/// Its callers share it only where the attribute can see that it is `Clone`.
+/// The index of its source. Callers share it only where the attribute can see that it is `Clone`.
 #[derive(Clone)]
-pub(crate) struct Failed;
+pub(crate) struct Failed(usize);
 
 /// What a load panics with, on purpose.
 pub(crate) struct PlannedPanic;
@@ -198,7 +198,7 @@ impl Running<'_> {
             // Unlike `panic!`, this passes the panic hook by.
             Ending::Panicked => std::panic::resume_unwind(Box::new(PlannedPanic)),
             Ending::Value => Ok(Value::new(self.source)),
-            Ending::Absent | Ending::Failed | Ending::Cancelled => Err(Failed),
+            Ending::Absent | Ending::Failed | Ending::Cancelled => Err(Failed(self.source)),
         }
     }
 }
@@ -215,8 +215,13 @@ pub(crate) async fn page(context: &Context, n: u8) -> Loaded {
     let reading = nested.begin_read(Target::Item(n));
     let inner = item(&nested, n).await;
     reading.returned(&inner);
-    let Ok(inner) = inner else { return running.end_as(Ending::Failed) };
-    context.world.state().history.sources[running.source].inner = Some(inner.source());
+    let inner = match inner {
+        Ok(value) => value.source(),
+        // Some errors make a page too, as "not found" does.
+        Err(Failed(source)) if source % 2 == 0 => source,
+        Err(_) => return running.end_as(Ending::Failed),
+    };
+    context.world.state().history.sources[running.source].inner = Some(inner);
     running.end_as(context.query().await)
 }
 

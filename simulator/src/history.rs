@@ -64,7 +64,7 @@ pub(crate) struct Source {
     pub(crate) began: At,
     pub(crate) ended: At,
     pub(crate) ending: Ending,
-    /// The value that it was made from.
+    /// The source of the value or error that it was made from.
     pub(crate) inner: Option<usize>,
     /// When the primary stored it.
     pub(crate) stored: At,

@@ -251,10 +251,7 @@ impl Backend for Connection {
             stored
         };
         let stored = self.send(None, read).await?;
-        // `get` reads an entry with tags twice, and does not choose a backend for the second read.
-        let is_chosen =
-            target.is_some_and(|it| it.child().is_some() || !node.world.settings.direct_tagged);
-        if node.server == Server::Primary && is_chosen {
+        if node.server == Server::Primary && target.is_some() {
             node.world.state().history.regions[*region].good_reads.push(began);
         }
         Ok(stored)

@@ -1,5 +1,6 @@
 //! Calls on many keys.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
@@ -122,4 +123,28 @@ on_both_backends! {
         assert_eq!(host.try_get_or_create_many(["stale", "missing"], &options, fail).await, Err("down"));
         assert_eq!(Origin::holding(2).call_with(&host, "missing", options).await, 2);
     }
+}
+
+#[tokio::test]
+async fn a_batch_can_be_spawned_with_keys_that_are_not_sync_and_values_with_lifetimes() {
+    async fn lengths<K>(host: Region, keys: Vec<K>) -> usize
+    where
+        K: AsRef<str> + Clone + Eq + std::hash::Hash + Send + 'static,
+    {
+        let load =
+            |keys: Vec<K>| async { keys.into_iter().map(|key| (key, Cow::Borrowed("value"))) };
+        let batch = async move { host.get_or_create_many(keys, &lasting(), load).await.len() };
+        spawn(batch).await.unwrap()
+    }
+
+    let host = Region::new("test");
+    let borrowed = spawn(async move {
+        let load = |keys: Vec<&'static str>| async {
+            keys.into_iter().map(|key| (key, Cow::Borrowed(key)))
+        };
+        host.get_or_create_many(["a"], &lasting(), load).await;
+        host.get_many::<Cow<'static, str>>(["a"]).await.unwrap()
+    });
+    assert_eq!(borrowed.await.unwrap(), [Some("a".into())]);
+    assert_eq!(lengths(Region::new("test"), vec!["a", "b"]).await, 2);
 }

@@ -32,6 +32,11 @@ async fn too_dear(host: &Region, origin: &Origin) -> Result<(), u64> {
     Err(price(host, origin).await)
 }
 
+#[cache_on_arguments(region = host, skip(host, origin), tags = ["price"])]
+async fn fails(host: &Region, origin: &Origin) -> Result<(), u64> {
+    Err(origin.load().await)
+}
+
 /// A backend that sends no notices, and whose reads of prices can be counted and held back.
 #[derive(Clone)]
 struct Silent {
@@ -139,6 +144,18 @@ on_both_backends! {
         assert_eq!(tokio::join!(page(&b, &origin, &rest), follower), (1, 2));
     }
 
+    async fn nor_one_that_follows_a_load_from_before_the_invalidation_which_fails(fleet: Fleet) {
+        let ((b, ..), a, origin) = (host_with_a_copy(&fleet).await, fleet.strict_host(), Origin::holding(1));
+        let pause = origin.pause();
+        let outer = async {
+            origin.began(1).await;
+            raise_the_price(&a, &origin).await;
+            let (options, load) = (lasting(), || async { fails(&b, &origin).await.unwrap_err() });
+            tokio::join!(b.get_or_create("k", &options, load), async { waiting(&b, 1).await; drop(pause) }).0
+        };
+        assert_eq!(tokio::join!(fails(&b, &origin), outer), (Err(1), 2));
+    }
+
     async fn a_refresh_that_took_one_leaves_nothing_behind(fleet: Fleet) {
         let ((b, _, origin), a, rest) = (host_with_a_copy(&fleet).await, fleet.strict_host(), Origin::default());
         page(&b, &origin, &rest).await;
@@ -175,7 +192,7 @@ on_both_backends! {
         assert_eq!(a.get("k").await.unwrap(), Some(1));
     }
 
-    async fn a_copy_that_is_taken_many_times_is_checked_once(fleet: Fleet) {
+    async fn a_copy_that_is_taken_many_times_is_not_checked_each_time(fleet: Fleet) {
         let (b, backend, origin) = host_with_a_copy(&fleet).await;
         let reads = backend.reads.loads();
         let load = || async {
@@ -184,7 +201,8 @@ on_both_backends! {
             }
         };
         b.get_or_create("k", &lasting(), load).await;
-        assert_eq!((backend.reads.loads() - reads, b.stats().local_hits), (1, 100));
+        // A check that is slow is made a second time.
+        assert!((1..=2).contains(&(backend.reads.loads() - reads)) && b.stats().local_hits == 100);
     }
 
     async fn a_value_whose_check_fails_serves_its_process_and_is_not_stored(fleet: Fleet) {
@@ -192,6 +210,13 @@ on_both_backends! {
         backend.is_down.send_replace(true);
         assert_eq!([page(&b, &origin, &rest).await, page(&b, &origin, &rest).await, rest.loads()], [1; 3]);
         assert_eq!(page::peek(&a, &origin, &rest).await, None);
+    }
+
+    async fn a_region_with_no_other_hosts_stores_it(fleet: Fleet) {
+        let ((b, backend, origin), own) = (host_with_a_copy(&fleet).await, Region::new("own"));
+        backend.is_down.send_replace(true);
+        own.get_or_create("k", &lasting(), || price(&b, &origin)).await;
+        assert!(own.contains("k").await.unwrap());
     }
 
     async fn a_counter_is_read_again_inside_a_load(fleet: Fleet) {
@@ -220,4 +245,34 @@ async fn an_inner_entry_that_is_about_to_end_does_not_stop_the_outer() {
         assert!(host.contains(key).await.unwrap(), "{key}");
     }
     assert_eq!(origin.loads(), 2);
+}
+
+/// Sync code inside a task, where nothing renews Tokio's budget.
+#[tokio::test]
+async fn a_load_that_takes_many_copies_in_one_process_never_has_to_wait() {
+    let (host, options) = (region(Config::new().local_ttl(HOUR)), lasting());
+    let sum = async || {
+        let mut sum = 0;
+        for n in 0..1000_u64 {
+            sum += host.get_or_create(n.to_string(), &options, || async { n }).await;
+        }
+        sum
+    };
+    sum().await;
+    let outer = futures_util::FutureExt::now_or_never(host.get_or_create("sum", &options, sum));
+    assert_eq!((outer, host.contains("sum").await.unwrap()), (Some(499_500), true));
+}
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+async fn a_body_that_blocks_its_runtime_does_not_hold_its_check_up() {
+    let fleet = Fleet::redis();
+    let (b, backend, origin) = host_with_a_copy(&fleet).await;
+    let reads = backend.reads.loads();
+    let load = || async {
+        price(&b, &origin).await;
+        dogpile_harness::wait_until("Redis has answered", || backend.reads.loads() > reads);
+    };
+    b.get_or_create("k", &lasting(), load).await;
+    assert!(b.contains("k").await.unwrap());
 }

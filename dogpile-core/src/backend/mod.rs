@@ -8,7 +8,6 @@
 
 #[cfg(feature = "conformance")]
 pub mod conformance;
-mod monitored;
 mod types;
 
 use std::sync::Arc;
@@ -16,7 +15,6 @@ use std::time::Duration;
 
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
-pub(crate) use monitored::Monitored;
 pub(crate) use types::Subscriber;
 pub use types::{
     Acquired, Change, Claim, Commit, Cursor, Holder, Listener, Release, Source, Stored,
@@ -92,57 +90,35 @@ pub trait Backend: Send + Sync + 'static {
     async fn close(&self) {}
 }
 
-#[async_trait]
-impl<B: Backend + ?Sized> Backend for Arc<B> {
-    fn now(&self) -> Duration {
-        B::now(self)
-    }
+macro_rules! forward_through_arc {
+    ($($method:ident($($name:ident: $type:ty),*) -> $output:ty;)*) => {
+        #[async_trait]
+        impl<B: Backend + ?Sized> Backend for Arc<B> {
+            fn now(&self) -> Duration {
+                B::now(self)
+            }
 
-    async fn read(&self, key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error> {
-        B::read(self, key, groups, source).await
-    }
+            fn subscribe(&self, prefix: &str, listener: Listener) {
+                B::subscribe(self, prefix, listener);
+            }
 
-    async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {
-        B::stamps(self, groups, keep).await
-    }
+            $(async fn $method(&self, $($name: $type),*) -> $output {
+                B::$method(self, $($name),*).await
+            })*
+        }
+    };
+}
 
-    async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
-        B::acquire(self, claim).await
-    }
-
-    async fn renew(&self, holder: &Holder) -> Result<(), Error> {
-        B::renew(self, holder).await
-    }
-
-    async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
-        B::commit(self, commit).await
-    }
-
-    async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {
-        B::release(self, holder, why).await
-    }
-
-    async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
-        B::apply(self, changes, origin).await
-    }
-
-    async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
-        B::discard(self, key, revision, origin).await
-    }
-
-    async fn increment(&self, key: &Key, by: i64, origin: Token) -> Result<Incremented, Error> {
-        B::increment(self, key, by, origin).await
-    }
-
-    async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
-        B::scan(self, prefix, from).await
-    }
-
-    fn subscribe(&self, prefix: &str, listener: Listener) {
-        B::subscribe(self, prefix, listener);
-    }
-
-    async fn close(&self) {
-        B::close(self).await;
-    }
+forward_through_arc! {
+    read(key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error>;
+    stamps(groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error>;
+    acquire(claim: &Claim) -> Result<Acquired, Error>;
+    renew(holder: &Holder) -> Result<(), Error>;
+    commit(commit: &Commit) -> Result<bool, Error>;
+    release(holder: &Holder, why: Release) -> Result<(), Error>;
+    apply(changes: &[Change], origin: Token) -> Result<(), Error>;
+    discard(key: &Key, revision: Revision, origin: Token) -> Result<(), Error>;
+    increment(key: &Key, by: i64, origin: Token) -> Result<Incremented, Error>;
+    scan(prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error>;
+    close() -> ();
 }

@@ -72,7 +72,7 @@ impl Changes {
 
     /// Watch a key before beginning anything that depends on it.
     pub(crate) fn watch(&self, key: &Key) -> Watch {
-        self.registry.watch(key.as_str())
+        self.registry.watch(key)
     }
 
     fn advance(&self) -> u64 {
@@ -121,24 +121,22 @@ impl Changes {
 
     /// Records that an entry or a group has changed. Call it once the backend has.
     pub(crate) fn record(&self, key: &str) {
-        if let Some(watched) = self.registry.lock().find(key) {
-            self.mark(&watched.changed);
-        }
+        self.registry.with(key, |watched| watched.map(|watched| self.mark(&watched.changed)));
     }
 
     /// Records that the key has changed to a value that the caller holds. That value alone is not
     /// outdated by it: go on with the observation that this returns.
     pub(crate) fn record_own(&self, watches: &Watches, observed: Observed) -> Observed {
-        let _in_order = self.registry.lock();
-        let is_outdated = self.validity(watches, observed) == Validity::Changed;
-        let now = self.mark(&watches.key.0.changed);
-        if is_outdated { observed } else { Observed { began: now, ..observed } }
+        self.registry.locked(|| {
+            let is_outdated = self.validity(watches, observed) == Validity::Changed;
+            let now = self.mark(&watches.key.0.changed);
+            if is_outdated { observed } else { Observed { began: now, ..observed } }
+        })
     }
 
     /// Records that anything may have changed unheard: everything so far is unconfirmed.
     pub(crate) fn recheck_all(&self) {
-        let _in_order = self.registry.lock();
-        self.mark(&self.recheck);
+        self.registry.locked(|| self.mark(&self.recheck));
     }
 }
 
@@ -224,8 +222,8 @@ mod tests {
         let (changes, watches, _) = watching_a_key();
         let second = changes.watch(&"key".into());
         drop(watches);
-        assert!(changes.registry.lock().find("key").is_some());
+        assert!(changes.registry.with("key", |it| it.is_some()));
         drop(second);
-        assert!(changes.registry.lock().find("key").is_none());
+        assert!(changes.registry.with("key", |it| it.is_none()));
     }
 }

@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
+
+use crate::key::Key;
 
 #[derive(Default)]
 pub(super) struct Registry {
@@ -17,33 +19,31 @@ pub(super) struct Registry {
 pub(super) struct Watched {
     pub(super) changed: AtomicU64,
     watches: AtomicU32,
-    key: Box<str>,
+    key: Key,
     registry: Arc<Registry>,
 }
 
 /// While it lasts, every change to its key is remembered.
 pub(crate) struct Watch(pub(super) Arc<Watched>);
 
-/// The registry, locked.
-pub(super) struct Locked<'a>(MutexGuard<'a, HashTable<Arc<Watched>>>, &'a RandomState);
-
-impl Locked<'_> {
-    pub(super) fn find(&self, key: &str) -> Option<&Watched> {
-        self.0.find(self.1.hash_one(key), |watched| &*watched.key == key).map(|watched| &**watched)
-    }
-}
-
 impl Registry {
-    pub(super) fn lock(&self) -> Locked<'_> {
-        Locked(self.keys.lock(), &self.hasher)
+    pub(super) fn locked<R>(&self, work: impl FnOnce() -> R) -> R {
+        let _keys = self.keys.lock();
+        work()
     }
 
-    pub(super) fn watch(self: &Arc<Self>, key: &str) -> Watch {
+    /// Runs `work` with the registry locked, on the key's record if it is watched.
+    pub(super) fn with<R>(&self, key: &str, work: impl FnOnce(Option<&Arc<Watched>>) -> R) -> R {
+        let hash = self.hasher.hash_one(key);
+        work(self.keys.lock().find(hash, |watched| watched.key.as_str() == key))
+    }
+
+    pub(super) fn watch(self: &Arc<Self>, key: &Key) -> Watch {
         let (hash, mut keys) = (self.hasher.hash_one(key), self.keys.lock());
-        let entry = keys.entry(hash, |it| &*it.key == key, |it| self.hasher.hash_one(&*it.key));
+        let entry = keys.entry(hash, |it| it.key == *key, |it| self.hasher.hash_one(&it.key));
         let entry = entry.or_insert_with(|| {
             let (changed, watches) = Default::default();
-            Arc::new(Watched { changed, watches, key: key.into(), registry: self.clone() })
+            Arc::new(Watched { changed, watches, key: key.clone(), registry: self.clone() })
         });
         Watch::new(entry.get())
     }
@@ -53,6 +53,10 @@ impl Watch {
     fn new(watched: &Arc<Watched>) -> Self {
         watched.watches.fetch_add(1, SeqCst);
         Self(watched.clone())
+    }
+
+    pub(crate) fn key(&self) -> &Key {
+        &self.0.key
     }
 }
 
@@ -74,7 +78,7 @@ impl Drop for Watch {
         if watches.fetch_sub(1, SeqCst) > 1 {
             return;
         }
-        let (hash, mut keys) = (registry.hasher.hash_one(&**key), registry.keys.lock());
+        let (hash, mut keys) = (registry.hasher.hash_one(key), registry.keys.lock());
         // Someone may have begun to watch it since.
         let is_unwatched = |it: &_| Arc::ptr_eq(it, &self.0) && watches.load(SeqCst) == 0;
         if let Ok(entry) = keys.find_entry(hash, is_unwatched) {

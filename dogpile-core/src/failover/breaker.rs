@@ -2,19 +2,20 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::Route;
 use super::phase::{Phase, Signal};
 use super::replay::Replay;
-use super::{EMPTYING, Identity, Route};
-use crate::backend::{Backend, Change, Monitored, Source};
+use crate::backend::{Backend, Change, Source};
 use crate::config::{Config, Thresholds};
 use crate::error::Error;
+use crate::host::{EMPTYING, Host};
 use crate::key::Key;
 use crate::runtime;
-use crate::telemetry::{BreakerState, Meter};
+use crate::telemetry::{BreakerState, Meter, Timing};
 
 /// Between replays that fail while the breaker is still closed.
 const REPLAY_PAUSE: Duration = Duration::from_millis(50);
@@ -22,7 +23,7 @@ const REPLAY_PAUSE: Duration = Duration::from_millis(50);
 pub(crate) struct Breaker {
     pub(crate) backend: Arc<dyn Backend>,
     route: Route,
-    region: Identity,
+    host: Arc<Host>,
     thresholds: Thresholds,
     state: Mutex<State>,
     /// The breaker is closed and nothing is left to replay.
@@ -55,16 +56,16 @@ impl Breaker {
     pub(super) fn new(
         backend: Arc<dyn Backend>,
         route: Route,
-        region: Identity,
+        host: &Arc<Host>,
         config: &Config,
     ) -> Arc<Self> {
-        let replay = Replay::new(config.max_replay_keys, region.root_stamp.clone());
+        let replay = Replay::new(config.max_replay_keys, host.root_stamp.clone());
         let state =
             State { phase: Phase::HEALTHY, replay, is_recovering: false, owner: Owner::Open };
         Arc::new_cyclic(|this| Self {
             backend,
             route,
-            region,
+            host: host.clone(),
             thresholds: config.breaker,
             state: Mutex::new(state),
             usable: AtomicBool::new(true),
@@ -82,12 +83,23 @@ impl Breaker {
         self.state.lock().phase.state()
     }
 
-    pub(crate) fn run<T>(
+    /// Runs an operation on the backend, and tells the breaker and the meter how it went.
+    pub(crate) async fn run<T>(
         &self,
         meter: &Meter,
         operation: impl Future<Output = Result<T, Error>>,
-    ) -> impl Future<Output = Result<T, Error>> {
-        <dyn Monitored>::run(self, meter, operation)
+    ) -> Result<T, Error> {
+        let started = cfg!(feature = "metrics").then(Instant::now);
+        let result = operation.await;
+        started.inspect(|started| meter.time(Timing::Backend, started.elapsed()));
+        let ok = result.as_ref().inspect_err(|error| meter.fault(None, error)).is_ok();
+        if ok && !self.succeeded.load(SeqCst) {
+            self.succeeded.store(true, SeqCst);
+        }
+        if !ok || !self.healthy.load(SeqCst) {
+            self.signal(Signal::Operation { ok });
+        }
+        result
     }
 
     /// Takes the backend out of use until these keys have been removed from it.
@@ -104,14 +116,14 @@ impl Breaker {
         if from == to {
             return;
         }
-        let (region, tier) = (self.region.meter.region(), self.route);
+        let (region, tier) = (self.host.meter.region(), self.route);
         if from == BreakerState::Closed {
             tracing::warn!(target: "dogpile", region, ?tier, "the backend keeps failing: breaker open");
         } else if to == BreakerState::Closed {
             tracing::info!(target: "dogpile", region, ?tier, "the backend is back: breaker closed");
         }
         if self.route == Route::Primary {
-            self.region.meter.breaker_moved(to);
+            self.host.meter.breaker_moved(to);
         }
     }
 
@@ -123,7 +135,7 @@ impl Breaker {
         let was_usable = self.usable.swap(usable, SeqCst);
         if usable && !was_usable && self.route == Route::Primary {
             // After the swap, so that it voids all trust that was given for want of a backend.
-            self.region.changes.recheck_all();
+            self.host.changes.recheck_all();
         }
         self.healthy.store(state.phase == Phase::HEALTHY, SeqCst);
         let starts =
@@ -164,7 +176,7 @@ impl Breaker {
 
     /// Replays one chunk, or reads if there is none. True if that worked.
     async fn probe(&self) -> bool {
-        let Identity { origin, root_stamp, meter, .. } = &self.region;
+        let Host { origin, root_stamp, meter, .. } = &*self.host;
         let chunk = self.state.lock().replay.next_chunk();
         let result = if chunk.is_empty() {
             self.backend.read(root_stamp, &[], Source::Primary).await.map(drop)
@@ -187,12 +199,12 @@ impl Breaker {
     }
 
     /// Tries the replay at once. If that fails, it goes on in the background.
-    pub(super) async fn close(&self) {
+    pub(crate) async fn close(&self) {
         self.retire(Owner::Closing);
         let has_replay = || self.needs_recovery(&self.state.lock());
         while has_replay() && self.probe().await {}
         if has_replay() {
-            let region = self.region.meter.region();
+            let region = self.host.meter.region();
             tracing::warn!(target: "dogpile", region, "closed with invalidations that the backend has not got yet");
         }
         self.close_backend_if_due().await;
@@ -206,21 +218,6 @@ impl Breaker {
         });
         if is_due {
             self.backend.close().await;
-        }
-    }
-}
-
-impl Monitored for Breaker {
-    fn backend(&self) -> &dyn Backend {
-        &*self.backend
-    }
-
-    fn report(&self, ok: bool) {
-        if ok && !self.succeeded.load(SeqCst) {
-            self.succeeded.store(true, SeqCst);
-        }
-        if !ok || !self.healthy.load(SeqCst) {
-            self.signal(Signal::Operation { ok });
         }
     }
 }

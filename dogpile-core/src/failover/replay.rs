@@ -11,7 +11,7 @@ const CHUNK: usize = 500;
 pub(super) type Chunk = Vec<(Key, u64)>;
 
 pub(super) struct Replay {
-    keys: BTreeMap<Box<str>, u64>,
+    keys: BTreeMap<Key, u64>,
     missed: u64,
     max_keys: usize,
     /// The root region's stamp. Removing it covers every other key.
@@ -29,21 +29,21 @@ impl Replay {
 
     pub(super) fn add<'a>(&mut self, keys: impl IntoIterator<Item = &'a Key>) {
         self.missed += 1;
-        self.keys.extend(keys.into_iter().map(|key| (key.as_str().into(), self.missed)));
-        if self.keys.len() > self.max_keys || self.keys.contains_key(self.everything.as_str()) {
-            self.keys = BTreeMap::from([(self.everything.as_str().into(), self.missed)]);
+        self.keys.extend(keys.into_iter().map(|key| (key.clone(), self.missed)));
+        if self.keys.len() > self.max_keys || self.keys.contains_key(&self.everything) {
+            self.keys = BTreeMap::from([(self.everything.clone(), self.missed)]);
         }
     }
 
     /// They stay until they have [`arrived`](Self::arrived), so a sender that is dropped loses none.
     pub(super) fn next_chunk(&self) -> Chunk {
-        self.keys.iter().take(CHUNK).map(|(key, write)| (Key::from(&**key), *write)).collect()
+        self.keys.iter().take(CHUNK).map(|(key, write)| (key.clone(), *write)).collect()
     }
 
     pub(super) fn arrived(&mut self, chunk: &Chunk) {
         for (key, write) in chunk {
-            if self.keys.get(key.as_str()) == Some(write) {
-                self.keys.remove(key.as_str());
+            if self.keys.get(key) == Some(write) {
+                self.keys.remove(key);
             }
         }
     }

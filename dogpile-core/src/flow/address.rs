@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
-use crate::backend::{Revision, Source, Stored};
-use crate::changes::{Observed, Watch, Watches};
+use super::cache::Basis;
+use super::nesting::Standing;
+use super::routing::Routing;
+use crate::backend::{Revision, Stored};
+use crate::changes::{Watch, Watches};
 use crate::engine::Engine;
 use crate::entry::Entry;
 use crate::error::{Error, ErrorKind};
 use crate::expiry::Life;
-use crate::failover::Breaker;
 use crate::key::{Key, RegionPath, Tag};
 use crate::telemetry::Meter;
 
@@ -23,38 +25,34 @@ pub(crate) struct Groups {
     pub(super) tags: Vec<Tag>,
     watches: Arc<[Watch]>,
     path: RegionPath,
-    function: Option<Key>,
+    function: Option<String>,
 }
 
 impl Groups {
-    pub(super) fn check_size(path: &RegionPath, tags: usize) -> Result<(), Error> {
-        if (1 + path.levels().count()) * (1 + tags) <= MAX_GROUPS {
-            return Ok(());
-        }
-        let cause =
-            format_args!("an entry's tags times its region's depth must be under {MAX_GROUPS}");
-        Err(Error::new(ErrorKind::Key, cause))
-    }
-
     pub(crate) fn new(
         engine: &Engine,
         path: &RegionPath,
-        function: Option<Key>,
+        function: Option<&str>,
         tags: &[Tag],
-    ) -> Arc<Self> {
-        let levels = || [""].into_iter().chain(path.levels());
-        let tagged = |tag| levels().map(move |level| engine.names.tag_stamp(level, tag));
-        let regions = levels().map(|level| engine.names.region_stamp(level));
-        let keys: Arc<[Key]> =
-            regions.chain(function.clone()).chain(tags.iter().copied().flat_map(tagged)).collect();
+    ) -> Result<Arc<Self>, Error> {
+        let (names, levels) = (&engine.host.names, || [""].into_iter().chain(path.levels()));
+        if levels().count() * (1 + tags.len()) > MAX_GROUPS {
+            let cause =
+                format!("an entry's tags times its region's depth must be under {MAX_GROUPS}");
+            return Err(Error::new(ErrorKind::Key, cause));
+        }
+        let tagged = tags.iter().flat_map(|tag| levels().map(|level| names.tag_stamp(level, *tag)));
+        let regions = levels().map(|level| names.region_stamp(level));
+        let function_stamp = function.map(|function| names.function_stamp(path, function));
+        let keys: Arc<[Key]> = regions.chain(function_stamp).chain(tagged).collect();
         let watches = keys.iter().map(|key| engine.changes().watch(key)).collect();
-        Arc::new(Self { keys, tags: tags.to_vec(), watches, path: path.clone(), function })
+        let (tags, path, function) = (tags.to_vec(), path.clone(), function.map(Into::into));
+        Ok(Arc::new(Self { keys, tags, watches, path, function }))
     }
 }
 
 #[derive(Clone)]
 pub(crate) struct Address {
-    pub(crate) key: Key,
     pub(super) groups: Arc<Groups>,
     pub(super) watches: Watches,
 }
@@ -66,42 +64,42 @@ pub(crate) struct Fetched {
     pub(crate) live: Option<(Entry, Life)>,
     /// The entry, if it does not bear its groups' stamps.
     pub(super) unstamped: Option<Entry>,
-    /// Those of the entry's tags, if they are not the caller's.
-    pub(super) retagged: Option<Watches>,
-    pub(super) observed: Observed,
+    pub(super) basis: Basis,
 }
 
 impl Address {
-    pub(crate) fn new(engine: &Engine, key: Key, groups: Arc<Groups>) -> Self {
-        let watches = Watches { key: engine.changes().watch(&key), groups: groups.watches.clone() };
-        Self { key, groups, watches }
+    pub(crate) fn new(engine: &Engine, key: &Key, groups: Arc<Groups>) -> Self {
+        let watches = Watches { key: engine.changes().watch(key), groups: groups.watches.clone() };
+        Self { groups, watches }
     }
 
-    /// Reads the entry and its stamps from the primary itself.
+    pub(crate) fn key(&self) -> &Key {
+        self.watches.key.key()
+    }
+
+    /// Reads the entry and its stamps from the primary itself, or fails.
     pub(crate) async fn fetch_primary(
         &self,
         engine: &Engine,
         meter: &Meter,
     ) -> Result<Fetched, Error> {
-        let observed = engine.changes().begin();
-        self.fetch(engine, meter, engine.failover.primary_only()?, Source::Primary, observed).await
+        self.fetch(engine, meter, &mut Routing::primary_only()).await
     }
 
-    /// `observed` must have been noted before `from` was chosen: a write that changes the route
-    /// must also outdate what the old route answers.
+    /// Reads them from wherever the routing leads.
     pub(super) async fn fetch(
         &self,
         engine: &Engine,
         meter: &Meter,
-        from: &Breaker,
-        source: Source,
-        observed: Observed,
+        routing: &mut Routing,
     ) -> Result<Fetched, Error> {
-        let (mut retagged, mut reads) = (None::<Box<Self>>, 0);
+        let (mut retagged, mut reads) = (None, 0);
         loop {
-            let Self { key, groups, .. } = retagged.as_deref().unwrap_or(self);
-            let read = from.backend.read(key, &groups.keys, source);
-            let Stored { entry: bytes, stamps } = from.run(meter, read).await?;
+            let address @ Self { groups, .. } = retagged.as_ref().unwrap_or(self);
+            let (observed, from) = routing.pick(engine).await?;
+            let read =
+                from.run(meter, from.backend.read(self.key(), &groups.keys, routing.source)).await;
+            let Stored { entry: bytes, stamps } = read.inspect_err(|_| routing.move_on())?;
             reads += 1;
             let revision = bytes.as_deref().map(Revision::of).unwrap_or_default();
             let mut entry =
@@ -109,9 +107,10 @@ impl Address {
             if let Some(entry) = &entry
                 && !entry.tags().eq(groups.tags.iter().copied())
                 && reads < MAX_READS
-                && let Some(other) = self.with_tags(engine, &Vec::from_iter(entry.tags()))
+                && let (function, tags) = (groups.function.as_deref(), Vec::from_iter(entry.tags()))
+                && let Ok(groups) = Groups::new(engine, &groups.path, function, &tags)
             {
-                retagged = Some(other);
+                retagged = Some(Self::new(engine, self.key(), groups));
                 continue;
             }
             let now = engine.config.clock.now();
@@ -119,21 +118,16 @@ impl Address {
             let live = entry
                 .map(|entry| (entry.life(from.backend.now(), now), entry))
                 .and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));
-            let retagged = retagged.map(|address| address.watches);
-            return Ok(Fetched { revision, live, unstamped, retagged, observed });
+            let standing =
+                if routing.is_on_primary() { Standing::Verified } else { Standing::Unverified };
+            let basis = Basis { watches: address.watches.clone(), observed, standing };
+            return Ok(Fetched { revision, live, unstamped, basis });
         }
-    }
-
-    fn with_tags(&self, engine: &Engine, tags: &[Tag]) -> Option<Box<Self>> {
-        let Groups { path, function, .. } = &*self.groups;
-        Groups::check_size(path, tags.len()).ok()?;
-        let groups = Groups::new(engine, path, function.clone(), tags);
-        Some(Box::new(Self::new(engine, self.key.clone(), groups)))
     }
 
     fn report_foreign(&self, meter: &Meter) -> Option<Entry> {
         let cause = "the key holds something that is not a known kind of entry";
-        meter.fault(Some(self.key.as_str()), &Error::new(ErrorKind::Codec, cause));
+        meter.fault(Some(self.key().as_str()), &Error::new(ErrorKind::Codec, cause));
         None
     }
 }

@@ -39,9 +39,6 @@ pub(crate) async fn all<F: Future>(futures: Vec<F>) -> Vec<F::Output> {
     }
 }
 
-/// A key that this caller is to load: its place in the batch, and its load unless it is uncached.
-type Won<T> = (usize, Option<Box<Load<T>>>);
-
 /// A key without a call is loaded but not cached.
 pub(crate) async fn resolve_many<K, T, E, F, Fut, Found>(
     calls: Vec<(K, Option<Box<Call<T>>>)>,
@@ -55,7 +52,7 @@ where
     Found: IntoIterator<Item = (K, T)>,
 {
     let step = |at: usize, call, lead| advance(call, lead).map(move |progress| (at, progress));
-    let (mut keys, mut round, mut won) = (Vec::new(), Vec::new(), Vec::<Won<T>>::new());
+    let (mut keys, mut round, mut won) = (Vec::new(), Vec::new(), Vec::new());
     for (at, (key, call)) in calls.into_iter().enumerate() {
         keys.push(key);
         match call {
@@ -79,7 +76,8 @@ where
         }
         if !won.is_empty() {
             won.sort_by_key(|(at, _)| *at);
-            values.extend(load(std::mem::take(&mut won), &keys, &mut loader).await?);
+            let won = won.drain(..).map(|(at, load)| (keys[at].clone(), load)).unzip();
+            values.extend(load(won, &mut loader).await?);
         }
         let Some(woken) = following.by_ref().ready_chunks(keys.len().max(1)).next().await else {
             return Ok(values);
@@ -94,8 +92,7 @@ where
 }
 
 async fn load<K, T, E, Fut, Found>(
-    mut won: Vec<Won<T>>,
-    all_keys: &[K],
+    (keys, mut loads): (Vec<K>, Vec<Option<Box<Load<T>>>>),
     loader: &mut impl FnMut(Vec<K>) -> Fut,
 ) -> Result<Vec<(K, T)>, E>
 where
@@ -104,14 +101,13 @@ where
     Fut: Future<Output = Result<Found, E>>,
     Found: IntoIterator<Item = (K, T)>,
 {
-    let keys = Vec::from_iter(won.iter().map(|(at, _)| all_keys[*at].clone()));
     let mut names = Keys::new();
-    for load in won.iter_mut().filter_map(|(_, load)| load.as_mut()) {
+    for load in loads.iter_mut().flatten() {
         load.begin();
-        names.push(load.name());
+        names.push(load.call.address.watches.key.clone());
     }
-    let region = won.iter().find_map(|(_, load)| Some(load.as_ref()?.call.meter().region()));
-    let span = tracing::info_span!(target: "dogpile", "load", region, keys = won.len());
+    let region = loads.iter().flatten().next().map(|load| load.call.meter().region());
+    let span = tracing::info_span!(target: "dogpile", "load", region, keys = keys.len());
     let scope = Scope::new(names, false);
     let asked = keys.clone();
     let mut found: HashMap<K, T> =
@@ -120,7 +116,7 @@ where
             Err(error) => {
                 let standing = scope.standing_so_far();
                 let stale =
-                    Vec::from_iter(won.into_iter().map(|(_, load)| load?.fail(None, standing)));
+                    Vec::from_iter(loads.into_iter().map(|load| load?.fail(None, standing)));
                 let stale = keys.into_iter().zip(stale).map(|(key, stale)| Some((key, stale?)));
                 return stale.collect::<Option<_>>().ok_or(error);
             }
@@ -128,8 +124,8 @@ where
     let (standing, values) =
         (scope.standing().await, Vec::from_iter(keys.iter().map(|key| found.remove(key))));
     let mut commits = Vec::new();
-    for ((_, load), value) in won.into_iter().zip(&values) {
-        let loaded = value.as_ref().map(|value| (value, Verdict::Store(None))).ok_or(Absent);
+    for (load, value) in loads.into_iter().zip(&values) {
+        let loaded = value.as_ref().map(|value| (value, Verdict::Store(None)));
         commits.extend(load.map(|load| load.finish(loaded, standing)));
     }
     all(commits).await;

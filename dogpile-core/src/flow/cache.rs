@@ -8,9 +8,10 @@ use super::nesting::{self, Standing};
 use crate::changes::{Observed, Watches};
 use crate::codec::Cacheable;
 use crate::engine::{Engine, Instance, Name};
+use crate::error::Error;
 use crate::key::RegionPath;
 use crate::lease::Contention;
-use crate::local::{AnyTable, HasTable, Table};
+use crate::local::Table;
 use crate::singleflight::{self, Flights};
 use crate::telemetry::DIRECT;
 
@@ -25,17 +26,17 @@ pub(super) struct Basis {
 }
 
 /// What a leader leaves for its followers.
-pub(super) type Outcome<T> = (Result<T, SharedError>, Basis);
+type Outcome<T> = (Result<T, SharedError>, Basis);
 pub(super) type Leader<T> = singleflight::Leader<Outcome<T>, Contention>;
 pub(super) type Follower<T> = singleflight::Follower<Outcome<T>, Contention>;
 
 pub(crate) struct Cache<T> {
-    pub(crate) table: Table<T>,
+    pub(crate) table: Arc<Table<T>>,
     pub(super) flights: Flights<Outcome<T>, Contention>,
     /// `None` for direct calls.
     pub(crate) name: Option<Name>,
     /// Those of an entry in the root region that has no tags, as most have.
-    pub(super) usual_groups: Arc<Groups>,
+    pub(super) usual_groups: Result<Arc<Groups>, Error>,
 }
 
 impl<T: Cacheable> Cache<T> {
@@ -50,15 +51,9 @@ impl<T: Cacheable> Cache<T> {
     #[cold]
     fn new(engine: &Engine, name: Option<Name>) -> Arc<Self> {
         let function = name.as_ref().map(|name| name.function.as_str());
-        let stamp = function.map(|name| engine.names.function_stamp(RegionPath::ROOT, name));
-        let usual_groups = Groups::new(engine, RegionPath::ROOT, stamp, &[]);
-        let meter = engine.telemetry.meter(function.unwrap_or(DIRECT));
-        engine.local.add_table(meter, |table| Self {
-            table,
-            flights: Flights::new(),
-            name,
-            usual_groups,
-        })
+        let table = engine.local.add_table(engine.telemetry.meter(function.unwrap_or(DIRECT)));
+        let usual_groups = Groups::new(engine, RegionPath::ROOT, function, &[]);
+        Arc::new(Self { table, flights: Flights::new(), name, usual_groups })
     }
 
     /// A local hit, or `None`.
@@ -69,11 +64,5 @@ impl<T: Cacheable> Cache<T> {
             key,
             nesting::needs_no_check,
         )
-    }
-}
-
-impl<T: Cacheable> HasTable for Cache<T> {
-    fn table(&self) -> &dyn AnyTable {
-        &self.table
     }
 }

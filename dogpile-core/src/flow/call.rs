@@ -1,24 +1,24 @@
 //! One call that has missed the local tier.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::address::{Address, Groups};
-use super::cache::{Basis, Cache, Follower, Leader, Outcome};
+use super::cache::{Basis, Cache, Follower, Leader};
 use super::job::Sharing;
 use super::nesting;
-use crate::changes::{Moment, Observed, Validity};
+use super::routing::Routing;
+use crate::backend::Source;
+use crate::changes::{Moment, Validity};
 use crate::clock::Tick;
 use crate::codec::{Cacheable, Coder, Encoded, Format};
 use crate::engine::Engine;
 use crate::entry::Entry;
 use crate::error::Error;
-use crate::expiry::{Age, Life};
-use crate::failover::Route;
+use crate::expiry::Life;
 use crate::key::{Key, RegionPath};
-use crate::lease::Contention;
-use crate::local::{Details, LocalCopy, LocalKey};
+use crate::local::{LocalCopy, LocalKey};
 use crate::options::{Options, Policy};
-use crate::singleflight::Role;
 use crate::telemetry::{Event, Meter};
 
 /// A region as it stands for one call.
@@ -35,42 +35,9 @@ pub(crate) struct Place<'a> {
 pub(super) struct Found<T> {
     pub(super) value: T,
     pub(super) life: Life,
-    pub(super) age: Age,
     pub(super) basis: Basis,
-    /// What serving it counts as, if it is fresh.
-    pub(super) hit: Event,
-}
-
-/// How far a call has got with the backends.
-pub(super) struct Routing {
-    pub(super) route: Route,
-    /// When the primary was last asked, or found to be out of use.
-    last_try: Option<Observed>,
-    /// It has claimed or followed, so a trusted copy or a replica would tell it nothing new.
-    pub(super) needs_primary: bool,
-}
-
-impl Routing {
-    /// Notes the beginning of an operation. Call it before picking a backend.
-    pub(super) fn begin(&mut self, engine: &Engine) -> Observed {
-        let now = engine.changes().begin();
-        let is_usable = engine.failover.primary.is_usable();
-        // A call that stays on the fallback after a recovery must not renew anyone's trust.
-        let is_try = self.route == Route::Primary || !is_usable;
-        let last_try = *self.last_try.insert(self.last_try.filter(|_| !is_try).unwrap_or(now));
-        if self.route == Route::Primary && !is_usable {
-            self.route = Route::Fallback;
-        }
-        Observed { began: now.began, ..last_try }
-    }
-}
-
-/// What a call has been counted as, so that none counts twice.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Counted {
-    Nothing,
-    Read,
-    Wait,
+    pub(super) counts_as: Event,
+    pub(super) needs_refresh: bool,
 }
 
 /// One call, with its key built and its options settled.
@@ -80,11 +47,12 @@ pub struct Call<T> {
     pub(crate) background: bool,
     pub(super) policy: Policy,
     pub(super) routing: Routing,
-    cache: Arc<Cache<T>>,
+    pub(super) cache: Arc<Cache<T>>,
     local_key: LocalKey,
     coder: (Coder<T>, Format),
     arrived: Moment,
-    counted: Counted,
+    /// Whether it has been counted as a read, and as a wait.
+    counted: [bool; 2],
 }
 
 impl<T: Cacheable> Call<T> {
@@ -96,32 +64,29 @@ impl<T: Cacheable> Call<T> {
         coder: Coder<T>,
     ) -> Result<Box<Self>, Error> {
         let policy = Policy::new(options, defaults, &engine.config.defaults);
-        let tags = policy.tags();
-        let groups = if path.as_str().is_empty() && tags.is_empty() {
-            cache.usual_groups.clone()
-        } else {
-            let meter = &cache.table.meter;
-            Groups::check_size(path, tags.len()).inspect_err(|error| meter.fault(None, error))?;
-            let stamp =
-                cache.name.as_ref().map(|it| engine.names.function_stamp(path, &it.function));
-            Groups::new(engine, path, stamp, tags)
+        let groups = match (path.as_str(), policy.tags()) {
+            ("", []) => cache.usual_groups.clone(),
+            (_, tags) => {
+                Groups::new(engine, path, cache.name.as_ref().map(|it| &*it.function), tags)
+            }
         };
+        let groups = groups.inspect_err(|error| cache.table.meter.fault(None, error))?;
         Ok(Box::new(Self {
             engine: engine.clone(),
-            address: Address::new(engine, key, groups),
+            address: Address::new(engine, &key, groups),
             background: false,
             policy,
-            routing: Routing { route: Route::Primary, last_try: None, needs_primary: false },
+            routing: Routing::START,
             cache,
             local_key,
             coder: (coder, format.unwrap_or(engine.config.format)),
             arrived: engine.changes().now(),
-            counted: Counted::Nothing,
+            counted: [false; 2],
         }))
     }
 
-    pub(super) fn key(&self) -> &Key {
-        &self.address.key
+    pub(crate) fn key(&self) -> &Key {
+        self.address.key()
     }
 
     pub(crate) fn meter(&self) -> &Arc<Meter> {
@@ -132,19 +97,13 @@ impl<T: Cacheable> Call<T> {
         self.engine.config.clock.now()
     }
 
-    pub(super) fn is_on_primary(&self) -> bool {
-        self.routing.route == Route::Primary
-    }
-
     pub(super) fn fault(&self, error: &Error) {
         self.meter().fault(Some(self.key().as_str()), error);
     }
 
     pub(super) fn encode(&self, value: &T) -> Result<Encoded, Error> {
-        let (coder, format) = &self.coder;
-        coder
-            .encode(value, *format, self.engine.config.limits)
-            .inspect_err(|error| self.fault(error))
+        let ((coder, format), limits) = (&self.coder, self.engine.config.limits);
+        coder.encode(value, *format, limits).inspect_err(|error| self.fault(error))
     }
 
     pub(super) fn decode(&self, entry: &Entry) -> Result<T, Error> {
@@ -155,55 +114,68 @@ impl<T: Cacheable> Call<T> {
         self.cache.table.with(&self.local_key, read)
     }
 
+    /// Whether there is a copy that is neither gone nor changed, and passes the test.
+    pub(super) fn has_copy(&self, test: impl FnOnce(&LocalCopy<T>) -> bool) -> bool {
+        let is_usable = |copy: &LocalCopy<T>| {
+            self.now() < copy.life.gone_at
+                && copy.validity(self.engine.changes()) != Validity::Changed
+        };
+        self.with_copy(|copy| Some(is_usable(copy) && test(copy))) == Some(true)
+    }
+
+    /// Whether the copy is better than what a read or load that began then has brought. A full
+    /// backend goes on showing the stale entry that it would not let this process replace.
+    pub(super) fn has_newer_copy(&self, began: Moment, brought_fresh: bool) -> bool {
+        self.has_copy(|copy| {
+            let was_refused = !copy.is_shared() && !brought_fresh;
+            self.now() < copy.life.fresh_until && (was_refused || copy.observed.get().began > began)
+        })
+    }
+
     /// Keeps a copy of the entry's value, unless that is outdated already.
-    pub(super) fn keep(
-        &self,
-        value: &T,
-        (entry, life): &(Entry, Life),
-        basis: &Basis,
-        shared: bool,
-    ) {
-        if self.engine.changes().validity(&basis.watches, basis.observed) == Validity::Changed {
-            return;
+    pub(super) fn keep(&self, value: &T, entry: &(Entry, Life), basis: &Basis, shared: bool) {
+        let Basis { watches, observed, .. } = basis.clone();
+        if self.engine.changes().validity(&watches, observed) != Validity::Changed {
+            let copy = LocalCopy::new(
+                value.clone(),
+                entry,
+                self.policy.beta(),
+                (watches, observed),
+                shared,
+            );
+            self.engine.local.keep(&self.cache.table, &self.local_key, copy);
         }
-        // Entries are far smaller than 4 GiB.
-        let (size, watches) = (entry.bytes.len() as u32, basis.watches.clone());
-        let details = Details { revision: entry.revision(), size, life: *life, watches };
-        let no_refresh_until = life.no_refresh_until(self.policy.beta());
-        let copy = LocalCopy::new(value.clone(), details, no_refresh_until, basis.observed, shared);
-        self.engine.local.keep(&self.cache.table, &self.local_key, copy, self.now());
     }
 
     /// Lets this process serve the copy without trying a refresh for a while.
-    pub(super) fn put_off_refresh(&self, time: std::time::Duration) {
-        self.with_copy(|copy| {
-            Some(&copy.retry_at).map(|retry_at| retry_at.raise(self.now() + time))
-        });
+    pub(super) fn put_off_refresh(&self, time: Duration) {
+        self.with_copy(|copy| Some(&copy.retry_at).map(|at| at.raise(self.now() + time)));
     }
 
     /// Counts the call as a hit, a stale hit or a miss: whichever comes first.
     pub(super) fn count_as(&mut self, event: Event) {
-        if self.counted == Counted::Nothing {
-            self.counted = Counted::Read;
+        if !std::mem::replace(&mut self.counted[0], true) {
             self.meter().count(event);
-            if !self.is_on_primary() {
+            if !self.routing.is_on_primary() {
                 self.meter().count(Event::Fallback);
             }
         }
     }
 
-    /// Ends the call with a value that it found, and passes that on to its followers.
-    pub(super) fn serve(&mut self, found: Found<T>, leader: Option<Leader<T>>) -> T {
-        let Found { value, age, basis, hit, .. } = found;
-        self.count_as(if age == Age::Stale { Event::StaleServed } else { hit });
-        if let Some(leader) = leader {
-            leader.share(|| (Ok(value.clone()), basis));
+    pub(super) fn count_as_waiting(&mut self) {
+        self.count_as(Event::Miss);
+        if !std::mem::replace(&mut self.counted[1], true) {
+            self.meter().count(Event::Waited);
         }
-        value
     }
 
-    pub(super) fn join(&self) -> Role<Outcome<T>, Contention> {
-        self.cache.flights.join(self.key(), self.now(), self.policy.wait())
+    /// Ends the call with a value that it found, and passes that on to its followers.
+    pub(super) fn serve(&mut self, found: Found<T>, leader: Option<Leader<T>>) -> T {
+        self.count_as(found.counts_as);
+        if let Some(leader) = leader {
+            leader.share(|| (Ok(found.value.clone()), found.basis));
+        }
+        found.value
     }
 
     /// Waits for the flight's result. Without one, the call goes round again, perhaps as leader.
@@ -212,29 +184,30 @@ impl<T: Cacheable> Call<T> {
         follower: Follower<T>,
         sharing: Option<Sharing<E>>,
     ) -> Result<Result<T, E>, Option<Leader<T>>> {
-        self.count_as(Event::Miss);
-        if std::mem::replace(&mut self.counted, Counted::Wait) < Counted::Wait {
-            self.meter().count(Event::Waited);
-        }
-        if let Some(leader) = follower.wait(&self.engine.config.clock, self.policy.wait()).await {
-            self.routing.needs_primary = true;
-            return Err(Some(leader));
-        }
-        let (result, basis) =
-            follower.result().filter(|(_, basis)| self.may_take(basis)).ok_or(None)?;
+        let outcome = match follower.wait(&self.engine.config.clock, self.policy.wait()).await {
+            Err(outcome) => outcome,
+            Ok(leader) => {
+                self.routing.source = Source::Primary;
+                return Err(Some(leader));
+            }
+        };
+        let (result, basis) = outcome.filter(|(_, basis)| self.may_take(basis)).ok_or(None)?;
         let result = match result {
             Ok(value) => Ok(value.clone()),
             Err(error) => Err(sharing.and_then(|sharing| sharing.restore(error)).ok_or(None)?),
         };
-        nesting::took(basis.standing);
+        nesting::took(basis.standing, None);
         Ok(result)
     }
 
-    /// A caller who was there before the value was confirmed cannot have seen a later invalidation
-    /// return. Any other is held to the rule of a local hit, which is too lax for one inside a load.
+    /// A caller who was there before the backend was asked cannot have seen a later invalidation
+    /// return. Any other is held to the rule of a local hit. A load needs more than either: a
+    /// result that is no older than itself.
     fn may_take(&self, Basis { watches, observed, .. }: &Basis) -> bool {
+        if nesting::is_inside_a_load() {
+            return self.arrived < observed.began.min(observed.asked);
+        }
         self.arrived < observed.asked
-            || (!nesting::is_inside_a_load()
-                && self.engine.changes().validity(watches, *observed) == Validity::Current)
+            || self.engine.changes().validity(watches, *observed) == Validity::Current
     }
 }

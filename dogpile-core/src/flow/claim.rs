@@ -7,74 +7,46 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::cache::Leader;
 use super::call::Call;
 use super::read::{Lookup, unconfirmed_copy};
-use crate::backend::{Acquired, Claim, Holder, Revision, Token};
+use crate::backend::{Acquired, Claim, Holder, Source, Token};
 use crate::codec::Cacheable;
 use crate::error::{Error, ErrorKind};
-use crate::expiry::Age;
-use crate::failover::{Route, unavailable};
-use crate::lease::{Contention, Lease, SLOWEST_POLL, Wakeup};
+use crate::failover::Route;
+use crate::host::Wakeup;
+use crate::lease::{Lease, SLOWEST_POLL, Terms};
 use crate::options::MAX_DURATION;
-use crate::runtime;
 
-/// The conditions of a [`Claim`].
-#[derive(Clone, Copy, Default)]
-pub(super) struct Conditions {
-    pub(super) seen: Option<Revision>,
-    pub(super) has_stale: bool,
-    pub(super) wait: Duration,
-    pub(super) new_fence: bool,
-}
-
-/// Asks the call's backend. After an error the call is on its next route, which may be `Nowhere`.
+/// Asks the call's backend, on no conditions but those that `conditions` adds. After an error the
+/// call is on its next route.
 pub(super) async fn claim<T: Cacheable>(
     call: &mut Call<T>,
-    Conditions { seen, has_stale, wait, new_fence }: Conditions,
+    conditions: impl FnOnce(Claim) -> Claim,
 ) -> Result<Result<Lease, Acquired>, Error> {
-    call.routing.begin(&call.engine);
-    call.routing.needs_primary = true;
-    call.engine.failover.pick(&mut call.routing.route).await.ok_or_else(unavailable)?;
-    let (engine, route) = (&call.engine, call.routing.route);
+    call.routing.source = Source::Primary;
+    let (engine, meter) = (&call.engine, &call.cache.table.meter);
+    let (_, from) = call.routing.pick(engine).await?;
     let lock = if engine.config.has_lasting_leases() { MAX_DURATION } else { call.policy.lock() };
-    let (token, origin) = (Token::random(), engine.identity.origin);
-    let holder = Holder { key: call.key().clone(), token, origin, lock };
-    let claim = Claim { holder, seen, has_stale, wait, new_fence };
-    let answer = engine.leases(route).acquire(claim, &call.address.groups.keys, call.meter()).await;
-    match answer {
-        Err(_) => call.routing.route = route.next(),
-        Ok(Err(Acquired::Repaired)) => {
-            call.fault(&Error::new(
-                ErrorKind::Codec,
-                "the key held data of another type, now removed",
-            ));
-        }
-        Ok(_) => {}
+    let holder = Holder {
+        key: call.key().clone(),
+        token: Token::random(),
+        origin: engine.host.origin,
+        lock,
+    };
+    let (seen, has_stale, wait, new_fence) = Default::default();
+    let claim = conditions(Claim { holder, seen, has_stale, wait, new_fence });
+    let (backend, groups) = (from.backend.clone(), call.address.groups.keys.clone());
+    let terms = Terms { backend, claim, groups, meter: meter.clone() };
+    let answer = from.run(meter, Lease::acquire(&engine.leases, terms)).await;
+    if let Ok(Err(Acquired::Repaired)) = answer {
+        call.fault(&Error::new(ErrorKind::Codec, "the key held data of another type, now removed"));
     }
-    answer
-}
-
-/// What a load runs under.
-pub(super) struct Grant {
-    /// `None` if no backend could be reached.
-    pub(super) lease: Option<Lease>,
-    pub(super) background: Option<OwnedSemaphorePermit>,
-}
-
-/// When to ask again: at a notice, or else after a while.
-pub(super) struct Retry(Wakeup, Duration);
-
-impl Retry {
-    pub(super) async fn due(self) {
-        tokio::select! {
-            biased;
-            () = self.0.wait() => {}
-            () = runtime::sleep(self.1) => {}
-        }
-    }
+    answer.inspect_err(|_| call.routing.move_on())
 }
 
 pub(super) enum Claimed {
-    Won(Grant),
-    Lost(Retry),
+    /// With no lease if no backend could be reached, and a permit if it may run in the background.
+    Won(Option<Lease>, Option<OwnedSemaphorePermit>),
+    /// Ask again at a notice, or else after this long.
+    Lost(Wakeup, Duration),
     /// The lookup is out of date.
     ReadAgain,
     /// The leader took so long that another is loading in its place.
@@ -87,35 +59,32 @@ pub(super) async fn claim_for_flight<T: Cacheable>(
     leader: &Leader<T>,
 ) -> Claimed {
     let (has_stale, route) = (lookup.found.is_some(), call.routing.route);
-    let wakeup = call.engine.wakeups.register(call.key());
-    let permit = || call.engine.background_loads.clone().try_acquire_owned().ok();
-    let background = call.background.then(permit);
-    if has_stale && matches!(background, Some(None)) {
-        return Claimed::Lost(Retry(wakeup, Duration::ZERO));
+    let wakeup = call.engine.host.wakeups.register(call.key());
+    let permit = call.background.then(|| call.engine.background_loads.clone().try_acquire_owned());
+    if has_stale && matches!(permit, Some(Err(_))) {
+        return Claimed::Lost(wakeup, Duration::ZERO);
     }
     // In an outage, a flight that has ended since the lookup may have left only a copy.
-    if route != Route::Primary {
-        let last_try = call.routing.begin(&call.engine);
-        let copy = unconfirmed_copy(call, last_try).and_then(|copy| copy.found);
-        if copy.is_some_and(|copy| copy.age == Age::Fresh) {
-            return Claimed::ReadAgain;
-        }
+    if unconfirmed_copy(call).is_some_and(|copy| !copy.needs_refresh) {
+        return Claimed::ReadAgain;
     }
     let contention = *leader.notes();
     let is_impatient = !has_stale && (leader.is_ramping() || contention.has_waited_enough());
     let seen = (!contention.keeps_changing()).then_some(lookup.revision);
     let wait = if is_impatient { Duration::ZERO } else { call.policy.wait() };
-    let lease = match claim(call, Conditions { seen, has_stale, wait, new_fence: false }).await {
-        Ok(Ok(lease)) if !(seen.is_some() && was_read_in_halves(lookup, &lease)) => Some(lease),
+    // Cluster reads an entry and its stamps apart, and a whole load can fit in between.
+    let was_misread = |lease: &Lease| {
+        let entry = lookup.unstamped.as_ref().filter(|_| seen.is_some());
+        entry.is_some_and(|entry| entry.bears(lease.stamps.iter().copied().map(Some)))
+    };
+    let lease = match claim(call, |claim| Claim { seen, has_stale, wait, ..claim }).await {
+        Ok(Ok(lease)) if !was_misread(&lease) => Some(lease),
         Err(_) if route == Route::Nowhere => None,
         Ok(Err(Acquired::Held { retry_in, fence, failures })) => {
             if has_stale {
                 call.put_off_refresh(retry_in.min(SLOWEST_POLL));
             }
-            return Claimed::Lost(Retry(
-                wakeup,
-                leader.notes().held(fence, failures).min(retry_in),
-            ));
+            return Claimed::Lost(wakeup, leader.notes().held(fence, failures).min(retry_in));
         }
         Ok(_) | Err(_) => {
             leader.notes().changed();
@@ -125,12 +94,6 @@ pub(super) async fn claim_for_flight<T: Cacheable>(
     if !leader.begin_load(call.now(), call.policy.wait()) {
         return Claimed::Replaced;
     }
-    *leader.notes() = Contention::default();
-    Claimed::Won(Grant { lease, background: background.flatten() })
-}
-
-/// Cluster reads an entry and its stamps apart, and a whole load can fit in between.
-fn was_read_in_halves<T>(lookup: &Lookup<T>, lease: &Lease) -> bool {
-    let stamps = lease.stamps().iter().copied().map(Some);
-    lookup.unstamped.as_ref().is_some_and(|entry| entry.bears(stamps))
+    *leader.notes() = Default::default();
+    Claimed::Won(lease, permit.and_then(Result::ok))
 }

@@ -9,7 +9,7 @@ use tokio::sync::Mutex;
 use tracing::Instrument;
 
 use super::cache::SharedError;
-use super::load::Load;
+use super::load::{Kind, Load};
 use super::nesting::Scope;
 use crate::codec::Cacheable;
 
@@ -81,7 +81,9 @@ impl<T: Cacheable, E> Job<T, E> {
     where
         F: Future<Output = Result<(T, Verdict), E>>,
     {
-        let scoped = self.load.map(|load| (Scope::new([load.name()].into(), is_detached), load));
+        let scoped = self.load.map(|load| {
+            (Scope::new([load.call.address.watches.key.clone()].into(), is_detached), load)
+        });
         Box::pin(async move {
             let Some((scope, mut load)) = scoped else { return body.await.map(|(value, _)| value) };
             load.begin();
@@ -102,7 +104,7 @@ impl<T: Cacheable, E> Job<T, E> {
                     return load.fail(shared, scope.standing_so_far()).ok_or(error);
                 }
             };
-            load.finish(Ok((&value, verdict)), scope.standing().await).await;
+            load.finish(Some((&value, verdict)), scope.standing().await).await;
             Ok(value)
         })
     }
@@ -113,11 +115,13 @@ impl<T: Cacheable, E> Job<T, E> {
         F: Future<Output = Result<(T, Verdict), E>> + Send + 'static,
         E: Send + 'static,
     {
-        let load = self.load.as_mut().filter(|load| load.may_run_in_background());
+        let load = self.load.as_mut().filter(|load| load.background.is_some());
         let (Some(load), Ok(runtime)) = (load, Handle::try_current()) else {
             return self.run(body);
         };
-        if let Some(stale) = load.serve_stale() {
+        if let Kind::Leading(_, Some(stale)) = &load.kind {
+            load.call.count_as(stale.counts_as);
+            let stale = stale.value.clone();
             runtime.spawn(self.start(body, true).in_current_span());
             return Box::pin(async { Ok(stale) });
         }

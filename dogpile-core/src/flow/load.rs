@@ -3,19 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::OwnedSemaphorePermit;
+
 use super::cache::{Basis, Leader, SharedError};
 use super::call::{Call, Found};
-use super::claim::Grant;
 use super::job::Verdict;
-use super::nesting::{self, Standing};
-use crate::backend::{Key, Record, Revision, Token};
+use super::nesting::Standing;
+use crate::backend::{Revision, Token};
 use crate::changes::{Observed, Validity};
 use crate::clock::Tick;
 use crate::codec::Cacheable;
 use crate::entry::{Draft, Entry};
-use crate::error::Error;
-use crate::expiry::{Age, Life};
+use crate::expiry::Life;
 use crate::failover::Route;
+use crate::lease::Lease;
 use crate::runtime;
 use crate::telemetry::{Event, Timing};
 
@@ -23,71 +24,26 @@ use crate::telemetry::{Event, Timing};
 #[derive(Clone)]
 pub(super) struct Absent;
 
-enum Kind<T> {
-    /// It has a flight, and perhaps a stale value.
+pub(super) enum Kind<T> {
+    /// It leads a flight, and may have a stale value.
     Leading(Leader<T>, Option<Found<T>>),
     /// `refresh`, which counts as a write. It has the primary's revision from after its claim.
     Refresh(Option<Revision>),
 }
 
-/// What became of a load's value.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Commit {
-    /// The backend of the call's route has it.
-    Accepted,
-    /// The key changed meanwhile, or the value was made from an outdated one.
-    Refused,
-    /// No backend said.
-    Unanswered,
-}
-
 pub(super) struct Load<T> {
     // The lease is dropped before the leader, so that the next one finds its release under way.
-    grant: Grant,
-    kind: Kind<T>,
+    lease: Option<Lease>,
+    pub(super) kind: Kind<T>,
+    pub(super) background: Option<OwnedSemaphorePermit>,
     pub(super) call: Box<Call<T>>,
     began: (Tick, Observed),
 }
 
 impl<T: Cacheable> Load<T> {
-    fn new(call: Box<Call<T>>, grant: Grant, kind: Kind<T>) -> Box<Self> {
-        Box::new(Self { began: (call.now(), call.engine.changes().begin()), grant, kind, call })
-    }
-
-    pub(super) fn leading(
-        call: Box<Call<T>>,
-        grant: Grant,
-        leader: Leader<T>,
-        stale: Option<Found<T>>,
-    ) -> Box<Self> {
-        Self::new(call, grant, Kind::Leading(leader, stale))
-    }
-
-    pub(super) fn refreshing(
-        call: Box<Call<T>>,
-        grant: Grant,
-        replaces: Option<Revision>,
-    ) -> Box<Self> {
-        Self::new(call, grant, Kind::Refresh(replaces))
-    }
-
-    pub(super) fn name(&self) -> (Token, Key) {
-        nesting::name(&self.call.engine, self.call.key())
-    }
-
-    pub(super) fn may_run_in_background(&self) -> bool {
-        self.grant.background.is_some()
-    }
-
-    /// For a caller who does not wait for the load.
-    pub(super) fn serve_stale(&mut self) -> Option<T> {
-        let Kind::Leading(_, Some(stale)) = &self.kind else { return None };
-        self.call.count_as(if stale.age == Age::Due {
-            Event::BackendHit
-        } else {
-            Event::StaleServed
-        });
-        Some(stale.value.clone())
+    pub(super) fn new(call: Box<Call<T>>, lease: Option<Lease>, kind: Kind<T>) -> Self {
+        let began = (call.now(), call.engine.changes().begin());
+        Self { lease, kind, background: None, call, began }
     }
 
     pub(super) fn begin(&mut self) {
@@ -103,190 +59,147 @@ impl<T: Cacheable> Load<T> {
 
     /// Whether this process knows of a change since the load began.
     fn is_overtaken(&self) -> bool {
-        self.call.engine.changes().validity(&self.call.address.watches, self.began.1)
-            == Validity::Changed
+        let Call { engine, address, .. } = &*self.call;
+        engine.changes().validity(&address.watches, self.began.1) == Validity::Changed
     }
 
-    /// For the callers who were there before the load began, and no others.
-    fn early_callers_only(&self) -> Observed {
-        Observed { trusted_until: Tick::PAST, ..self.began.1 }
-    }
-
-    fn basis(&self, observed: Observed, standing: Standing) -> Basis {
+    /// Without `observed`, only for the callers who were there before the load began.
+    fn basis(&self, observed: Option<Observed>, standing: Standing) -> Basis {
+        let observed = observed.unwrap_or(Observed { trusted_until: Tick::PAST, ..self.began.1 });
         Basis { watches: self.call.address.watches.clone(), observed, standing }
     }
 
     /// Ends a load that failed. Returns the stale value if that is to be served in its place.
-    pub(super) fn fail(
-        mut self: Box<Self>,
-        shared: Option<SharedError>,
-        standing: Standing,
-    ) -> Option<T> {
+    pub(super) fn fail(self, shared: Option<SharedError>, standing: Standing) -> Option<T> {
         self.took();
         self.call.meter().count(Event::LoadError);
-        let (now, is_overtaken) = (self.call.engine.changes().begin(), self.is_overtaken());
-        let basis =
-            self.basis(if is_overtaken { self.early_callers_only() } else { now }, standing);
-        let (lease, call) = (self.grant.lease.take(), &self.call);
+        let now = Observed { began: self.began.1.began, ..self.call.engine.changes().begin() };
+        let is_current = !self.is_overtaken();
+        let (basis, call) = (self.basis(is_current.then_some(now), standing), &self.call);
         let (leader, stale) = match self.kind {
             Kind::Leading(leader, stale) => (Some(leader), stale),
             Kind::Refresh(_) => (None, None),
         };
         let stale = stale.filter(|Found { life, .. }| {
             let until = if call.policy.stale_on_error() { life.gone_at } else { life.fresh_until };
-            call.now() < until && !is_overtaken
+            is_current && call.now() < until
         });
         let pause = if stale.is_some() { call.policy.lock() } else { Duration::ZERO };
-        lease.into_iter().for_each(|lease| lease.fail(pause));
-        if let Some(stale) = stale {
-            call.put_off_refresh(pause);
-            call.meter().count(Event::StaleServed);
-            return Some(stale.value);
+        self.lease.into_iter().for_each(|lease| lease.fail(pause));
+        match (&stale, shared) {
+            (Some(_), _) => {
+                call.put_off_refresh(pause);
+                call.meter().count(Event::StaleServed);
+            }
+            (None, Some(error)) => leader?.finish(|| (Err(error), basis)),
+            (None, None) => leader?.fail(),
         }
-        match shared {
-            Some(error) => leader?.finish(|| (Err(error), basis)),
-            None => leader?.fail(),
-        }
-        None
+        Some(stale?.value)
     }
 
     /// Ends a load that has a value, or found that the key does not exist.
-    pub(super) async fn finish(
-        mut self: Box<Self>,
-        loaded: Result<(&T, Verdict), Absent>,
-        standing: Standing,
-    ) {
-        let took = self.took();
-        let sealed = match loaded {
-            Ok((value, Verdict::Store(ttl))) => self.seal(value, ttl, took),
-            Ok((_, Verdict::Refuse)) | Err(Absent) => None,
+    pub(super) async fn finish(mut self, loaded: Option<(&T, Verdict)>, standing: Standing) {
+        let (took, route, began) = (self.took(), self.call.routing.route, self.began.1);
+        let sealed = loaded.and_then(|(value, verdict)| self.seal(value, verdict, took));
+        let last_try = self.call.routing.begin(&self.call.engine);
+        let accepted = self.commit(route, sealed.as_ref(), standing).await;
+        let is_shared = route == Route::Primary && accepted == Some(true);
+        let unanswered = if standing == Standing::Verified && last_try.asked > began.asked {
+            last_try
+        } else {
+            began
         };
-        let (route, engine) = (self.call.routing.route, &self.call.engine);
-        let last_try = self.call.routing.begin(engine);
-        let commit =
-            self.commit(route, sealed.as_ref().map(|(_, record)| record.clone()), standing).await;
         // The fallback misses invalidations and is emptied at will, so its answer is no guide.
-        let (is_shared, is_refused) = match (route, commit) {
-            (Route::Primary, Commit::Accepted) => (true, false),
-            (Route::Primary, Commit::Refused) => (false, true),
-            _ => (
-                false,
-                standing == Standing::Outdated || self.is_overtaken() || self.has_successor(),
-            ),
+        let observed = match accepted.filter(|_| route == Route::Primary) {
+            Some(accepted) => accepted.then_some(last_try),
+            None if standing == Standing::Outdated || self.is_overtaken() => None,
+            None if self.call.has_newer_copy(began.began, true) => None,
+            None => Some(Observed { began: began.began, ..unanswered }),
         };
         if let Kind::Refresh(replaces) = self.kind {
-            self.displace_old_value(route, commit, replaces).await;
+            self.displace_old_value(route, accepted, replaces).await;
         }
         let (call, changes) = (&self.call, self.call.engine.changes());
-        let observed = if is_refused {
-            call.meter().count(Event::RefusedCommit);
-            self.early_callers_only()
-        } else {
-            let began = self.began.1;
-            let asked = if standing == Standing::Verified && last_try.asked > began.asked {
-                last_try
-            } else {
-                began
-            };
-            let observed =
-                if is_shared { last_try } else { Observed { began: began.began, ..asked } };
-            // Copies of the old entry may sit in other tables.
-            changes.record_own(&call.address.watches, observed)
-        };
-        let basis = self.basis(observed, standing);
-        if let (Ok((value, _)), Some((entry, _)), false) = (&loaded, &sealed, is_refused) {
-            call.keep(value, entry, &basis, is_shared);
+        // Copies of the old entry may sit in other tables.
+        let observed = observed.map(|it| changes.record_own(&call.address.watches, it));
+        let is_unconfirmed = observed.is_some() && !is_shared;
+        let basis =
+            self.basis(observed, if is_unconfirmed { Standing::Unverified } else { standing });
+        match (observed, loaded, sealed) {
+            (None, ..) => call.meter().count(Event::RefusedCommit),
+            (Some(_), Some((value, _)), Some((entry, _))) => {
+                call.keep(value, &entry, &basis, is_shared)
+            }
+            _ => {}
         }
+        let result = || loaded.map(|(value, _)| value.clone()).ok_or_else(|| Arc::new(Absent) as _);
         match self.kind {
-            Kind::Leading(leader, _) => leader.finish(|| {
-                let absent = |absent| Arc::new(absent) as SharedError;
-                (loaded.map(|(value, _)| value.clone()).map_err(absent), basis)
-            }),
-            Kind::Refresh(_) if is_refused => changes.record(call.key().as_str()),
+            Kind::Leading(leader, _) => leader.finish(|| (result(), basis)),
+            Kind::Refresh(_) if observed.is_none() => changes.record(call.key().as_str()),
             Kind::Refresh(_) => {}
         }
     }
 
-    fn seal(
-        &self,
-        value: &T,
-        ttl: Option<Duration>,
-        load: Duration,
-    ) -> Option<((Entry, Life), Record)> {
-        let call = &self.call;
-        let spans = call.policy.spans(ttl, runtime::random())?;
-        let (value, tags, local_now) =
-            (&call.encode(value).ok()?, &call.address.groups.tags, call.now());
-        let (now, stamps) = match &self.grant.lease {
-            Some(lease) => (lease.now(), lease.stamps()),
+    /// The entry, and how long a backend is to keep it.
+    fn seal(&self, value: &T, verdict: Verdict, load: Duration) -> Option<Sealed> {
+        let (Verdict::Store(ttl), call) = (verdict, &self.call) else { return None };
+        let (spans, tags) = (call.policy.spans(ttl, runtime::random())?, &call.address.groups.tags);
+        let (value, local_now) = (&call.encode(value).ok()?, call.now());
+        let (now, stamps) = match &self.lease {
+            Some(lease) => (lease.terms.backend.now(), &lease.stamps[..]),
             None => (local_now.since(Tick::PAST), &[][..]),
         };
         let entry = Draft { id: Token::random(), now, spans, load, tags, stamps, value }.seal();
-        let (record, life) = (entry.record(spans.total()), entry.life(now, local_now));
-        Some(((entry, life), record))
+        let life = entry.life(now, local_now);
+        Some(((entry, life), spans.total()))
     }
 
-    async fn commit(&mut self, route: Route, record: Option<Record>, standing: Standing) -> Commit {
-        let Some(lease) = self.grant.lease.take() else { return Commit::Unanswered };
-        let failover = &self.call.engine.failover;
-        let (backend, tolerates) = match route {
-            Route::Primary => (&failover.primary, Standing::Verified),
-            Route::Fallback | Route::Nowhere => (&failover.fallback, Standing::Unverified),
-        };
-        if standing > tolerates {
+    /// Whether the backend accepted it. `None` if it was not asked, or did not say.
+    async fn commit(
+        &mut self,
+        route: Route,
+        sealed: Option<&Sealed>,
+        standing: Standing,
+    ) -> Option<bool> {
+        let (lease, engine) = (self.lease.take()?, &self.call.engine);
+        // What no other host reads is held only to the rules of an outage.
+        let is_strict = route == Route::Primary && engine.private_backend.is_none();
+        if standing > if is_strict { Standing::Verified } else { Standing::Unverified } {
             lease.fail(Duration::ZERO);
-            return if standing == Standing::Outdated {
-                Commit::Refused
-            } else {
-                Commit::Unanswered
-            };
+            return None;
         }
         // A backend that is out of use may be missing the write that would refuse this commit.
-        if !backend.is_usable() {
-            return Commit::Unanswered;
-        }
-        match lease.commit(record).await {
-            Ok(true) => Commit::Accepted,
-            Ok(false) => Commit::Refused,
-            Err(_) => Commit::Unanswered,
-        }
-    }
-
-    /// Whether the primary has shown a fresh value for the key since this load began.
-    fn has_successor(&self) -> bool {
-        let is_later = self.call.with_copy(|copy| {
-            let is_fresh = self.call.now() < copy.no_refresh_until;
-            Some(copy.is_shared() && is_fresh && copy.observed.get().began > self.began.1.began)
-        });
-        matches!(self.kind, Kind::Leading(..)) && is_later == Some(true)
+        let to = engine.failover.breaker(route).filter(|it| it.is_usable())?;
+        let record = sealed.map(|((entry, _), keep)| entry.record(*keep));
+        to.run(self.call.meter(), lease.commit(record)).await.ok()
     }
 
     /// Once `refresh` has returned, no backend may serve what it held before, whatever became of
     /// the new value. A later refresh that refused this one may yet be cancelled.
-    async fn displace_old_value(&self, route: Route, commit: Commit, replaces: Option<Revision>) {
-        let failover = &self.call.engine.failover;
-        let is_displaced = match (route, commit, replaces) {
-            (Route::Primary, Commit::Accepted, _) => true,
-            (Route::Primary, _, Some(old)) if failover.primary.is_usable() => {
-                self.discard(old).await.is_ok()
-            }
+    async fn displace_old_value(
+        &self,
+        route: Route,
+        accepted: Option<bool>,
+        old: Option<Revision>,
+    ) {
+        let (call, host, primary) =
+            (&self.call, &self.call.engine.host, &self.call.engine.failover.primary);
+        let discard = async |old| {
+            let discarded = primary.backend.discard(call.key(), old, host.origin);
+            primary.is_usable() && primary.run(call.meter(), discarded).await.is_ok()
+        };
+        let is_displaced = match (route, accepted, old) {
+            (Route::Primary, Some(true), _) => true,
+            (Route::Primary, _, Some(old)) => discard(old).await && discard(old.expired()).await,
             _ => false,
         };
         if !is_displaced {
-            failover.primary.replay_later([self.call.key()]);
+            primary.replay_later([call.key()]);
         }
-        if (route, commit) != (Route::Fallback, Commit::Accepted) {
-            failover.fallback_outdated.set();
+        if (route, accepted) != (Route::Fallback, Some(true)) {
+            host.outdate_fallback();
         }
-    }
-
-    async fn discard(&self, old: Revision) -> Result<(), Error> {
-        let (engine, key) = (&self.call.engine, self.call.key());
-        let primary = &engine.failover.primary;
-        for revision in [old, old.expired()].into_iter().filter(|_| old != Revision::default()) {
-            let discard = primary.backend.discard(key, revision, engine.identity.origin);
-            primary.run(self.call.meter(), discard).await?;
-        }
-        Ok(())
     }
 }
+
+type Sealed = ((Entry, Life), Duration);

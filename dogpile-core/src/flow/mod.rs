@@ -11,6 +11,7 @@ mod job;
 mod load;
 mod nesting;
 mod read;
+mod routing;
 mod update;
 mod write;
 
@@ -26,14 +27,13 @@ pub(crate) use call::Place;
 use claim::{Claimed, claim_for_flight};
 use futures_util::future::Either;
 pub use job::{Job, Sharing, Verdict};
-use load::Load;
+use load::{Kind, Load};
 use read::look_up;
 pub(crate) use read::peek;
 pub(crate) use update::{add, increment, refresh};
 pub(crate) use write::{Write, write};
 
 use crate::codec::Cacheable;
-use crate::singleflight::Role;
 
 /// How a call goes on.
 pub enum Step<T, E> {
@@ -52,41 +52,45 @@ enum Progress<T> {
 
 /// The steps that a backend hit does not reach are boxed, to keep this future small.
 async fn advance<T: Cacheable>(mut call: Box<Call<T>>, mut lead: Option<Leader<T>>) -> Progress<T> {
-    loop {
+    let follower = loop {
         let mut lookup = look_up(&mut call).await;
-        if let Some(fresh) = lookup.take_fresh() {
+        if let Some(fresh) = lookup.found.take_if(|found| !found.needs_refresh) {
             return Progress::Served(call.serve(fresh, lead));
         }
-        if lookup.found.is_none() && nesting::is_loading(&call.engine, call.key()) {
+        if lookup.found.is_none() && nesting::is_loading(&call.address.watches.key) {
             // It would wait for the very load that it is inside.
             return Progress::Loads(None);
         }
 
         // One caller per process goes on. The others take the stale value, or follow that one.
-        let leader =
-            match (lead.take().map_or_else(|| call.join(), Role::Leader), &mut lookup.found) {
-                (Role::Leader(leader), _) => leader,
-                (Role::Follower(follower), found) => match found.take() {
-                    Some(stale) => return Progress::Served(call.serve(stale, None)),
-                    None => return Progress::Follows(call, follower),
-                },
-            };
+        let join = || call.cache.flights.join(call.key(), call.now(), call.policy.wait());
+        let leader = match lead.take().map_or_else(join, Ok) {
+            Ok(leader) => leader,
+            Err(follower) => match lookup.found {
+                Some(stale) => return Progress::Served(call.serve(stale, None)),
+                None => break follower,
+            },
+        };
 
         // One process goes on. The others take the stale value, or wait for the notice.
         match (Box::pin(claim_for_flight(&mut call, &lookup, &leader)).await, lookup.found) {
-            (Claimed::Won(grant), stale) => {
-                return Progress::Loads(Some(Load::leading(call, grant, leader, stale)));
+            (Claimed::Won(lease, background), stale) => {
+                let mut load = Box::new(Load::new(call, lease, Kind::Leading(leader, stale)));
+                load.background = background;
+                return Progress::Loads(Some(load));
             }
-            (Claimed::Lost(_), Some(stale)) => {
+            (Claimed::Lost(..), Some(stale)) => {
                 return Progress::Served(call.serve(stale, Some(leader)));
             }
-            (Claimed::Lost(retry), None) => {
-                return Progress::Follows(call, leader.step_down_until(retry.due()));
+            (Claimed::Lost(wakeup, poll), None) => {
+                break leader.step_down_until(wakeup.or_after(poll));
             }
             (Claimed::ReadAgain, _) => lead = Some(leader),
             (Claimed::Replaced, _) => {}
         }
-    }
+    };
+    call.count_as_waiting();
+    Progress::Follows(call, follower)
 }
 
 /// Takes a call that missed the local tier to a result, or to the right to load.

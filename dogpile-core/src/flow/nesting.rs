@@ -6,19 +6,24 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashSet;
 use futures_util::FutureExt;
+use futures_util::future::{Either, select};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::runtime::Handle;
 
 use crate::backend::Revision;
-use crate::engine::Engine;
-use crate::key::{Key, Token};
+use crate::changes::Watch;
 use crate::runtime::{self, Pending};
+
+/// A check that has taken this long is made again from the housekeeper, since the load may be
+/// blocking the runtime that it was sent on.
+const REPEAT_AFTER: Duration = Duration::from_millis(25);
 
 /// Whether a load may store what it makes of a value. A load has the worst of all that it took.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,8 +37,8 @@ pub(super) enum Standing {
     Outdated,
 }
 
-/// Entries' keys, each with its region's origin.
-pub(super) type Keys = SmallVec<[(Token, Key); 1]>;
+/// As watches, which tell one root region's key from another's.
+pub(super) type Keys = SmallVec<[Watch; 1]>;
 
 struct Frame {
     keys: Keys,
@@ -45,7 +50,7 @@ struct Frame {
 struct Taken {
     standing: Standing,
     checks: Vec<Pending<Standing>>,
-    /// The values that have a check, so that none has two.
+    /// The values that need no further check.
     checked: HashSet<u64>,
 }
 
@@ -77,36 +82,38 @@ fn has_check(copy: &Revision) -> bool {
     copy.value_id().and_then(|id| with_taken(|taken| taken.checked.contains(&id))) == Some(true)
 }
 
-/// Starts the check at once, so that nothing the load goes on to do can overtake it.
-pub(super) fn check<F>(copy: &Revision, check: impl FnOnce() -> F)
+/// Starts the check at once, before the entry can change for some innocent reason.
+pub(super) fn check<F>(copy: &Revision, check: impl Fn() -> F)
 where
     F: Future<Output = Standing> + Send + 'static,
 {
-    if !has_check(copy) {
-        let check = runtime::start_on(Handle::try_current().ok().or_else(runtime::handle), check());
-        with_taken(|taken| {
-            taken.checked.extend(copy.value_id());
-            taken.checks.push(check);
+    let first = runtime::start_on(Handle::try_current().ok().or_else(runtime::handle), check());
+    let answer = runtime::peek(&first);
+    took(answer.unwrap_or_default(), Some(copy));
+    if answer.is_none() {
+        let again = check();
+        let either = runtime::start_on(runtime::handle(), async move {
+            match select(first, pin!(runtime::sleep(REPEAT_AFTER).then(|()| again))).await {
+                Either::Left((Ok(standing), _)) | Either::Right((standing, _)) => standing,
+                Either::Left((Err(_), second)) => second.await,
+            }
         });
+        with_taken(|taken| taken.checks.push(either));
     }
 }
 
-/// Tells the load that this runs in, if any, that it has taken such a value.
-pub(super) fn took(standing: Standing) {
-    if standing != Standing::Verified {
-        with_taken(|taken| taken.standing = taken.standing.max(standing));
-    }
+/// Tells the load that this runs in, if any, what it has taken. The entry needs no further check.
+pub(super) fn took(standing: Standing, entry: Option<&Revision>) {
+    with_taken(|taken| {
+        taken.standing = taken.standing.max(standing);
+        taken.checked.extend(entry.and_then(Revision::value_id));
+    });
 }
 
-pub(super) fn name(engine: &Engine, key: &Key) -> (Token, Key) {
-    (engine.identity.origin, key.clone())
-}
-
-pub(super) fn is_loading(engine: &Engine, key: &Key) -> bool {
+pub(super) fn is_loading(key: &Watch) -> bool {
     let within = |frame: &Arc<Frame>| {
-        let name = name(engine, key);
         std::iter::successors(Some(frame), |frame| frame.outer.as_ref())
-            .any(|frame| frame.keys.contains(&name))
+            .any(|frame| frame.keys.contains(key))
     };
     INNERMOST.try_with(within).unwrap_or(false)
 }
@@ -144,21 +151,17 @@ impl Scope {
     /// For a load that cannot wait for its checks.
     pub(super) fn standing_so_far(&self) -> Standing {
         let taken = self.frame.taken.lock();
-        let known = |check: &Pending<Standing>| check.clone().now_or_never()?.ok();
-        let checks = taken.checks.iter().map(|check| known(check).unwrap_or(Standing::Unverified));
-        checks.fold(taken.standing, Standing::max)
+        let known = |check| runtime::peek(check).unwrap_or(Standing::Unverified);
+        taken.checks.iter().map(known).fold(taken.standing, Standing::max)
     }
 
     /// Waits for the checks.
     pub(super) async fn standing(&self) -> Standing {
-        let checks = std::mem::take(&mut self.frame.taken.lock().checks);
-        let mut worst = Standing::Verified;
+        let checks = self.frame.taken.lock().checks.clone();
         for check in checks {
-            worst = worst.max(check.await.unwrap_or(Standing::Unverified));
+            let _ = check.await;
         }
-        let mut taken = self.frame.taken.lock();
-        taken.standing = taken.standing.max(worst);
-        taken.standing
+        self.standing_so_far()
     }
 }
 

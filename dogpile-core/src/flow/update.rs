@@ -3,15 +3,16 @@
 use std::time::Duration;
 
 use super::call::Call;
-use super::claim::{Conditions, Grant, claim};
+use super::claim::claim;
 use super::job::{Job, Sharing};
-use super::load::Load;
+use super::load::{Kind, Load};
+use super::routing::Routing;
 use super::write::RecordOnDrop;
-use crate::backend::{Incremented, Revision, Source, Token};
+use crate::backend::{Claim, Incremented, Revision, Source, Token};
 use crate::codec::{Cacheable, Encoded, Encoding, counter_bytes};
 use crate::entry::Draft;
 use crate::error::{Error, ErrorKind};
-use crate::failover::{Route, unavailable};
+use crate::failover::Route;
 use crate::options::Spans;
 use crate::runtime;
 
@@ -29,21 +30,21 @@ pub(crate) async fn refresh<T: Cacheable, E>(
 ) -> Job<T, E> {
     let mut lease = None;
     while lease.is_none() && call.routing.route != Route::Nowhere {
-        match claim(&mut call, Conditions { new_fence: true, ..Conditions::default() }).await {
+        match claim(&mut call, |claim| Claim { new_fence: true, ..claim }).await {
             Ok(Ok(granted)) => lease = Some(granted),
             // A claim without conditions is refused only by a faulty backend.
-            Ok(Err(_)) => call.routing.route = call.routing.route.next(),
+            Ok(Err(_)) => call.routing.move_on(),
             Err(_) => {}
         }
     }
     let mut replaces = None;
-    if call.is_on_primary() {
+    if call.routing.is_on_primary() {
         let primary = &call.engine.failover.primary;
         let read =
             primary.run(call.meter(), primary.backend.read(call.key(), &[], Source::Primary));
         replaces = read.await.ok().map(|stored| Revision::of(&stored.entry.unwrap_or_default()));
     }
-    Job::new(Some(Load::refreshing(call, Grant { lease, background: None }, replaces)), sharing)
+    Job::new(Some(Load::new(call, lease, Kind::Refresh(replaces)).into()), sharing)
 }
 
 /// Stores the value unless the key has a live entry. True if it did.
@@ -72,8 +73,8 @@ pub(crate) async fn increment(call: &mut Call<i64>, by: i64, ttl: Duration) -> R
             entry.as_ref().map_or(Ok(0), |entry| call.decode(entry).map_err(not_a_number))?;
         if entry.is_some_and(|entry| entry.encoding == Encoding::Counter) {
             let primary = call.engine.failover.primary_only()?;
-            let add = primary.backend.increment(call.key(), by, call.engine.identity.origin);
-            match as_write(call, primary.run(call.meter(), add)).await? {
+            let add = primary.backend.increment(call.key(), by, call.engine.host.origin);
+            match as_write(call, add).await? {
                 Incremented::To(count) => return Ok(count),
                 Incremented::Overflow => return Err(overflow()),
                 Incremented::NoCounter => continue,
@@ -95,19 +96,22 @@ async fn replace<T: Cacheable>(
     spans: Spans,
     value: &Encoded,
 ) -> Result<bool, Error> {
-    let answer = claim(call, Conditions { seen: Some(seen), ..Conditions::default() }).await?;
-    let Ok(lease) = Some(answer).filter(|_| call.is_on_primary()).ok_or_else(unavailable)? else {
+    call.routing = Routing::primary_only();
+    let Ok(lease) = claim(call, |claim| Claim { seen: Some(seen), ..claim }).await? else {
         return Ok(false);
     };
-    let (now, tags, stamps) = (lease.now(), &call.address.groups.tags, lease.stamps());
+    let (now, tags, stamps) = (lease.terms.backend.now(), &call.address.groups.tags, &lease.stamps);
     let entry =
         Draft { id: Token::random(), now, spans, load: Duration::ZERO, tags, stamps, value }.seal();
     as_write(call, lease.commit(Some(entry.record(spans.total())))).await
 }
 
-async fn as_write<T: Cacheable, R>(call: &Call<T>, operation: impl Future<Output = R>) -> R {
+async fn as_write<T: Cacheable, R>(
+    call: &Call<T>,
+    operation: impl Future<Output = Result<R, Error>>,
+) -> Result<R, Error> {
     let _record = RecordOnDrop(&call.engine, &[call.key()]);
-    let result = operation.await;
-    call.engine.failover.fallback_outdated.set();
+    let result = call.engine.failover.primary.run(call.meter(), operation).await;
+    call.engine.host.outdate_fallback();
     result
 }

@@ -1,6 +1,6 @@
 //! Explicit writes and invalidations.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::address::Address;
@@ -10,14 +10,14 @@ use crate::codec::{Cacheable, Encoded};
 use crate::engine::Engine;
 use crate::entry::Draft;
 use crate::error::Error;
-use crate::failover::{Breaker, Route, unavailable};
+use crate::failover::{Breaker, unavailable};
 use crate::lease::STAMP_MARGIN;
 use crate::options::Spans;
 use crate::runtime;
 use crate::telemetry::{BreakerState, Event, Meter};
 
 pub(crate) enum Write {
-    Store(Box<Address>, Spans, Encoded),
+    Store(Address, Spans, Encoded),
     Remove(Key),
     Expire(Key),
 }
@@ -30,14 +30,14 @@ impl Write {
         ttl: Option<Duration>,
     ) -> Result<Self, Error> {
         Ok(match call.policy.spans(ttl, runtime::random()) {
-            Some(spans) => Self::Store(Box::new(call.address.clone()), spans, call.encode(value)?),
+            Some(spans) => Self::Store(call.address.clone(), spans, call.encode(value)?),
             None => Self::Remove(call.key().clone()),
         })
     }
 
     fn key(&self) -> &Key {
         match self {
-            Self::Store(address, ..) => &address.key,
+            Self::Store(address, ..) => address.key(),
             Self::Remove(key) | Self::Expire(key) => key,
         }
     }
@@ -59,31 +59,25 @@ pub(crate) async fn write(engine: &Engine, meter: &Meter, writes: &[Write]) -> R
     let (failover, keys) = (&engine.failover, Vec::from_iter(writes.iter().map(Write::key)));
     // Dropped after the backends are brought up to date: a read that begins later must not find
     // the old value in either.
-    let mut record = RecordOnDrop(engine, &keys);
+    let record = RecordOnDrop(engine, &keys);
     // Not held up by a pending replay, which a steady stream of writes would keep pending.
     let result = match failover.primary.state() {
         BreakerState::Closed => send(engine, &failover.primary, meter, writes).await,
         _ => Err(unavailable()),
     };
-    let mut route = Route::Nowhere;
+    let mut reaches_fallback = result.is_err();
     if result.is_err() {
         meter.count(Event::Fallback);
         failover.primary.replay_later(keys.iter().copied());
-        route = Route::Fallback;
     }
     // Twice, because no check stops a load from putting an old copy into the fallback. It can take
     // one until the first round is recorded, and the second round removes what it made of that.
-    for is_first in [true, false] {
-        let sent = match failover.pick(&mut route).await {
-            Some(fallback) => send(engine, fallback, meter, writes).await.is_ok(),
-            None => false,
-        };
-        if !sent {
-            route = Route::Nowhere;
-            failover.fallback_outdated.set();
-        }
-        if is_first {
-            drop(std::mem::replace(&mut record, RecordOnDrop(engine, &keys)));
+    for _record in [RecordOnDrop(engine, &keys), record] {
+        reaches_fallback = reaches_fallback
+            && failover.prepare_fallback().await
+            && send(engine, &failover.fallback, meter, writes).await.is_ok();
+        if !reaches_fallback {
+            engine.host.outdate_fallback();
         }
     }
     result
@@ -97,33 +91,30 @@ async fn send(engine: &Engine, to: &Breaker, meter: &Meter, writes: &[Write]) ->
             Write::Expire(key) => Change::Expire(key.clone()),
             Write::Store(address, spans, value) => {
                 let groups = address.groups.keys.iter();
-                let stamps =
-                    &Vec::from_iter(groups.filter_map(|key| stamps.get(key.as_str()).copied()));
+                let stamps = &Vec::from_iter(groups.filter_map(|key| stamps.get(key).copied()));
                 let (id, load, tags) = (Token::random(), Duration::ZERO, &address.groups.tags);
                 let entry = Draft { id, now, spans: *spans, load, tags, stamps, value }.seal();
-                Change::Store(address.key.clone(), entry.record(spans.total()))
+                Change::Store(address.key().clone(), entry.record(spans.total()))
             }
         };
         let changes = Vec::from_iter(writes.iter().map(change));
-        to.backend.apply(&changes, engine.identity.origin).await
+        to.backend.apply(&changes, engine.host.origin).await
     };
     to.run(meter, operation).await
 }
 
-async fn stamps_for<'a>(
-    to: &Breaker,
-    writes: &'a [Write],
-) -> Result<BTreeMap<&'a str, Token>, Error> {
-    let (mut groups, mut keep) = (BTreeMap::new(), Duration::ZERO);
+async fn stamps_for(to: &Breaker, writes: &[Write]) -> Result<BTreeMap<Key, Token>, Error> {
+    let (mut groups, mut keep) = (BTreeSet::new(), Duration::ZERO);
     for write in writes {
         if let Write::Store(address, spans, _) = write {
-            groups.extend(address.groups.keys.iter().map(|key| (key.as_str(), key)));
+            groups.extend(address.groups.keys.iter().cloned());
             keep = keep.max(spans.total());
         }
     }
     if groups.is_empty() {
         return Ok(BTreeMap::new());
     }
-    let keys = Vec::from_iter(groups.values().copied().cloned());
-    Ok(groups.into_keys().zip(to.backend.stamps(&keys, keep + STAMP_MARGIN).await?).collect())
+    let keys = Vec::from_iter(groups);
+    let stamps = to.backend.stamps(&keys, keep + STAMP_MARGIN).await?;
+    Ok(keys.into_iter().zip(stamps).collect())
 }

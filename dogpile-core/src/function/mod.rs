@@ -106,7 +106,8 @@ pub fn prepare<T: Cacheable>(
             error
         })?;
         let name = cache.name.as_ref().map_or("", |name| &name.instance);
-        let key = place.engine.names.function_entry(place.path, name, text.finish(flags.hash_key));
+        let key =
+            place.engine.host.names.function_entry(place.path, name, text.finish(flags.hash_key));
         let mut call =
             Call::new(place, cache, (words.finish_in(place.path).into(), key), options, coder)?;
         call.background = flags.background;
@@ -157,7 +158,7 @@ pub async fn peek<T: Cacheable>(call: Prepared<T>) -> Option<T> {
 
 /// `cache_key`
 pub fn cache_key<T: Cacheable>(call: Prepared<T>) -> Result<String, Error> {
-    Ok(call?.address.key.to_string())
+    Ok(call?.key().to_string())
 }
 
 async fn write<T: Cacheable>(
@@ -180,12 +181,12 @@ pub async fn save<T: Cacheable>(
 
 /// `invalidate`
 pub async fn invalidate<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
-    write(call, |call| Ok(Write::Remove(call.address.key.clone()))).await
+    write(call, |call| Ok(Write::Remove(call.key().clone()))).await
 }
 
 /// `expire`
 pub async fn expire<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
-    write(call, |call| Ok(Write::Expire(call.address.key.clone()))).await
+    write(call, |call| Ok(Write::Expire(call.key().clone()))).await
 }
 
 /// `invalidate_all`
@@ -196,6 +197,6 @@ pub fn invalidate_all(
 ) -> impl Future<Output = Result<(), Error>> + use<> {
     let name = site.resolve(closure, &[]).function;
     region.write(move |place| {
-        vec![Write::Remove(place.engine.names.function_stamp(place.path, &name))]
+        vec![Write::Remove(place.engine.host.names.function_stamp(place.path, &name))]
     })
 }

@@ -62,7 +62,6 @@ impl RegionPath {
 }
 
 /// Builds the keys of one root region.
-#[derive(Clone)]
 pub(crate) struct Names {
     prefix: String,
     /// `prefix:{root`

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use crate::changes::{AtomicObserved, Changes, Observed, Validity, Watches};
 use crate::clock::{AtomicTick, Tick};
-use crate::entry::Revision;
+use crate::entry::{Entry, Revision};
 use crate::expiry::Life;
 
 const MAX_USES: u8 = 3;
@@ -20,42 +20,41 @@ pub(crate) struct LocalCopy<T> {
     uses: AtomicU8,
     /// The backend has had this value. If not, its absence there says nothing.
     shared: AtomicBool,
+    pub(super) size: u32,
     pub(crate) observed: AtomicObserved,
-    pub(crate) details: Details,
-    /// A refresh is in other hands or has just failed, and need not be tried until then.
-    pub(crate) retry_at: AtomicTick,
-}
-
-/// What a copy remembers of its entry.
-pub(crate) struct Details {
     pub(crate) revision: Revision,
-    pub(crate) size: u32,
     pub(crate) life: Life,
     pub(crate) watches: Watches,
+    /// A refresh is in other hands or has just failed, and need not be tried until then.
+    pub(crate) retry_at: AtomicTick,
 }
 
 impl<T> LocalCopy<T> {
     pub(crate) fn new(
         value: T,
-        details: Details,
-        no_refresh_until: Tick,
-        observed: Observed,
+        (entry, life): &(Entry, Life),
+        beta: f64,
+        (watches, observed): (Watches, Observed),
         shared: bool,
     ) -> Self {
         Self {
             value,
-            no_refresh_until,
+            no_refresh_until: life.no_refresh_until(beta),
             checked_at: AtomicU64::new(u64::MAX),
             uses: AtomicU8::new(0),
             shared: shared.into(),
+            // Entries are far smaller than 4 GiB.
+            size: entry.bytes.len() as u32,
             observed: AtomicObserved::new(observed),
-            details,
+            revision: entry.revision(),
+            life: *life,
+            watches,
             retry_at: AtomicTick::default(),
         }
     }
 
     pub(crate) fn validity(&self, changes: &Changes) -> Validity {
-        changes.validity(&self.details.watches, self.observed.get())
+        changes.validity(&self.watches, self.observed.get())
     }
 
     /// Fresh and current. Remembers the answer until something changes, to keep a hit short.
@@ -102,6 +101,6 @@ impl<T> LocalCopy<T> {
     pub(super) fn pass_uses_to(&self, successor: &Self) -> usize {
         successor.uses.store(self.uses.load(Relaxed), Relaxed);
         successor.touch();
-        self.details.size as usize
+        self.size as usize
     }
 }

@@ -69,13 +69,7 @@ impl Queues {
     }
 
     /// Evicts until `entries` more copies of `bytes` in all would be within the bounds.
-    pub(super) fn make_room(
-        &mut self,
-        entries: usize,
-        bytes: usize,
-        now: Tick,
-        tables: &mut Pinned<'_>,
-    ) {
+    pub(super) fn make_room(&mut self, entries: usize, bytes: usize, tables: &mut Pinned<'_>) {
         // Hits can add uses as fast as they are spent, so the search needs an end.
         let mut patience = 4 * self.len();
         while self.len() + entries > self.max_entries || self.bytes + bytes > self.max_bytes {
@@ -84,7 +78,7 @@ impl Queues {
             let Some(copy) = queue.pop_front() else { return };
             let table = tables.pin(copy.table);
             patience = patience.saturating_sub(1);
-            if patience > 0 && table.spend(copy.hash, on_trial, now) {
+            if patience > 0 && table.spend(copy.hash, on_trial) {
                 self.main.push_back(copy);
                 continue;
             }

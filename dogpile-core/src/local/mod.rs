@@ -8,12 +8,12 @@ mod table;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use copy::{Details, LocalCopy};
+pub(crate) use copy::LocalCopy;
 use eviction::{Queued, Queues};
 pub(crate) use key::LocalKey;
 use parking_lot::Mutex;
-use table::Pinned;
-pub(crate) use table::{AnyTable, HasTable, Table};
+pub(crate) use table::Table;
+use table::{AnyTable, Pinned};
 
 use crate::clock::Tick;
 use crate::codec::Cacheable;
@@ -26,7 +26,7 @@ pub(crate) struct Local(Mutex<State>);
 
 struct State {
     queues: Queues,
-    tables: Arc<[Arc<dyn HasTable>]>,
+    tables: Arc<[Arc<dyn AnyTable>]>,
 }
 
 impl Local {
@@ -34,16 +34,11 @@ impl Local {
         Self(Mutex::new(State { queues: Queues::new(max_entries, max_bytes), tables: [].into() }))
     }
 
-    /// Makes a table, inside whatever `owner` puts around it.
-    pub(crate) fn add_table<T: Cacheable, O: HasTable>(
-        &self,
-        meter: Arc<Meter>,
-        owner: impl FnOnce(Table<T>) -> O,
-    ) -> Arc<O> {
+    pub(crate) fn add_table<T: Cacheable>(&self, meter: Arc<Meter>) -> Arc<Table<T>> {
         let tables = &mut self.0.lock().tables;
-        let owner = Arc::new(owner(Table::new(meter, tables.len() as u32)));
-        *tables = tables.iter().cloned().chain([owner.clone() as _]).collect();
-        owner
+        let table = Arc::new(Table::new(meter, tables.len() as u32));
+        *tables = tables.iter().cloned().chain([table.clone() as _]).collect();
+        table
     }
 
     /// A value that `change` removes is dropped only after the lock has been released, since its
@@ -58,39 +53,28 @@ impl Local {
     }
 
     /// Puts the copy in the place of the key's old one, unless it is too large for the tier.
-    pub(crate) fn keep<T: Cacheable>(
-        &self,
-        table: &Table<T>,
-        key: &LocalKey,
-        copy: LocalCopy<T>,
-        now: Tick,
-    ) {
-        let (size, mut copy) = (copy.details.size as usize, Some(copy));
+    pub(crate) fn keep<T: Cacheable>(&self, table: &Table<T>, key: &LocalKey, copy: LocalCopy<T>) {
+        let (size, mut copy) = (copy.size as usize, Some(copy));
         self.locked(|queues, pinned| {
             let Some(copy) = copy.take_if(|_| queues.fits(size)) else { return };
             pinned.pin(table.number);
             match table.with(key, |old| Some(old.pass_uses_to(&copy))) {
                 Some(old_size) => queues.bytes -= old_size,
                 None => {
-                    queues.make_room(1, size, now, pinned);
-                    let queued =
-                        Queued::new(table.number, key.hash_value(), copy.details.life.gone_at);
+                    queues.make_room(1, size, pinned);
+                    let queued = Queued::new(table.number, key.hash_value(), copy.life.gone_at);
                     queues.admit(queued, key.fingerprint());
                 }
             }
             table.insert(key, copy);
             queues.bytes += size;
-            queues.make_room(0, 0, now, pinned);
+            queues.make_room(0, 0, pinned);
         });
     }
 
-    /// Frees copies that are gone. True if there may be more.
-    pub(crate) fn sweep(&self, now: Tick) -> bool {
-        self.locked(|queues, pinned| queues.sweep(now, pinned))
-    }
-
-    pub(crate) fn clear(&self) {
-        while self.sweep(Tick::NEVER) {}
+    /// Frees the copies that are gone by then.
+    pub(crate) fn sweep(&self, now: Tick) {
+        while self.locked(|queues, pinned| queues.sweep(now, pinned)) {}
     }
 }
 
@@ -98,50 +82,26 @@ impl Local {
 mod tests {
     use super::*;
     use crate::changes::{Changes, Watches};
-    use crate::clock::Clock;
+    use crate::entry::Entry;
     use crate::expiry::Life;
     use crate::telemetry::Telemetry;
-
-    struct Owner(Table<Arc<()>>);
-
-    impl HasTable for Owner {
-        fn table(&self) -> &dyn AnyTable {
-            &self.0
-        }
-    }
-
-    fn at(secs: u64) -> Tick {
-        Tick::PAST + Duration::from_secs(secs)
-    }
-
-    /// Keeps a clone of `value` under each key, gone at that many seconds.
-    fn keep(local: &Local, keys: std::ops::Range<u64>, size: u32, value: &Arc<()>) {
-        let changes = Changes::new(Clock::default(), Duration::ZERO);
-        let owner = local.add_table(Telemetry::new("").meter(""), Owner);
-        for key in keys {
-            let (end, watch) = (at(key), changes.watch(&"".into()));
-            let life = Life { halfway: end, fresh_until: end, gone_at: end, load_micros: 0 };
-            let watches = Watches { key: watch, groups: [].into() };
-            let details = Details { revision: Default::default(), size, life, watches };
-            let copy = LocalCopy::new(value.clone(), details, end, changes.begin(), true);
-            local.keep(&owner.0, &LocalKey::from(&[key][..]), copy, Tick::PAST);
-        }
-    }
-
-    #[test]
-    fn large_copies_are_freed_as_they_are_evicted_from_any_table() {
-        let (local, value) = (Local::new(1000, 4 << 20), Arc::new(()));
-        (0..10).for_each(|_| keep(&local, 1..8, 1 << 20, &value));
-        assert_eq!(Arc::strong_count(&value) - 1, 4);
-    }
 
     #[test]
     fn a_sweep_frees_just_what_is_gone() {
         let (local, value) = (Local::new(10_000, usize::MAX), Arc::new(()));
-        keep(&local, 1..5001, 1, &value);
-        while local.sweep(at(3000)) {}
-        assert_eq!(Arc::strong_count(&value) - 1, 2000);
-        local.clear();
-        assert_eq!((Arc::strong_count(&value), local.0.lock().queues.bytes), (1, 0));
+        let table = local.add_table(Telemetry::new("").meter(""));
+        let changes = Changes::new(Default::default(), Duration::ZERO);
+        let at = |secs| Tick::PAST + Duration::from_secs(secs);
+        for key in 1..=5000 {
+            let life =
+                Life { halfway: at(0), fresh_until: at(0), gone_at: at(key), load_micros: 0 };
+            let entry =
+                (Entry::parse([&b"\x01dp\0\x01"[..], &[0; 38]].concat().into()).unwrap(), life);
+            let watches = Watches { key: changes.watch(&"".into()), groups: [].into() };
+            let copy = LocalCopy::new(value.clone(), &entry, 0.0, (watches, changes.begin()), true);
+            local.keep(&table, &LocalKey::from(&[key][..]), copy);
+        }
+        local.sweep(at(3000));
+        assert_eq!((Arc::strong_count(&value) - 1, local.0.lock().queues.bytes), (2000, 2000 * 43));
     }
 }

@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::hash::BuildHasherDefault;
 use std::sync::Arc;
 
-use papaya::{Guard, HashMap, LocalGuard};
+use papaya::{Guard, HashMap, LocalGuard, ResizeMode};
 use smallvec::SmallVec;
 use thread_local::ThreadLocal;
 
@@ -31,7 +31,10 @@ pub(crate) struct Table<T> {
 
 impl<T: Cacheable> Table<T> {
     pub(super) fn new(meter: Arc<Meter>, number: u32) -> Self {
-        Self { copies: HashMap::default(), meter, number, unflushed: ThreadLocal::new() }
+        // An incremental resize keeps what is removed meanwhile until later writes have finished it.
+        let copies =
+            HashMap::builder().hasher(Default::default()).resize_mode(ResizeMode::Blocking).build();
+        Self { copies, meter, number, unflushed: ThreadLocal::new() }
     }
 
     /// The whole of a local hit. Anything in doubt is left to the flow.
@@ -44,7 +47,7 @@ impl<T: Cacheable> Table<T> {
     ) -> Option<T> {
         let (key, guard) = (ByWords::new(words), self.copies.guard());
         let copy = self.copies.get(&key, &guard)?;
-        if !(copy.is_a_hit(changes) && is_allowed(&copy.details.revision)) {
+        if !(copy.is_a_hit(changes) && is_allowed(&copy.revision)) {
             return None;
         }
         copy.touch();
@@ -62,7 +65,7 @@ impl<T: Cacheable> Table<T> {
 
     pub(super) fn insert(&self, key: &LocalKey, copy: LocalCopy<T>) {
         if let Some(old) = self.copies.pin().insert(key.clone(), copy) {
-            self.note_removed(old.details.size as usize);
+            self.note_removed(old.size as usize);
         }
     }
 
@@ -72,9 +75,9 @@ impl<T: Cacheable> Table<T> {
 }
 
 /// A table, whatever its value type. Copies are named by their key's hash.
-pub(crate) trait AnyTable {
-    /// Takes one use from the copy, or all. False if it had none, or is gone.
-    fn spend(&self, hash: u64, all: bool, now: Tick) -> bool;
+pub(super) trait AnyTable: Send + Sync {
+    /// Takes one use from the copy, or all. False if it had none.
+    fn spend(&self, hash: u64, all: bool) -> bool;
 
     fn gone_at(&self, hash: u64) -> Tick;
 
@@ -90,20 +93,19 @@ pub(crate) trait AnyTable {
 }
 
 impl<T: Cacheable> AnyTable for Table<T> {
-    fn spend(&self, hash: u64, all: bool, now: Tick) -> bool {
-        let copies = self.copies.pin();
-        copies.get(&ByHash(hash)).is_some_and(|it| it.spend(all) && now < it.details.life.gone_at)
+    fn spend(&self, hash: u64, all: bool) -> bool {
+        self.copies.pin().get(&ByHash(hash)).is_some_and(|copy| copy.spend(all))
     }
 
     fn gone_at(&self, hash: u64) -> Tick {
-        self.copies.pin().get(&ByHash(hash)).map_or(Tick::PAST, |copy| copy.details.life.gone_at)
+        self.copies.pin().get(&ByHash(hash)).map_or(Tick::PAST, |copy| copy.life.gone_at)
     }
 
     fn remove(&self, hash: u64) -> (usize, u64) {
         let copies = self.copies.pin();
         let Some((key, copy)) = copies.remove_entry(&ByHash(hash)) else { return (0, 0) };
-        self.note_removed(copy.details.size as usize);
-        (copy.details.size as usize, key.fingerprint())
+        self.note_removed(copy.size as usize);
+        (copy.size as usize, key.fingerprint())
     }
 
     fn meter(&self) -> &Meter {
@@ -119,26 +121,21 @@ impl<T: Cacheable> AnyTable for Table<T> {
     }
 }
 
-/// Lets a table stand inside something larger, with no pointer for a hit to follow.
-pub(crate) trait HasTable: Send + Sync + 'static {
-    fn table(&self) -> &dyn AnyTable;
-}
-
 /// Holds a guard on each table that is used through it, so that no copy is dropped before it is.
 pub(super) struct Pinned<'a> {
-    tables: &'a [Arc<dyn HasTable>],
+    tables: &'a [Arc<dyn AnyTable>],
     guards: SmallVec<[(u32, LocalGuard<'a>); 2]>,
     /// Flush however little was removed.
     pub(super) flush_all: bool,
 }
 
 impl<'a> Pinned<'a> {
-    pub(super) fn new(tables: &'a [Arc<dyn HasTable>]) -> Self {
+    pub(super) fn new(tables: &'a [Arc<dyn AnyTable>]) -> Self {
         Self { tables, guards: SmallVec::new(), flush_all: false }
     }
 
     pub(super) fn pin(&mut self, number: u32) -> &'a dyn AnyTable {
-        let table = self.tables[number as usize].table();
+        let table = &*self.tables[number as usize];
         if self.guards.iter().all(|(pinned, _)| *pinned != number) {
             self.guards.push((number, table.guard()));
         }
@@ -149,7 +146,7 @@ impl<'a> Pinned<'a> {
 impl Drop for Pinned<'_> {
     fn drop(&mut self) {
         for (number, guard) in &self.guards {
-            let unflushed = self.tables[*number as usize].table().unflushed();
+            let unflushed = self.tables[*number as usize].unflushed();
             if unflushed.get() > if self.flush_all { 0 } else { FLUSH_AFTER } {
                 unflushed.set(0);
                 guard.flush();

@@ -17,7 +17,7 @@ use crate::backend::{
 };
 use crate::clock::{Clock, ManualClock, Tick};
 use crate::error::{Error, ErrorKind};
-use crate::runtime;
+use crate::runtime::{self, PerProcess};
 
 /// How many slots a scan or a clean-up looks at while it holds the lock.
 const PAGE: usize = 1000;
@@ -29,7 +29,7 @@ pub struct MemoryConfig {
     max_entries: usize,
     max_bytes: usize,
     cleanup_interval: Option<Duration>,
-    pub(crate) clock: Clock,
+    clock: Clock,
 }
 
 impl Default for MemoryConfig {
@@ -47,6 +47,10 @@ impl MemoryConfig {
     /// The default settings.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    pub(crate) fn on(clock: Clock) -> Self {
+        Self { clock, ..Self::new() }
     }
 
     /// How many items it holds. Each region, function and tag in use takes one for its stamp.
@@ -79,13 +83,14 @@ impl MemoryConfig {
 /// A bounded backend in this process, which evicts what was least recently used.
 ///
 /// Clones share their contents, so regions on clones of one behave like processes on one Redis.
+/// In a forked child it starts empty.
 #[derive(Clone)]
-pub struct MemoryBackend(Arc<Shared>);
+pub struct MemoryBackend(Arc<PerProcess<Shared>>);
 
 struct Shared {
     state: Mutex<State>,
     listeners: RwLock<Vec<Listener>>,
-    clock: Clock,
+    config: MemoryConfig,
 }
 
 struct State {
@@ -101,21 +106,12 @@ impl MemoryBackend {
 
     /// A backend with these settings.
     pub fn with_config(config: MemoryConfig) -> Self {
-        let items = Lru::new(config.max_entries, config.max_bytes);
-        let shared = Arc::new(Shared {
-            state: Mutex::new(State { items, locks: Locks::default() }),
-            listeners: RwLock::default(),
-            clock: config.clock,
-        });
-        if let Some(interval) = config.cleanup_interval {
-            runtime::repeat(Arc::downgrade(&shared), interval, |shared| Self(shared).clean_up());
-        }
-        Self(shared)
+        Self(Arc::new(PerProcess::new(Shared::start(config))))
     }
 
     /// How many entries and stamps it holds, counting expired ones that are not yet freed.
     pub fn len(&self) -> usize {
-        self.0.state.lock().items.len()
+        self.shared().state.lock().items.len()
     }
 
     /// Whether it holds nothing.
@@ -124,25 +120,41 @@ impl MemoryBackend {
     }
 
     pub(crate) fn clear(&self) {
-        self.0.state.lock().items.sweep(0, usize::MAX, Tick::NEVER, |_| {});
+        self.shared().state.lock().items.sweep(0, usize::MAX, Tick::NEVER, |_| {});
+    }
+
+    fn shared(&self) -> &Shared {
+        self.0.get(|parents| Shared::start(parents.config.clone()))
     }
 
     fn with<R>(&self, work: impl FnOnce(&mut State, Tick) -> R) -> R {
-        let mut state = self.0.state.lock();
-        work(&mut state, self.0.clock.now())
+        self.shared().with(work)
     }
 
     fn notify(&self, key: &Key, origin: Token) {
-        self.0.listeners.read().iter().for_each(|listener| listener.changed(key.as_str(), origin));
+        self.shared().listeners.read().iter().for_each(|it| it.changed(key.as_str(), origin));
+    }
+}
+
+impl Shared {
+    fn start(config: MemoryConfig) -> Arc<Self> {
+        let items = Lru::new(config.max_entries, config.max_bytes);
+        let state = Mutex::new(State { items, locks: Locks::default() });
+        let shared = Arc::new(Self { state, listeners: RwLock::default(), config });
+        shared.config.cleanup_interval.inspect(|it| runtime::repeat(&shared, *it, Self::clean_up));
+        shared
     }
 
-    async fn clean_up(self) {
-        let sweep = |start| self.with(|state, now| state.items.sweep(start, PAGE, now, |_| {}));
+    fn with<R>(&self, work: impl FnOnce(&mut State, Tick) -> R) -> R {
+        let mut state = self.state.lock();
+        work(&mut state, self.config.clock.now())
+    }
+
+    fn clean_up(&self) {
         self.with(|state, now| state.locks.sweep(now));
-        let mut next = sweep(0);
+        let mut next = Some(0);
         while let Some(start) = next {
-            tokio::task::yield_now().await;
-            next = sweep(start);
+            next = self.with(|state, now| state.items.sweep(start, PAGE, now, |_| {}));
         }
     }
 }
@@ -200,7 +212,7 @@ impl State {
 #[async_trait]
 impl Backend for MemoryBackend {
     fn now(&self) -> Duration {
-        self.0.clock.now().since(Tick::PAST)
+        self.shared().config.clock.now().since(Tick::PAST)
     }
 
     async fn read(&self, key: &Key, groups: &[Key], _: Source) -> Result<Stored, Error> {
@@ -311,7 +323,7 @@ impl Backend for MemoryBackend {
     }
 
     fn subscribe(&self, _: &str, listener: Listener) {
-        let mut listeners = self.0.listeners.write();
+        let mut listeners = self.shared().listeners.write();
         listeners.retain(|listener| !listener.is_closed());
         listeners.push(listener);
     }

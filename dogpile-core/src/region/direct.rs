@@ -28,7 +28,7 @@ fn direct_hit<T: Cacheable>(place: Place<'_>, key: &str) -> Option<T> {
 }
 
 pub(super) fn direct_key(place: Place<'_>, key: &str) -> Key {
-    place.engine.names.direct_entry(place.path, key)
+    place.engine.host.names.direct_entry(place.path, key)
 }
 
 /// `None` if the region is disabled.
@@ -196,6 +196,6 @@ impl Region {
         F: FnOnce(Place<'_>) -> Vec<Write>,
     {
         let (engine, writes) = self.at(|place| (place.engine.clone(), writes(place)));
-        async move { flow::write(&engine, &engine.identity.meter, &writes).await }
+        async move { flow::write(&engine, &engine.host.meter, &writes).await }
     }
 }

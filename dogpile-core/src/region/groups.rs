@@ -20,7 +20,7 @@ impl Region {
     /// As [`invalidate`](Self::invalidate).
     pub async fn invalidate_all(&self) -> Result<(), Error> {
         self.write(|place| {
-            vec![Write::Remove(place.engine.names.region_stamp(place.path.as_str()))]
+            vec![Write::Remove(place.engine.host.names.region_stamp(place.path.as_str()))]
         })
         .await
     }
@@ -32,7 +32,7 @@ impl Region {
     pub async fn invalidate_tag(&self, tag: impl Display) -> Result<(), Error> {
         let tag = Tag::new(tag);
         self.write(|place| {
-            vec![Write::Remove(place.engine.names.tag_stamp(place.path.as_str(), tag))]
+            vec![Write::Remove(place.engine.host.names.tag_stamp(place.path.as_str(), tag))]
         })
         .await
     }

@@ -60,9 +60,9 @@ struct Listing {
 impl Listing {
     async fn is_live(&self, key: Key, function: Option<String>) -> Result<bool, Error> {
         let Self { engine, path } = self;
-        let function = function.map(|function| engine.names.function_stamp(path, &function));
-        let address = Address::new(engine, key, Groups::new(engine, path, function, &[]));
-        Ok(address.fetch_primary(engine, &engine.identity.meter).await?.live.is_some())
+        let address =
+            Address::new(engine, &key, Groups::new(engine, path, function.as_deref(), &[])?);
+        Ok(address.fetch_primary(engine, &engine.host.meter).await?.live.is_some())
     }
 
     async fn page(
@@ -74,12 +74,13 @@ impl Listing {
         if !engine.is_caching()? {
             return Ok((Vec::new(), None));
         }
-        let (primary, prefix) = (engine.failover.primary_only()?, engine.names.scan_prefix(path));
+        let (primary, prefix) =
+            (engine.failover.primary_only()?, engine.host.names.scan_prefix(path));
         let (keys, next) =
-            primary.run(&engine.identity.meter, primary.backend.scan(&prefix, from)).await?;
+            primary.run(&engine.host.meter, primary.backend.scan(&prefix, from)).await?;
         let mut checks = Vec::new();
         for key in keys {
-            if let Some((name, function)) = engine.names.parse_entry(path, &key)
+            if let Some((name, function)) = engine.host.names.parse_entry(path, &key)
                 && seen.insert(key.clone())
             {
                 checks.push(async move { Ok(self.is_live(key, function).await?.then_some(name)) });

@@ -6,23 +6,23 @@
 mod exit;
 mod fork;
 mod housekeeper;
+mod random;
 mod simulation;
 
-use std::cell::RefCell;
 use std::future::pending;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use exit::before_exit;
 pub use fork::PerProcess;
 use futures_util::FutureExt;
 use futures_util::future::Shared;
-use rand::RngExt;
-use rand::distr::{Distribution, StandardUniform};
+pub use random::random;
 pub use simulation::simulate;
-pub(crate) use simulation::{elapsed as simulated_time, is_active as is_simulated};
+pub(crate) use simulation::{is_simulated, simulated_time};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
+use tokio::task::coop::{Unconstrained, unconstrained};
 
 /// The runtime for dogpile's own tasks and timers: the housekeeper's, or the caller's in a
 /// simulation or if no thread could be started.
@@ -38,7 +38,12 @@ pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
 }
 
 /// A task's result, for any number of callers. It is an error if the task's runtime ended first.
-pub(crate) type Pending<T> = Shared<oneshot::Receiver<T>>;
+/// Waiting for it spends none of Tokio's task budget, which a caller may have no way to renew.
+pub(crate) type Pending<T> = Shared<Unconstrained<oneshot::Receiver<T>>>;
+
+pub(crate) fn peek<T: Clone>(task: &Pending<T>) -> Option<T> {
+    task.clone().now_or_never()?.ok()
+}
 
 /// Takes the task as far as it goes at once, and leaves the rest to `runtime`.
 pub(crate) fn start_on<T: Clone + Send + 'static>(
@@ -56,27 +61,23 @@ pub(crate) fn start_on<T: Clone + Send + 'static>(
     if let Some(runtime) = runtime.filter(|runtime| !(can_enter && is_done_at_once(runtime))) {
         runtime.spawn(task);
     }
-    result.shared()
+    unconstrained(result).shared()
 }
 
-/// Does `work` every `interval`, for as long as `owner` lives.
-pub(crate) fn repeat<T, F>(owner: Weak<T>, interval: Duration, work: fn(Arc<T>) -> F)
-where
-    T: Send + Sync + 'static,
-    F: Future<Output = ()> + Send + 'static,
-{
+/// Does `work` every `interval`, for as long as `owner` lives. It runs beside the housekeeper,
+/// since it may drop users' values, which may block or panic.
+pub(crate) fn repeat<T: Send + Sync + 'static>(owner: &Arc<T>, interval: Duration, work: fn(&T)) {
+    let owner = Arc::downgrade(owner);
     spawn(async move {
-        loop {
-            sleep(interval).await;
-            let Some(owner) = owner.upgrade() else { return };
-            // It may drop users' values, and one that panics must not end it.
-            let _ = std::panic::AssertUnwindSafe(work(owner)).catch_unwind().await;
+        while let ((), Some(owner)) = (sleep(interval).await, owner.upgrade()) {
+            let work = move || work(&owner);
+            if is_simulated() { work() } else { drop(tokio::task::spawn_blocking(work).await) }
         }
     });
 }
 
 /// Sleeps whatever executor polls it, and whatever a [`ManualClock`](crate::ManualClock) says.
-pub(crate) async fn sleep(duration: Duration) {
+pub async fn sleep(duration: Duration) {
     let timer = handle().map(|handle| {
         let _entered = handle.enter();
         tokio::time::sleep(duration)
@@ -85,22 +86,4 @@ pub(crate) async fn sleep(duration: Duration) {
         Some(timer) => timer.await,
         None => pending().await,
     }
-}
-
-/// A random value. It is the seed's in a simulation, and never the parent's after a fork.
-pub fn random<T>() -> T
-where
-    StandardUniform: Distribution<T>,
-{
-    thread_local! {
-        static SEEDED_IN: RefCell<forkguard::Guard> = RefCell::default();
-    }
-    simulation::with_rng(|rng| rng.random()).unwrap_or_else(|| {
-        let mut rng = rand::rng();
-        // A forked child would otherwise repeat its parent's tokens.
-        if SEEDED_IN.with_borrow_mut(forkguard::Guard::detected_fork) {
-            let _ = rng.reseed();
-        }
-        rng.random()
-    })
 }

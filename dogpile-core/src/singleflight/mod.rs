@@ -6,11 +6,13 @@
 
 mod state;
 
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::pin::pin;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use foldhash::HashMap;
+use futures_util::FutureExt;
+use futures_util::future::select;
 use parking_lot::{Mutex, MutexGuard};
 use state::State;
 use tokio::sync::Notify;
@@ -50,74 +52,27 @@ impl Queue {
     }
 }
 
+type Map<R, N> = Arc<Mutex<HashMap<Key, Weak<Flight<R, N>>>>>;
+
+/// It lasts for as long as it has a leader or a follower.
 struct Flight<R, N> {
+    map: Map<R, N>,
+    key: Key,
     queue: Arc<Queue>,
-    /// Set when the flight ends. It holds `None` if nobody was following.
+    /// Set when the flight ends. It holds `None` if nobody else was in it.
     result: OnceLock<Option<R>>,
     /// What its leaders pass on to one another.
     notes: Mutex<N>,
-    /// Changes only with the map locked.
-    members: AtomicUsize,
 }
 
-type Map<R, N> = Arc<Mutex<HashMap<Key, Arc<Flight<R, N>>>>>;
-
-pub(crate) struct Flights<R, N>(Map<R, N>);
-
-pub(crate) enum Role<R, N> {
-    Leader(Leader<R, N>),
-    Follower(Follower<R, N>),
-}
-
-impl<R, N: Default> Flights<R, N> {
-    pub(crate) fn new() -> Self {
-        Self(Map::default())
-    }
-
-    pub(crate) fn join(&self, key: &Key, now: Tick, wait: Duration) -> Role<R, N> {
-        let mut map = self.0.lock();
-        let flight = map.entry(key.clone()).or_insert_with(|| {
-            let (queue, result, notes, members) = Default::default();
-            Arc::new(Flight { queue, result, notes, members })
-        });
-        let member = Member::new(&self.0, key, flight);
-        drop(map);
-        let mut state = member.flight.queue.state.lock();
-        let is_next = state.followers == 0;
-        let lead = state.try_lead(is_next, now, wait);
-        state.followers += usize::from(lead.is_err());
-        drop(state);
-        match lead {
-            Ok(id) => Role::Leader(Leader { member, id }),
-            Err(_) => Role::Follower(Follower(member)),
-        }
-    }
-}
-
-/// Keeps a flight on the map.
-struct Member<R, N> {
-    map: Map<R, N>,
-    key: Key,
-    flight: Arc<Flight<R, N>>,
-}
-
-impl<R, N> Member<R, N> {
-    /// Call with the map locked, or for a flight that has a member.
-    fn new(map: &Map<R, N>, key: &Key, flight: &Arc<Flight<R, N>>) -> Self {
-        flight.members.fetch_add(1, SeqCst);
-        Self { map: map.clone(), key: key.clone(), flight: flight.clone() }
-    }
-
-    fn another(&self) -> Self {
-        Self::new(&self.map, &self.key, &self.flight)
-    }
-
+impl<R, N> Flight<R, N> {
     fn state(&self) -> MutexGuard<'_, State> {
-        self.flight.queue.state.lock()
+        self.queue.state.lock()
     }
 
-    fn unlist(&self, map: &mut HashMap<Key, Arc<Flight<R, N>>>) {
-        if map.get(&self.key).is_some_and(|listed| Arc::ptr_eq(listed, &self.flight)) {
+    fn unlist(&self) {
+        let mut map = self.map.lock();
+        if map.get(&self.key).is_some_and(|listed| std::ptr::eq(listed.as_ptr(), self)) {
             map.remove(&self.key);
             if map.is_empty() {
                 map.shrink_to(64);
@@ -126,54 +81,78 @@ impl<R, N> Member<R, N> {
     }
 }
 
-impl<R, N> Drop for Member<R, N> {
+impl<R, N> Drop for Flight<R, N> {
     fn drop(&mut self) {
-        let mut map = self.map.lock();
-        if self.flight.members.fetch_sub(1, SeqCst) == 1 {
-            self.unlist(&mut map);
+        self.unlist();
+    }
+}
+
+pub(crate) struct Flights<R, N>(Map<R, N>);
+
+impl<R, N: Default> Flights<R, N> {
+    pub(crate) fn new() -> Self {
+        Self(Map::default())
+    }
+
+    pub(crate) fn join(
+        &self,
+        key: &Key,
+        now: Tick,
+        wait: Duration,
+    ) -> Result<Leader<R, N>, Follower<R, N>> {
+        let mut map = self.0.lock();
+        let flight = map.get(key).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let (queue, result, notes) = Default::default();
+            let flight =
+                Arc::new(Flight { map: self.0.clone(), key: key.clone(), queue, result, notes });
+            map.insert(key.clone(), Arc::downgrade(&flight));
+            flight
+        });
+        drop(map);
+        let lead = flight.state().join(now, wait);
+        match lead {
+            Some(id) => Ok(Leader { flight, id }),
+            None => Err(Follower(flight)),
         }
     }
 }
 
 /// The right to ask for the lease and then to load, in this process.
 pub(crate) struct Leader<R, N> {
-    member: Member<R, N>,
+    flight: Arc<Flight<R, N>>,
     id: u64,
 }
 
-impl<R, N> Leader<R, N> {
+impl<R: Send + Sync + 'static, N: Send + 'static> Leader<R, N> {
     pub(crate) fn notes(&self) -> MutexGuard<'_, N> {
-        self.member.flight.notes.lock()
+        self.flight.notes.lock()
     }
 
     /// Several callers are loading side by side, so the lease must not hold them off.
     pub(crate) fn is_ramping(&self) -> bool {
-        self.member.state().failures > 1
+        self.flight.state().failures > 1
     }
 
     /// False if this leader took so long to get here that another is loading in its place.
     pub(crate) fn begin_load(&self, now: Tick, wait: Duration) -> bool {
-        self.member.state().begin_load(self.id, now, wait)
+        self.flight.state().begin_load(self.id, now, wait)
     }
 
     /// Each follower needs a result of its own, so more of them may load at once.
     pub(crate) fn fail(self) {
-        let mut state = self.member.state();
-        state.failures = state.failures.saturating_add(1);
+        self.flight.state().failures += 1;
     }
 
     /// Ends the flight. `result` is called only if anyone is there to take it.
     pub(crate) fn finish(self, result: impl FnOnce() -> R) {
-        let Member { map, flight, .. } = &self.member;
-        self.member.unlist(&mut map.lock());
-        // Leaders too, since one may yet turn into a follower.
-        let _ = flight.result.set((flight.members.load(SeqCst) > 1).then(result));
-        flight.queue.wake.notify_waiters();
+        self.flight.unlist();
+        let _ = self.flight.result.set((Arc::strong_count(&self.flight) > 1).then(result));
+        self.flight.queue.wake.notify_waiters();
     }
 
     /// As `finish`, for a result that was found and not loaded. A load under way keeps its flight.
     pub(crate) fn share(self, result: impl FnOnce() -> R) {
-        if !self.member.state().is_anyone_loading() {
+        if self.flight.state().loading() == 0 {
             self.finish(result);
         }
     }
@@ -183,67 +162,55 @@ impl<R, N> Leader<R, N> {
     pub(crate) fn step_down_until(
         self,
         event: impl Future<Output = ()> + Send + 'static,
-    ) -> Follower<R, N>
-    where
-        R: Send + Sync + 'static,
-        N: Send + 'static,
-    {
-        self.member.state().followers += 1;
-        let follower = Follower(self.member.another());
-        runtime::spawn(async move {
-            event.await;
-            drop(self);
-        });
+    ) -> Follower<R, N> {
+        self.flight.state().followers += 1;
+        let follower = Follower(self.flight.clone());
+        runtime::spawn(event.map(|()| drop(self)));
         follower
     }
 }
 
 impl<R, N> Drop for Leader<R, N> {
     fn drop(&mut self) {
-        let flight = &self.member.flight;
-        if flight.result.get().is_none() {
-            let mut state = self.member.state();
+        if self.flight.result.get().is_none() {
+            let mut state = self.flight.state();
             state.resign(self.id);
-            flight.queue.offer(state);
+            self.flight.queue.offer(state);
         }
     }
 }
 
 /// Counted in its flight's `followers`.
-pub(crate) struct Follower<R, N>(Member<R, N>);
+pub(crate) struct Follower<R, N>(Arc<Flight<R, N>>);
 
 impl<R, N> Follower<R, N> {
-    /// Waits until the flight has ended, or this caller is to lead it. `wait` is how long a load
+    /// Waits until this caller is to lead the flight, or that has ended. `wait` is how long a load
     /// may take before it counts as stuck.
-    pub(crate) async fn wait(&self, clock: &Clock, wait: Duration) -> Option<Leader<R, N>> {
-        let (Flight { queue, result, .. }, mut was_woken) = (&*self.0.flight, false);
+    pub(crate) async fn wait(
+        &self,
+        clock: &Clock,
+        wait: Duration,
+    ) -> Result<Leader<R, N>, Option<&R>> {
+        let (Flight { queue, result, .. }, mut was_woken) = (&*self.0, false);
         loop {
             let woken = queue.wake.notified();
-            if result.get().is_some() {
-                return None;
+            if let Some(result) = result.get() {
+                return Err(result.as_ref());
             }
-            let lead = {
+            let retry_at = {
                 let mut state = queue.state.lock();
                 let is_next = was_woken || state.followers == 1;
-                let lead = state.try_lead(is_next, clock.now(), wait);
-                if lead.is_ok() {
-                    queue.offer(state);
+                match state.try_lead(is_next, clock.now(), wait) {
+                    Err(retry_at) => retry_at,
+                    Ok(id) => {
+                        queue.offer(state);
+                        return Ok(Leader { flight: self.0.clone(), id });
+                    }
                 }
-                lead
             };
-            match lead {
-                Ok(id) => return Some(Leader { member: self.0.another(), id }),
-                Err(retry_at) => tokio::select! {
-                    biased;
-                    () = woken => was_woken = true,
-                    () = clock.sleep_until(retry_at) => was_woken = true,
-                },
-            }
+            select(pin!(woken), pin!(clock.sleep_until(retry_at))).await;
+            was_woken = true;
         }
-    }
-
-    pub(crate) fn result(&self) -> Option<&R> {
-        self.0.flight.result.get()?.as_ref()
     }
 }
 
@@ -255,49 +222,23 @@ impl<R, N> Drop for Follower<R, N> {
 
 #[cfg(test)]
 mod tests {
-    use std::pin::pin;
-
-    use futures_util::FutureExt;
-
     use super::*;
 
     const WAIT: Duration = Duration::from_secs(3600);
 
-    fn leader_and_followers<const N: usize>(
-        flights: &Flights<u8, ()>,
-    ) -> (Leader<u8, ()>, [Follower<u8, ()>; N]) {
-        let join = || flights.join(&"key".into(), Clock::default().now(), WAIT);
-        let Role::Leader(leader) = join() else { panic!("the first leads") };
-        assert!(leader.begin_load(Clock::default().now(), WAIT));
-        let follow = |()| match join() {
-            Role::Follower(follower) => follower,
-            Role::Leader(_) => panic!("the others follow"),
+    #[tokio::test]
+    async fn a_vacancy_goes_past_a_follower_that_is_not_polled_and_the_result_reaches_it() {
+        let (flights, clock) = (Flights::<u8, ()>::new(), Clock::default());
+        let join = || flights.join(&"key".into(), clock.now(), WAIT);
+        let (Ok(leader), Err(first), Err(second)) = (join(), join(), join()) else {
+            panic!("one leads")
         };
-        (leader, [(); N].map(follow))
-    }
-
-    #[tokio::test]
-    async fn followers_get_the_result_and_the_next_caller_a_new_flight() {
-        let flights = Flights::new();
-        let (leader, [follower]) = leader_and_followers(&flights);
-        leader.finish(|| 7);
-        assert!(follower.wait(&Clock::default(), WAIT).await.is_none());
-        assert_eq!(follower.result(), Some(&7));
-        drop(leader_and_followers::<1>(&flights));
-        assert!(flights.0.lock().is_empty());
-    }
-
-    #[tokio::test]
-    async fn a_vacancy_goes_past_a_follower_that_is_not_polled() {
-        let (flights, clock) = (Flights::new(), Clock::default());
-        let (leader, [first, second]) = leader_and_followers(&flights);
-        let (mut unpolled, mut live) =
-            (pin!(first.wait(&clock, WAIT)), pin!(second.wait(&clock, WAIT)));
-        assert!(
-            unpolled.as_mut().now_or_never().is_none() && live.as_mut().now_or_never().is_none()
-        );
+        assert!(leader.begin_load(clock.now(), WAIT));
+        let [mut unpolled, mut live] = [&first, &second].map(|it| Box::pin(it.wait(&clock, WAIT)));
+        assert!((&mut unpolled).now_or_never().is_none() && (&mut live).now_or_never().is_none());
         drop(leader);
-        let lead = tokio::time::timeout(Duration::from_secs(30), live).await.unwrap();
-        assert!(lead.is_some() && unpolled.now_or_never().is_none());
+        tokio::time::timeout(WAIT / 100, live).await.unwrap().ok().unwrap().finish(|| 7);
+        assert_eq!(unpolled.await.err(), Some(Some(&7)));
+        assert!(flights.0.lock().is_empty());
     }
 }

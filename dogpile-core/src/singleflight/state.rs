@@ -9,7 +9,7 @@ use crate::clock::Tick;
 /// A leader who has not begun to load by then is taken for a future that nobody polls.
 const ASKING_TIME: Duration = Duration::from_secs(1);
 /// How many may load at once while errors that cannot be shared keep coming.
-const MAX_LEADERS: u32 = 16;
+const MAX_LEADERS: u64 = 16;
 
 #[derive(Clone, Copy)]
 struct Lead {
@@ -33,7 +33,7 @@ pub(super) struct State {
     pub(super) followers: usize,
     /// Whoever comes first may fill a vacancy. Otherwise it is for the follower who was woken.
     pub(super) open_to_all: bool,
-    pub(super) failures: u32,
+    pub(super) failures: u64,
 }
 
 impl State {
@@ -50,6 +50,13 @@ impl State {
         let before = self.leaders.len();
         self.leaders.retain(|lead| now < lead.overdue_at(wait));
         self.open_to_all |= self.leaders.len() < before;
+    }
+
+    /// The newcomer's id if it leads. Otherwise it follows.
+    pub(super) fn join(&mut self, now: Tick, wait: Duration) -> Option<u64> {
+        let lead = self.try_lead(self.followers == 0, now, wait).ok();
+        self.followers += usize::from(lead.is_none());
+        lead
     }
 
     /// The new leader's id, or when to try again unless woken.
@@ -73,7 +80,7 @@ impl State {
     /// False if this leader was slow, and those who replaced it are loading already.
     pub(super) fn begin_load(&mut self, id: u64, now: Tick, wait: Duration) -> bool {
         self.dismiss_overdue(now, wait);
-        if self.leaders.iter().filter(|lead| lead.is_loading).count() >= self.limit() {
+        if self.loading() >= self.limit() {
             return false;
         }
         self.resign(id);
@@ -82,8 +89,8 @@ impl State {
         true
     }
 
-    pub(super) fn is_anyone_loading(&self) -> bool {
-        self.leaders.iter().any(|lead| lead.is_loading)
+    pub(super) fn loading(&self) -> usize {
+        self.leaders.iter().filter(|lead| lead.is_loading).count()
     }
 
     pub(super) fn resign(&mut self, id: u64) {

@@ -1,5 +1,6 @@
 //! Counts, metrics and fault logs.
 
+#[cfg(feature = "metrics")]
 mod export;
 mod stats;
 
@@ -36,6 +37,7 @@ impl Telemetry {
     pub(crate) fn new(region: &str) -> Arc<Self> {
         let log = Arc::new(FaultLog { region: region.into(), gates: Mutex::default() });
         let telemetry = Arc::new(Self { log, meters: Mutex::default() });
+        #[cfg(feature = "metrics")]
         export::start(&telemetry);
         telemetry
     }
@@ -110,6 +112,7 @@ impl Meter {
 
     fn add(&self, event: Event, n: u64) {
         self.counts[event as usize].fetch_add(n, Relaxed);
+        #[cfg(feature = "metrics")]
         export::count(self, event, n);
     }
 
@@ -126,11 +129,15 @@ impl Meter {
         }
     }
 
+    #[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
     pub(crate) fn time(&self, timing: Timing, took: Duration) {
+        #[cfg(feature = "metrics")]
         export::time(self, timing, took);
     }
 
+    #[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
     pub(crate) fn breaker_moved(&self, to: BreakerState) {
+        #[cfg(feature = "metrics")]
         export::breaker(self, to);
     }
 

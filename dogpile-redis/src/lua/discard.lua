@@ -1,4 +1,4 @@
--- KEYS: entry, lock record. ARGV: channel, origin, revision. Leaves the lock record as it is.
+-- KEYS: entry. ARGV: channel, origin, revision. The lock record stays.
 
 if read('GETRANGE', KEYS[1], 0, REVISION_END) == ARGV[3] then
   redis.call('DEL', KEYS[1])

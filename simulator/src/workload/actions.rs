@@ -220,7 +220,7 @@ async fn call_many(context: &Context, targets: Targets) {
     for (mut reading, target) in readings.into_iter().zip(targets.iter()) {
         match &result {
             Ok(values) => reading.found(values.get(name(target))),
-            Err(Failed) => reading.answer = Answer::Error,
+            Err(_) => reading.answer = Answer::Error,
         }
     }
 }

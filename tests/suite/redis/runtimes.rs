@@ -4,6 +4,7 @@ use std::sync::mpsc::channel;
 
 use dogpile::cache_on_arguments;
 use dogpile::redis::RedisBackend;
+use dogpile_harness::Proxy;
 use futures_util::poll;
 use tokio::runtime::Builder;
 
@@ -33,6 +34,28 @@ async fn a_blocked_runtime_is_no_outage() {
             (true, true, 0)
         );
     }
+}
+
+#[tokio::test]
+async fn nor_does_a_block_set_the_clock_of_a_new_connection_back() {
+    let redis = Redis::start();
+    let proxy = Proxy::to(&redis);
+    proxy.delay(ms(40));
+    let host = region(strict().backend(RedisBackend::connect_lazy(proxy.url()).unwrap()));
+    let block = async {
+        let has_asked = || redis.run("INFO commandstats").text().contains("cmdstat_time");
+        eventually("it asks the time", async || has_asked()).await;
+        std::thread::sleep(BLOCK);
+    };
+    tokio::join!(host.contains("k"), block).0.ok();
+    host.invalidate("k").await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn nor_is_a_runtime_whose_time_is_paused() {
+    let redis = Redis::start();
+    let host = host(redis.url(), strict());
+    assert_eq!((Origin::holding(7).call(&host).await, host.stats().backend_errors), (7, 0));
 }
 
 #[test]

@@ -106,3 +106,14 @@ async fn a_lone_call_does_not_queue_behind_thousands_of_another_callers() {
         }
     }
 }
+
+#[tokio::test]
+async fn many_readers_of_one_large_value_share_a_few_commands() {
+    let redis = Redis::start();
+    let host = host(redis.url(), strict());
+    host.set("k", "x".repeat(1 << 20), &lasting()).await.unwrap();
+    host.contains("k").await.unwrap();
+    let readers = futures_util::future::join_all((0..1000).map(|_| host.contains("k")));
+    let sent = commands(&redis, tokio::task::coop::unconstrained(readers)).await;
+    assert!(sent < 30, "{sent}");
+}
