@@ -111,6 +111,7 @@ impl Default for Clock {
 }
 
 impl Clock {
+    #[inline(never)]
     pub(crate) fn now(&self) -> Tick {
         match self {
             Self::System { .. } => Tick(system::precise()) + ORIGIN,

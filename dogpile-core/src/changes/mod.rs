@@ -141,9 +141,8 @@ impl Changes {
 }
 
 /// An [`Observed`] that only moves forward. Each part is true by itself, so they need no lock.
-#[repr(C)]
 pub(crate) struct AtomicObserved {
-    pub(crate) trusted_until: AtomicTick,
+    trusted_until: AtomicTick,
     began: AtomicU64,
     asked: AtomicU64,
 }

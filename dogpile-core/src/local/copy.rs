@@ -13,15 +13,16 @@ const MAX_USES: u8 = 3;
 #[repr(C)]
 pub(crate) struct LocalCopy<T> {
     pub(crate) value: T,
-    /// Until then it is fresh, and no call needs to consider a refresh.
-    pub(crate) no_refresh_until: Tick,
-    /// What [`Changes::latest`] was when it was last found current.
+    /// Until then it is a hit, for as long as [`Changes::latest`] is `checked_at`.
+    hit_until: AtomicTick,
     checked_at: AtomicU64,
     uses: AtomicU8,
     /// The backend has had this value. If not, its absence there says nothing.
     shared: AtomicBool,
     pub(super) size: u32,
     pub(crate) observed: AtomicObserved,
+    /// Until then it is fresh, and no call needs to consider a refresh.
+    pub(crate) no_refresh_until: Tick,
     pub(crate) revision: Revision,
     pub(crate) life: Life,
     pub(crate) watches: Watches,
@@ -40,7 +41,8 @@ impl<T> LocalCopy<T> {
         Self {
             value,
             no_refresh_until: life.no_refresh_until(beta),
-            checked_at: AtomicU64::new(u64::MAX),
+            hit_until: AtomicTick::default(),
+            checked_at: AtomicU64::default(),
             uses: AtomicU8::new(0),
             shared: shared.into(),
             // Entries are far smaller than 4 GiB.
@@ -61,17 +63,21 @@ impl<T> LocalCopy<T> {
     #[inline(always)]
     pub(super) fn is_a_hit(&self, changes: &Changes) -> bool {
         let (now, latest) = (changes.clock.at_latest(), changes.latest());
-        now < self.no_refresh_until.min(self.observed.trusted_until.get())
-            && (self.checked_at.load(Relaxed) == latest || self.check(changes, latest))
+        (now < self.hit_until.get() && self.checked_at.load(Relaxed) == latest)
+            || self.check(changes, now, latest)
     }
 
-    #[inline(never)]
-    fn check(&self, changes: &Changes, latest: u64) -> bool {
-        let is_current = self.validity(changes) == Validity::Current;
-        if is_current {
+    #[cold]
+    fn check(&self, changes: &Changes, now: Tick, latest: u64) -> bool {
+        let observed = self.observed.get();
+        let until = self.no_refresh_until.min(observed.trusted_until);
+        let is_a_hit =
+            now < until && changes.validity(&self.watches, observed) == Validity::Current;
+        if is_a_hit {
             self.checked_at.store(latest, Relaxed);
+            self.hit_until.raise(until);
         }
-        is_current
+        is_a_hit
     }
 
     pub(crate) fn is_shared(&self) -> bool {

@@ -1,9 +1,9 @@
 //! A copy's key, and two ways to look it up without building one.
 
-use std::hash::{BuildHasher, Hash, Hasher};
+use std::hash::{BuildHasher, Hash, Hasher, RandomState};
 use std::sync::LazyLock;
 
-use foldhash::fast::{FixedState, RandomState};
+use foldhash::fast::FixedState;
 use papaya::Equivalent;
 use smallvec::SmallVec;
 
@@ -28,12 +28,16 @@ impl From<&[u64]> for LocalKey {
     }
 }
 
+/// One folded multiplication per word, by secret numbers. A `Hasher` would also buffer the words.
 #[inline(always)]
 fn hash_words(words: &[u64]) -> u64 {
-    static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::default);
-    let mut hasher = SEED.build_hasher();
-    words.iter().for_each(|word| hasher.write_u64(*word));
-    hasher.finish()
+    static SECRETS: LazyLock<[u64; 2]> =
+        LazyLock::new(|| [0_u8, 1].map(|n| RandomState::new().hash_one(n)));
+    let [start, factor] = *SECRETS;
+    words.iter().fold(start, |hash, word| {
+        let product = u128::from(hash ^ word) * u128::from(factor | 1 << 63 | 1);
+        product as u64 ^ (product >> 64) as u64
+    })
 }
 
 impl Hash for LocalKey {
