@@ -12,7 +12,7 @@ fn main() -> ExitCode {
         (Some((Ok(from), Ok(to))), _) => run_seeds(from, to),
         (None, Ok(seed)) => replay(seed),
         _ => {
-            eprintln!("usage: cargo run --release -p dogpile-simulator FROM..TO | SEED");
+            eprintln!("usage: cargo run --profile simulation -p dogpile-simulator FROM..TO | SEED");
             false
         }
     };

@@ -124,7 +124,7 @@ impl Changes {
         self.registry.with(key, |watched| watched.map(|watched| self.mark(&watched.changed)));
     }
 
-    /// Records that the key has changed to a value that the caller holds. That value alone is not
+    /// Records that a load has changed the key to a value that it holds. That value alone is not
     /// outdated by it: go on with the observation that this returns.
     pub(crate) fn record_own(&self, watches: &Watches, observed: Observed) -> Observed {
         self.registry.locked(|| {

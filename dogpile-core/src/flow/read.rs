@@ -156,7 +156,7 @@ pub(super) fn unconfirmed_copy<T: Cacheable>(call: &mut Call<T>) -> Option<Found
 
 /// Brings the local copy in line with what was read.
 fn adopt<T: Cacheable>(call: &mut Call<T>, fetched: Fetched) -> Lookup<T> {
-    let Fetched { revision, live, unstamped, mut basis } = fetched;
+    let Fetched { revision, live, unstamped, basis } = fetched;
     let (shared, standing) = (call.routing.is_on_primary(), basis.standing);
     let confirmed = call.with_copy(|copy| {
         let is_same = copy.revision == revision && revision.value_id().is_some();
@@ -168,16 +168,22 @@ fn adopt<T: Cacheable>(call: &mut Call<T>, fetched: Fetched) -> Lookup<T> {
     let found = confirmed.or_else(|| {
         let is_fresh = live.as_ref().is_some_and(|(_, life)| call.now() < life.fresh_until);
         let replaces_copy = !call.has_newer_copy(basis.observed.began, is_fresh);
-        if replaces_copy && shared && call.has_copy(|copy| copy.is_shared() || is_fresh) {
-            // The key has changed, unheard.
-            basis.observed = call.engine.changes().record_own(&basis.watches, basis.observed);
+        let found = live.and_then(|live| {
+            let value = call.decode(&live.0).inspect_err(|error| call.fault(error)).ok()?;
+            if replaces_copy {
+                call.keep(&value, &live, &basis, shared);
+            }
+            found(call, value, live.1, basis, Event::BackendHit)
+        });
+        let is_left = |copy: &LocalCopy<T>| found.is_none() || copy.revision != revision;
+        if replaces_copy
+            && shared
+            && call.has_copy(|it| is_left(it) && (it.is_shared() || is_fresh))
+        {
+            // The key has changed unheard, and nothing has taken the copy's place.
+            call.engine.changes().record(call.key().as_str());
         }
-        let live = live?;
-        let value = call.decode(&live.0).inspect_err(|error| call.fault(error)).ok()?;
-        if replaces_copy {
-            call.keep(&value, &live, &basis, shared);
-        }
-        found(call, value, live.1, basis, Event::BackendHit)
+        found
     });
     let found = found.inspect(|_| nesting::took(standing, shared.then_some(&revision)));
     Lookup { found: found.or_else(|| unconfirmed_copy(call)), revision, unstamped }

@@ -38,8 +38,8 @@ pub(crate) async fn refresh<T: Cacheable, E>(
         }
     }
     let mut replaces = None;
-    if call.routing.is_on_primary() {
-        let primary = &call.engine.failover.primary;
+    if let (Route::Primary, Ok(primary)) = (call.routing.route, call.engine.failover.primary_only())
+    {
         let read =
             primary.run(call.meter(), primary.backend.read(call.key(), &[], Source::Primary));
         replaces = read.await.ok().map(|stored| Revision::of(&stored.entry.unwrap_or_default()));

@@ -156,7 +156,15 @@ fn has_copy(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source
             || load.began <= source.began
             || history.operations[source.operation].end.max(source.ended) < earlier.asked
     });
+    // A read that crossed the store says that the entry is gone, and the copy is dropped for that.
+    let is_contradicted = history.reads.iter().any(|other| {
+        other.target == load.target
+            && std::ptr::eq(history.region_of(other.operation), region)
+            && (other.start..other.end).contains(&earlier.stored)
+            && other.answer != read.answer
+    });
     facts.host(region).local_max_entries >= 1000
+        && !is_contradicted
         && is_only_source
         && !region.notices.iter().any(|notice| is_about(notice, read.start))
         && !region.primary_leases.iter().any(|lease| is_about(lease, load.asked))

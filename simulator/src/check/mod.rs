@@ -75,7 +75,7 @@ pub(crate) fn violations(plan: &Plan, history: &History) -> Vec<Violation> {
     let tell = |Finding { rule, target, at, text }| {
         let near = Targets::from(target).with_inner();
         let mut lines = history.lines(|(targets, start)| targets.meets(near) && start <= at);
-        lines.dedup_by(|next, line| next.ends_with("fails") && line.ends_with("fails"));
+        lines.dedup_by(|next, line| line.ends_with("fails") && next.get(6..) == line.get(6..));
         let Plan { settings, hosts, faults, .. } = plan;
         let lines = lines[lines.len().saturating_sub(CONTEXT)..].join("\n");
         Violation { rule, story: format!("{text}\n{settings:?}\n{hosts:?}\n{faults:?}\n{lines}") }

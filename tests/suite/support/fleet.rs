@@ -46,7 +46,7 @@ impl Fleet {
         region(config.backend(self.backend()))
     }
 
-    /// A host that trusts its copies for ever, so that only marks and notices can drop them.
+    /// A host that trusts its copies for ever, so that only its own changes and notices can drop them.
     pub(crate) fn host(&self) -> Region {
         self.host_with(Config::new().local_ttl(HOUR))
     }
