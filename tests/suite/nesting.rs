@@ -37,12 +37,21 @@ async fn fails(host: &Region, origin: &Origin) -> Result<(), u64> {
     Err(origin.load().await)
 }
 
-/// A backend that sends no notices, and whose reads of prices can be counted and held back.
+/// A backend that sends no notices, and whose answers to writes and to reads of prices can be
+/// counted and held back.
 #[derive(Clone)]
 struct Silent {
     inner: Arc<dyn Backend>,
     reads: Origin,
+    writes: Origin,
     is_down: watch::Sender<bool>,
+}
+
+impl Silent {
+    fn on(fleet: &Fleet) -> Self {
+        let (reads, writes, is_down) = Default::default();
+        Self { inner: fleet.backend(), reads, writes, is_down }
+    }
 }
 
 #[async_trait]
@@ -83,7 +92,9 @@ impl Backend for Silent {
     }
 
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
-        self.inner.apply(changes, origin).await
+        let applied = self.inner.apply(changes, origin).await;
+        self.writes.load().await;
+        applied
     }
 
     async fn increment(&self, key: &Key, by: i64, origin: Token) -> Result<Incremented, Error> {
@@ -97,8 +108,7 @@ impl Backend for Silent {
 
 /// A host that has a copy of the price 1, and will not hear of any change.
 async fn host_with_a_copy(fleet: &Fleet) -> (Region, Silent, Origin) {
-    let backend =
-        Silent { inner: fleet.backend(), reads: Origin::default(), is_down: Default::default() };
+    let backend = Silent::on(fleet);
     let (host, origin) =
         (region(Config::new().local_ttl(HOUR).backend(backend.clone())), Origin::holding(1));
     assert_eq!(price(&host, &origin).await, 1);
@@ -275,4 +285,23 @@ async fn a_body_that_blocks_its_runtime_does_not_hold_its_check_up() {
     };
     b.get_or_create("k", &lasting(), load).await;
     assert!(b.contains("k").await.unwrap());
+}
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+async fn in_an_outage_a_load_does_not_undo_an_invalidation_that_is_under_way() {
+    let nobody = patient(format!("redis://127.0.0.1:{}", dogpile_harness::free_port()));
+    let (fallback, origin, rest) =
+        (Silent::on(&Fleet::memory()), Origin::holding(1), Origin::default());
+    let host = region(Config::new().backend(nobody).fallback(fallback.clone()));
+    price(&host, &origin).await;
+    origin.set(2);
+    let (writes, answer) = (fallback.writes.loads(), fallback.writes.pause());
+    let load = async {
+        fallback.writes.began(writes + 1).await;
+        assert_eq!(page(&host, &origin, &rest).await, 1);
+        drop(answer);
+    };
+    tokio::join!(host.invalidate_tag("price"), load).0.unwrap_err();
+    assert_eq!(page(&host, &origin, &rest).await, 2);
 }
