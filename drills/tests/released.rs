@@ -118,7 +118,8 @@ fn one_serves_the_stale_value_while_the_other_refreshes_it() {
 
 #[test]
 fn each_change_by_one_removes_the_others_copies_and_stops_its_load() {
-    let changes: [(fn(u64) -> Order, _); 6] = [
+    type Change = fn(u64) -> Order;
+    let changes: [(Change, _); 6] = [
         (Order::Invalidate, None),
         (|key| Order::Save(key, 9), Some(9)),
         (|key| Order::Refresh(key, 9), Some(9)),

@@ -143,13 +143,14 @@ on_both_backends! {
             let origins = [0, 1, 2].map(Origin::holding);
             read(&a, &origins[0]).await;
             let [first_pause, second_pause] = [1, 2].map(|at| origins[at].pause());
-            let refresh = async |at: usize| {
+            let refresh = |at: usize| {
                 let (host, origin) = (a.clone(), origins[at].clone());
-                let task = spawn(async move { read::refresh(&host, &origin).await });
-                origins[at].began(1).await;
-                task
+                spawn(async move { read::refresh(&host, &origin).await })
             };
-            let (first, second) = (refresh(1).await, refresh(2).await);
+            let first = refresh(1);
+            origins[1].began(1).await;
+            let second = refresh(2);
+            origins[2].began(1).await;
             if cancels {
                 second.abort();
             }

@@ -76,8 +76,8 @@ where
         }
         if !won.is_empty() {
             won.sort_by_key(|(at, _)| *at);
-            let won = won.drain(..).map(|(at, load)| (keys[at].clone(), load)).unzip();
-            values.extend(load(won, &mut loader).await?);
+            let (keys, loads) = won.drain(..).map(|(at, load)| (keys[at].clone(), load)).unzip();
+            values.extend(load(keys, loads, &mut loader).await?);
         }
         let Some(woken) = following.by_ref().ready_chunks(keys.len().max(1)).next().await else {
             return Ok(values);
@@ -92,7 +92,8 @@ where
 }
 
 async fn load<K, T, E, Fut, Found>(
-    (keys, mut loads): (Vec<K>, Vec<Option<Box<Load<T>>>>),
+    keys: Vec<K>,
+    mut loads: Vec<Option<Box<Load<T>>>>,
     loader: &mut impl FnMut(Vec<K>) -> Fut,
 ) -> Result<Vec<(K, T)>, E>
 where

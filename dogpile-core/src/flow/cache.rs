@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::address::Groups;
 use super::nesting::{self, Standing};
 use crate::changes::{Observed, Watches};
+use crate::clock::Tick;
 use crate::codec::Cacheable;
 use crate::engine::{Engine, Instance, Name};
 use crate::error::Error;
@@ -23,6 +24,14 @@ pub(super) struct Basis {
     pub(super) watches: Watches,
     pub(super) observed: Observed,
     pub(super) standing: Standing,
+}
+
+impl Basis {
+    /// For followers, who unlike copies do not know when the entry is gone.
+    pub(super) fn ending_at(mut self, gone_at: Tick) -> Self {
+        self.observed.trusted_until = self.observed.trusted_until.min(gone_at);
+        self
+    }
 }
 
 /// What a leader leaves for its followers.

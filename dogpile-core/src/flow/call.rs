@@ -173,7 +173,7 @@ impl<T: Cacheable> Call<T> {
     pub(super) fn serve(&mut self, found: Found<T>, leader: Option<Leader<T>>) -> T {
         self.count_as(found.counts_as);
         if let Some(leader) = leader {
-            leader.share(|| (Ok(found.value.clone()), found.basis));
+            leader.share(|| (Ok(found.value.clone()), found.basis.ending_at(found.life.gone_at)));
         }
         found.value
     }

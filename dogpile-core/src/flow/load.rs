@@ -125,6 +125,7 @@ impl<T: Cacheable> Load<T> {
         let is_unconfirmed = observed.is_some() && !is_shared;
         let basis =
             self.basis(observed, if is_unconfirmed { Standing::Unverified } else { standing });
+        let gone_at = sealed.as_ref().map_or(Tick::NEVER, |((_, life), _)| life.gone_at);
         match (observed, loaded, sealed) {
             (None, ..) => call.meter().count(Event::RefusedCommit),
             (Some(_), Some((value, _)), Some((entry, _))) => {
@@ -134,7 +135,7 @@ impl<T: Cacheable> Load<T> {
         }
         let result = || loaded.map(|(value, _)| value.clone()).ok_or_else(|| Arc::new(Absent) as _);
         match self.kind {
-            Kind::Leading(leader, _) => leader.finish(|| (result(), basis)),
+            Kind::Leading(leader, _) => leader.finish(|| (result(), basis.ending_at(gone_at))),
             Kind::Refresh(_) if observed.is_none() => changes.record(call.key().as_str()),
             Kind::Refresh(_) => {}
         }

@@ -3,6 +3,7 @@
 use super::facts::Facts;
 use super::{Finding, Rule};
 use crate::history::{Answer, At, Ending, Origin, Source};
+use crate::network::SLOWEST_MESSAGE;
 use crate::plan::{TIMEOUT, WAIT};
 use crate::target::Target;
 
@@ -91,7 +92,17 @@ fn sealed(source: &Source) -> u32 {
 
 /// Whether `earlier` counts as stuck, or so many loads have been fruitless that nobody waits.
 fn may_run_beside(facts: &Facts<'_>, earlier: &Source, load: &Source) -> bool {
-    if load.began.ms + LEAD_UP >= earlier.began.ms + WAIT {
+    // Its age counts from its claim, which a caller who stopped polling may have made long before.
+    let claimed = if facts.was_unpolled(earlier.operation, earlier.began) {
+        earlier.asked
+    } else {
+        earlier.began
+    };
+    // If it took over from a stuck load that has ended since, that has ended its flight too.
+    let has_lost_its_flight = facts.sources(load.target).iter().any(|(_, stuck)| {
+        stuck.began < earlier.began && (earlier.began..load.began).contains(&stuck.ended)
+    });
+    if load.began.ms + LEAD_UP >= claimed.ms + WAIT || has_lost_its_flight {
         return true;
     }
     let since = flight_began(facts, load).min(flight_began(facts, earlier));
@@ -160,13 +171,14 @@ fn has_copy(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source
     let is_contradicted = history.reads.iter().any(|other| {
         other.target == load.target
             && std::ptr::eq(history.region_of(other.operation), region)
+            && other.operation != earlier.operation
             && (other.start..other.end).contains(&earlier.stored)
-            && other.answer != read.answer
+            && (other.answer != read.answer
+                || earlier.stored.ms <= other.start.ms + 2 * SLOWEST_MESSAGE)
     });
-    facts.host(region).local_max_entries >= 1000
-        && !is_contradicted
-        && is_only_source
-        && !region.notices.iter().any(|notice| is_about(notice, read.start))
-        && !region.primary_leases.iter().any(|lease| is_about(lease, load.asked))
-        && !(earlier.stored == At::NEVER && took_outdated_value(facts, earlier))
+    let may_have_lost_it = is_contradicted
+        || region.notices.iter().any(|notice| is_about(notice, read.start))
+        || region.primary_leases.iter().any(|lease| is_about(lease, load.asked))
+        || (earlier.stored == At::NEVER && took_outdated_value(facts, earlier));
+    facts.host(region).local_max_entries >= 1000 && is_only_source && !may_have_lost_it
 }
