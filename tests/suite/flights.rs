@@ -2,7 +2,7 @@
 
 use std::future::pending;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use dogpile::{Config, Region, cache_on_arguments};
 use tokio::spawn;
@@ -233,17 +233,27 @@ on_both_backends! {
 
     async fn a_host_that_keeps_failing_does_not_starve_another(fleet: Fleet) {
         let (a, b, attempts) = (fleet.host(), fleet.host(), Arc::new(AtomicU64::new(0)));
+        let served = Arc::new(AtomicBool::new(false));
         let hogs = Calls::spawn(4, |_| {
-            let (a, attempts) = (a.clone(), attempts.clone());
+            let (a, attempts, served) = (a.clone(), attempts.clone(), served.clone());
             async move {
                 loop {
-                    let load = || async { attempts.fetch_add(1, SeqCst); tokio::time::sleep(ms(50)).await; Err::<u64, _>(()) };
+                    let load = || async {
+                        let nth = attempts.fetch_add(1, SeqCst);
+                        tokio::time::sleep(ms(50)).await;
+                        // Once they run side by side, none fails while it still has the lease.
+                        while nth >= 2 && attempts.load(SeqCst) == nth + 1 && !served.load(SeqCst) {
+                            tokio::time::sleep(ms(5)).await;
+                        }
+                        Err::<u64, _>(())
+                    };
                     if a.try_get_or_create("k", &lasting(), load).await.is_ok() { return }
                 }
             }
         });
         eventually("the first host is busy", async || attempts.load(SeqCst) > 8).await;
         assert_eq!(Origin::holding(7).call(&b).await, 7);
+        served.store(true, SeqCst);
         hogs.results().await;
     }
 }

@@ -95,6 +95,9 @@ impl Locks {
         let Some(record) = self.live(&holder.key, now).filter(|record| held(record)) else {
             if why == Release::Abandoned {
                 self.open(holder, now).abandoned.push(holder.token);
+            } else if let Some(record) = self.live(&holder.key, now) {
+                // Or loads that keep displacing one another would hold waiters off for ever.
+                record.failures = record.failures.saturating_add(1);
             }
             return false;
         };

@@ -10,6 +10,9 @@ local function release(entry, key, channel, origin, token, keep, failed, pause)
       -- A full Redis refuses this, which must not stop the other releases.
       redis.pcall('HSET', key, 'abandoned:' .. token, 1, 'contended', 1)
       keep_at_least(key, keep)
+    elseif lock.fence then
+      -- Or loads that keep displacing one another would hold waiters off for ever.
+      redis.pcall('HSET', key, 'failures', lock.failures + 1)
     end
     return
   end
