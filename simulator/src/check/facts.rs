@@ -51,7 +51,13 @@ impl<'a> Facts<'a> {
     fn settle(&self, change: &'a Change) -> Settled<'a> {
         let region = self.history.region_of(change.operation);
         let action = self.history.operations[change.operation].action;
-        let cut_off = region.is_cut_off(change.start, change.end);
+        // A change whose caller has gone carries on, and may time out afterwards.
+        let failed_later = self.history.operations[change.operation].cancelled
+            && region
+                .failures
+                .iter()
+                .any(|it| change.end < it.at && it.at.ms <= change.end.ms + TIMEOUT);
+        let cut_off = failed_later || region.is_cut_off(change.start, change.end);
         let closed = region.closed.is_some_and(|closed| closed < change.end);
         let (effect, sent) = match action {
             Action::Refresh(_) | Action::InvalidateOnEvent if closed => (Effect::Disturbs, false),

@@ -40,8 +40,10 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
     let history = facts.history;
     let (its, own) = (history.region_of(earlier.operation), history.region_of(load.operation));
     let is_running = load.began < earlier.ended;
-    // A refresh takes the lease from a load that has won it.
-    let took_its_lease = earlier.origin == Origin::Refresh && load.asked < earlier.began;
+    // A refresh or a change takes the lease from a load that has won it and not yet begun.
+    let took_its_lease = load.asked < earlier.began
+        && (earlier.origin == Origin::Refresh
+            || (!std::ptr::eq(its, own) && facts.is_disturbed(load, earlier.began)));
     if took_its_lease
         || (is_running && (earlier.origin == Origin::Write || may_run_beside(facts, earlier, load)))
     {
@@ -49,6 +51,13 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
     }
     if is_running && earlier.origin == Origin::Load && std::ptr::eq(its, own) {
         return Some(Rule::ExtraLoadInProcess);
+    }
+    // A third load, which is judged by itself, took the lease over and has given it back.
+    let was_displaced = facts.sources(load.target).iter().any(|(_, third)| {
+        third.origin == Origin::Load && earlier.began < third.began && third.ended < load.began
+    });
+    if is_running && was_displaced {
+        return None;
     }
     let is_fresh = earlier.ending == Ending::Value
         && load.began.ms + 1
@@ -176,7 +185,15 @@ fn has_copy(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source
             && (other.answer != read.answer
                 || earlier.stored.ms <= other.start.ms + 2 * SLOWEST_MESSAGE)
     });
+    // The primary answered in between, with the entry that it has.
+    let is_replaced = history.reads.iter().any(|other| {
+        other.target == load.target
+            && std::ptr::eq(history.region_of(other.operation), region)
+            && (read.end..load.began).contains(&other.end)
+            && matches!(other.answer, Answer::Value(it) if it != value)
+    });
     let may_have_lost_it = is_contradicted
+        || is_replaced
         || region.notices.iter().any(|notice| is_about(notice, read.start))
         || region.primary_leases.iter().any(|lease| is_about(lease, load.asked))
         || (earlier.stored == At::NEVER && took_outdated_value(facts, earlier));
