@@ -241,4 +241,20 @@ mod tests {
         assert_eq!(unpolled.await.err(), Some(Some(&7)));
         assert!(flights.0.lock().is_empty());
     }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_successor_that_is_not_polled_is_replaced_long_before_wait() {
+        runtime::simulate(0);
+        let (flights, clock) = (Flights::<u8, ()>::new(), Clock::default());
+        let join = || flights.join(&"key".into(), clock.now(), WAIT);
+        let (Ok(leader), Err(first), Err(second)) = (join(), join(), join()) else {
+            panic!("one leads")
+        };
+        assert!(leader.begin_load(clock.now(), WAIT));
+        let [mut next, mut live] = [&first, &second].map(|it| Box::pin(it.wait(&clock, WAIT)));
+        assert!((&mut next).now_or_never().is_none() && (&mut live).now_or_never().is_none());
+        drop(leader);
+        let _unpolled = next.await.ok().unwrap();
+        assert!(tokio::time::timeout(WAIT / 100, live).await.unwrap().is_ok());
+    }
 }

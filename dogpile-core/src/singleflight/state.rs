@@ -68,8 +68,9 @@ impl State {
     ) -> Result<u64, Tick> {
         self.dismiss_overdue(now, wait);
         if !(self.has_vacancy() && (is_next || self.open_to_all)) {
-            let overdue = self.leaders.iter().map(|lead| lead.overdue_at(wait)).min();
-            return Err(overdue.unwrap_or(now + ASKING_TIME));
+            // A successor wakes nobody as it takes over, and may be overdue sooner than these.
+            let overdue = self.leaders.iter().map(|lead| lead.overdue_at(wait));
+            return Err(overdue.fold(now + ASKING_TIME, Tick::min));
         }
         self.leads += 1;
         self.leaders.push(Lead { id: self.leads, since: now, is_loading: false });
