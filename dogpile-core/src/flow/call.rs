@@ -51,8 +51,8 @@ pub struct Call<T> {
     local_key: LocalKey,
     coder: (Coder<T>, Format),
     arrived: Moment,
-    /// Whether it has been counted as a read, and as a wait.
-    counted: [bool; 2],
+    counted_as_read: bool,
+    counted_as_wait: bool,
 }
 
 impl<T: Cacheable> Call<T> {
@@ -81,7 +81,8 @@ impl<T: Cacheable> Call<T> {
             local_key,
             coder: (coder, format.unwrap_or(engine.config.format)),
             arrived: engine.changes().now(),
-            counted: [false; 2],
+            counted_as_read: false,
+            counted_as_wait: false,
         }))
     }
 
@@ -132,19 +133,12 @@ impl<T: Cacheable> Call<T> {
         })
     }
 
-    /// Keeps a copy of the entry's value, unless that is outdated already.
+    /// Keeps a copy of the entry's value.
     pub(super) fn keep(&self, value: &T, entry: &(Entry, Life), basis: &Basis, shared: bool) {
         let Basis { watches, observed, .. } = basis.clone();
-        if self.engine.changes().validity(&watches, observed) != Validity::Changed {
-            let copy = LocalCopy::new(
-                value.clone(),
-                entry,
-                self.policy.beta(),
-                (watches, observed),
-                shared,
-            );
-            self.engine.local.keep(&self.cache.table, &self.local_key, copy);
-        }
+        let copy =
+            LocalCopy::new(value.clone(), entry, self.policy.beta(), (watches, observed), shared);
+        self.engine.local.keep(self.engine.changes(), &self.cache.table, &self.local_key, copy);
     }
 
     /// Lets this process serve the copy without trying a refresh for a while.
@@ -154,7 +148,7 @@ impl<T: Cacheable> Call<T> {
 
     /// Counts the call as a hit, a stale hit or a miss: whichever comes first.
     pub(super) fn count_as(&mut self, event: Event) {
-        if !std::mem::replace(&mut self.counted[0], true) {
+        if !std::mem::replace(&mut self.counted_as_read, true) {
             self.meter().count(event);
             if !self.routing.is_on_primary() {
                 self.meter().count(Event::Fallback);
@@ -164,7 +158,7 @@ impl<T: Cacheable> Call<T> {
 
     pub(super) fn count_as_waiting(&mut self) {
         self.count_as(Event::Miss);
-        if !std::mem::replace(&mut self.counted[1], true) {
+        if !std::mem::replace(&mut self.counted_as_wait, true) {
             self.meter().count(Event::Waited);
         }
     }

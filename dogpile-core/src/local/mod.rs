@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 pub(crate) use table::Table;
 use table::{AnyTable, Pinned};
 
+use crate::changes::{Changes, Validity};
 use crate::clock::Tick;
 use crate::codec::Cacheable;
 use crate::telemetry::Meter;
@@ -53,11 +54,27 @@ impl Local {
     }
 
     /// Puts the copy in the place of the key's old one, unless it is too large for the tier.
-    pub(crate) fn keep<T: Cacheable>(&self, table: &Table<T>, key: &LocalKey, copy: LocalCopy<T>) {
+    ///
+    /// One that is outdated already is kept too, unless the old one is later: the change may be a
+    /// late notice of this very entry, which the next read will show.
+    pub(crate) fn keep<T: Cacheable>(
+        &self,
+        changes: &Changes,
+        table: &Table<T>,
+        key: &LocalKey,
+        copy: LocalCopy<T>,
+    ) {
         let (size, mut copy) = (copy.size as usize, Some(copy));
+        let is_superseded = |new: &LocalCopy<T>| {
+            let is_later =
+                |old: &LocalCopy<T>| Some(old.observed.get().began > new.observed.get().began);
+            new.validity(changes) == Validity::Changed && table.with(key, is_later) == Some(true)
+        };
         self.locked(|queues, pinned| {
-            let Some(copy) = copy.take_if(|_| queues.fits(size)) else { return };
             pinned.pin(table.number);
+            let Some(copy) = copy.take_if(|new| queues.fits(size) && !is_superseded(new)) else {
+                return;
+            };
             match table.with(key, |old| Some(old.pass_uses_to(&copy))) {
                 Some(old_size) => queues.bytes -= old_size,
                 None => {
@@ -81,7 +98,7 @@ impl Local {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::changes::{Changes, Watches};
+    use crate::changes::Watches;
     use crate::entry::Entry;
     use crate::expiry::Life;
     use crate::telemetry::Telemetry;
@@ -99,7 +116,7 @@ mod tests {
                 (Entry::parse([&b"\x01dp\0\x01"[..], &[0; 38]].concat().into()).unwrap(), life);
             let watches = Watches { key: changes.watch(&"".into()), groups: [].into() };
             let copy = LocalCopy::new(value.clone(), &entry, 0.0, (watches, changes.begin()), true);
-            local.keep(&table, &LocalKey::from(&[key][..]), copy);
+            local.keep(&changes, &table, &LocalKey::from(&[key][..]), copy);
         }
         local.sweep(at(3000));
         assert_eq!((Arc::strong_count(&value) - 1, local.0.lock().queues.bytes), (2000, 2000 * 43));
