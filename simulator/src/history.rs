@@ -128,6 +128,8 @@ pub(crate) struct RegionLog {
     pub(crate) failures: Vec<Failure>,
     /// When it began reads of the primary that succeeded, which shows that it relied on it then.
     pub(crate) good_reads: Vec<At>,
+    /// When it got an answer about a key from the primary, and the value that it got.
+    pub(crate) answers: Vec<(At, Target, Option<usize>)>,
     pub(crate) seen_open: Vec<At>,
     pub(crate) notices: Vec<(At, Target)>,
     pub(crate) primary_leases: Vec<(At, Target)>,
@@ -181,6 +183,10 @@ impl History {
 
     pub(crate) fn region_of(&self, operation: usize) -> &RegionLog {
         &self.regions[self.operations[operation].region]
+    }
+
+    pub(crate) fn same_region(&self, operation: usize, other: usize) -> bool {
+        self.operations[operation].region == self.operations[other].region
     }
 
     /// The events that `wanted` picks by their keys and start, in order.

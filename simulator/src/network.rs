@@ -251,8 +251,13 @@ impl Backend for Connection {
             stored
         };
         let stored = self.send(None, read).await?;
-        if node.server == Server::Primary && target.is_some() {
-            node.world.state().history.regions[*region].good_reads.push(began);
+        if let (Server::Primary, Some(target)) = (node.server, target) {
+            let value =
+                stored.entry.as_deref().filter(|_| target != Target::Counter).map(Value::in_entry);
+            node.world.record(|history, now| {
+                history.regions[*region].good_reads.push(began);
+                history.regions[*region].answers.push((now, target, value));
+            });
         }
         Ok(stored)
     }

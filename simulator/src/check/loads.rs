@@ -39,17 +39,18 @@ pub(super) fn check(facts: &Facts<'_>, findings: &mut Vec<Finding>) {
 fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -> Option<Rule> {
     let history = facts.history;
     let (its, own) = (history.region_of(earlier.operation), history.region_of(load.operation));
-    let is_running = load.began < earlier.ended;
+    let (is_running, is_own) =
+        (load.began < earlier.ended, history.same_region(earlier.operation, load.operation));
     // A refresh or a change takes the lease from a load that has won it and not yet begun.
     let took_its_lease = load.asked < earlier.began
         && (earlier.origin == Origin::Refresh
-            || (!std::ptr::eq(its, own) && facts.is_disturbed(load, earlier.began)));
+            || (!is_own && facts.is_disturbed(load, earlier.began)));
     if took_its_lease
         || (is_running && (earlier.origin == Origin::Write || may_run_beside(facts, earlier, load)))
     {
         return None;
     }
-    if is_running && earlier.origin == Origin::Load && std::ptr::eq(its, own) {
+    if is_running && earlier.origin == Origin::Load && is_own {
         return Some(Rule::ExtraLoadInProcess);
     }
     // A third load, which is judged by itself, took the lease over and has given it back.
@@ -117,7 +118,10 @@ fn may_run_beside(facts: &Facts<'_>, earlier: &Source, load: &Source) -> bool {
     let since = flight_began(facts, load).min(flight_began(facts, earlier));
     let fruitless = facts.sources(load.target).iter().filter(|(_, source)| {
         let ended = facts.history.operations[source.operation].end.max(source.ended);
-        !std::ptr::eq(*source, earlier) && since < ended && source.began < load.began
+        // Others learn of its end once its release has arrived.
+        !std::ptr::eq(*source, earlier)
+            && since.ms <= ended.ms + SLOWEST_MESSAGE
+            && source.began < load.began
     });
     let changes = facts.changes(load.target).iter();
     let changes = changes.filter(|it| it.change.start < load.began && since.ms <= it.done);
@@ -126,10 +130,8 @@ fn may_run_beside(facts: &Facts<'_>, earlier: &Source, load: &Source) -> bool {
 
 /// Since when the load's region has had callers of its key without a break.
 fn flight_began(facts: &Facts<'_>, load: &Source) -> At {
-    let operations = &facts.history.operations;
     let alike = facts.history.reads.iter().rev().filter(|read| {
-        read.target == load.target
-            && operations[read.operation].region == operations[load.operation].region
+        read.target == load.target && facts.history.same_region(read.operation, load.operation)
     });
     alike.fold(
         load.asked,
@@ -156,7 +158,7 @@ fn has_copy(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source
     let mut reads = history.reads.iter().rev().filter(|read| {
         read.target == load.target
             && read.start < load.began
-            && std::ptr::eq(history.region_of(read.operation), region)
+            && history.same_region(read.operation, load.operation)
     });
     let last = reads.find(|read| matches!(read.answer, Answer::Value(_)) && read.end < load.asked);
     let Some(read) = last.filter(|read| {
@@ -176,24 +178,16 @@ fn has_copy(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source
             || load.began <= source.began
             || history.operations[source.operation].end.max(source.ended) < earlier.asked
     });
-    // A read that crossed the store says that the entry is gone, and the copy is dropped for that.
-    let is_contradicted = history.reads.iter().any(|other| {
-        other.target == load.target
-            && std::ptr::eq(history.region_of(other.operation), region)
-            && other.operation != earlier.operation
-            && (other.start..other.end).contains(&earlier.stored)
-            && (other.answer != read.answer
-                || earlier.stored.ms <= other.start.ms + 2 * SLOWEST_MESSAGE)
-    });
-    // The primary answered in between, with the entry that it has.
-    let is_replaced = history.reads.iter().any(|other| {
-        other.target == load.target
-            && std::ptr::eq(history.region_of(other.operation), region)
-            && (read.end..load.began).contains(&other.end)
-            && matches!(other.answer, Answer::Value(it) if it != value)
+    // The primary's word counts, unless it never had this value and has no fresh one either.
+    let is_contradicted = region.answers.iter().any(|(at, target, answer)| {
+        let may_be_fresh = |other: usize| {
+            at.ms <= history.sources[other].stored.ms + facts.plan.settings.ttl(load.target)
+        };
+        is_about(&(*at, *target), earlier.asked)
+            && *answer != Some(value)
+            && (earlier.stored < *at || answer.is_some_and(may_be_fresh))
     });
     let may_have_lost_it = is_contradicted
-        || is_replaced
         || region.notices.iter().any(|notice| is_about(notice, read.start))
         || region.primary_leases.iter().any(|lease| is_about(lease, load.asked))
         || (earlier.stored == At::NEVER && took_outdated_value(facts, earlier));

@@ -73,12 +73,11 @@ fn is_gone(facts: &Facts<'_>, read: &Read, source: &Source) -> bool {
 /// Whether the change must hold for this read: at once in its own region, and within `local_ttl`
 /// in any other that reaches the primary.
 fn binds(facts: &Facts<'_>, settled: &Settled<'_>, read: &Read) -> bool {
-    let operations = &facts.history.operations;
     if settled.effect == Effect::Disturbs || read.start < settled.change.end {
         return false;
     }
     let region = facts.history.region_of(read.operation);
-    operations[settled.change.operation].region == operations[read.operation].region
+    facts.history.same_region(settled.change.operation, read.operation)
         || (read.start.ms >= settled.done + facts.host(region).local_ttl
             && !facts.may_be_behind(region, read.start, read.end))
 }
@@ -108,8 +107,7 @@ fn outdates_through(
     source: &Source,
     read: &Read,
 ) -> bool {
-    let operations = &facts.history.operations;
-    let same_region = |a: usize, b: usize| operations[a].region == operations[b].region;
+    let same_region = |a, b| facts.history.same_region(a, b);
     // A region that is cut off keeps its copies, and a shared fallback takes what it makes of them.
     let region = facts.history.region_of(source.operation);
     let excused = region.is_cut_off(source.asked, source.ended)
@@ -131,10 +129,9 @@ fn outdates_through(
 }
 
 fn has_failed_load(facts: &Facts<'_>, read: &Read) -> bool {
-    let region = facts.history.operations[read.operation].region;
     facts.history.sources.iter().any(|source| {
         let shared = source.target == read.target
-            && facts.history.operations[source.operation].region == region
+            && facts.history.same_region(source.operation, read.operation)
             && read.start < source.ended;
         source.ending == Ending::Failed && (source.operation == read.operation || shared)
     })
