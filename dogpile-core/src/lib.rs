@@ -41,5 +41,5 @@ pub mod __private {
     pub use crate::function::*;
     pub use crate::key::Arguments;
     pub use crate::runtime::handle as housekeeper;
-    pub use crate::runtime::{PerProcess, random, simulate, sleep};
+    pub use crate::runtime::{PerProcess, random, simulate, sleep, sleep_on};
 }

@@ -6,6 +6,7 @@
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
+use dogpile_core::__private::sleep_on;
 use tokio::runtime::Handle;
 
 /// The time is spent in this many slices. However late one ends, it costs only its length.
@@ -36,7 +37,7 @@ impl Budget {
             let result = tokio::select! {
                 biased;
                 result = &mut work => Some(result),
-                () = sleep(runtime, slice) => None,
+                () = async { sleep_on(runtime, slice).await } => None,
             };
             // By the real clock, since a timer also fires at once where Tokio's time is paused.
             self.charge(began, slice);
@@ -45,12 +46,4 @@ impl Budget {
             }
         }
     }
-}
-
-async fn sleep(runtime: &Handle, time: Duration) {
-    let timer = {
-        let _entered = runtime.enter();
-        tokio::time::sleep(time)
-    };
-    timer.await;
 }

@@ -75,7 +75,7 @@ impl Sessions {
         if let Some(session) = find(&self.listed.read(), &runtime) {
             return Ok(session);
         }
-        if housekeeper().is_some_and(|own| own.id() == runtime.id()) || can_run_connections() {
+        if housekeeper().is_none_or(|own| own.id() != runtime.id()) && can_run_connections() {
             return Ok(self.add(&runtime, Session::new(&self.discovery, runtime.clone())));
         }
         Ok(self.add(&runtime, self.shared()?))

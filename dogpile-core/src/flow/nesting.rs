@@ -15,7 +15,6 @@ use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
-use tokio::runtime::Handle;
 
 use crate::backend::Revision;
 use crate::changes::Watch;
@@ -87,7 +86,7 @@ pub(super) fn check<F>(copy: &Revision, check: impl Fn() -> F)
 where
     F: Future<Output = Standing> + Send + 'static,
 {
-    let first = runtime::start_on(Handle::try_current().ok().or_else(runtime::handle), check());
+    let first = runtime::start_on(runtime::nearest(), check());
     let answer = runtime::peek(&first);
     took(answer.unwrap_or_default(), Some(copy));
     if answer.is_none() {

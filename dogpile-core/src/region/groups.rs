@@ -46,7 +46,7 @@ impl Region {
         events: impl Stream<Item: Send> + Send + 'static,
     ) -> JoinHandle<()> {
         let region = self.resolved();
-        let runtime = Handle::try_current().ok().or_else(runtime::handle);
+        let runtime = runtime::nearest();
         let _entered = runtime.as_ref().map(Handle::enter);
         tokio::spawn(async move {
             // One invalidation covers a whole burst.

@@ -23,12 +23,18 @@ pub(crate) use simulation::{is_simulated, simulated_time};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::task::coop::{Unconstrained, unconstrained};
+use tokio::time::Sleep;
 
 /// The runtime for dogpile's own tasks and timers: the housekeeper's, or the caller's in a
 /// simulation or if no thread could be started.
 pub fn handle() -> Option<Handle> {
     let own = if is_simulated() { None } else { housekeeper::handle() };
     own.or_else(|| Handle::try_current().ok())
+}
+
+/// The caller's runtime, or else dogpile's own.
+pub(crate) fn nearest() -> Option<Handle> {
+    Handle::try_current().ok().or_else(handle)
 }
 
 pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
@@ -78,12 +84,14 @@ pub(crate) fn repeat<T: Send + Sync + 'static>(owner: &Arc<T>, interval: Duratio
 
 /// Sleeps whatever executor polls it, and whatever a [`ManualClock`](crate::ManualClock) says.
 pub async fn sleep(duration: Duration) {
-    let timer = handle().map(|handle| {
-        let _entered = handle.enter();
-        tokio::time::sleep(duration)
-    });
-    match timer {
-        Some(timer) => timer.await,
+    match handle() {
+        Some(handle) => sleep_on(&handle, duration).await,
         None => pending().await,
     }
+}
+
+/// A timer of this runtime, wherever it is polled.
+pub fn sleep_on(runtime: &Handle, duration: Duration) -> Sleep {
+    let _entered = runtime.enter();
+    tokio::time::sleep(duration)
 }
