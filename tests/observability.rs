@@ -48,9 +48,9 @@ fn logged(needle: &str) -> Vec<String> {
 }
 
 #[cache_on_arguments(namespace = "login", hash_key, background)]
-async fn login(token: &str) -> Option<Option<u8>> {
+async fn login(token: &str) -> usize {
     tracing::info!("in the body");
-    (token == "unstorable secret").then_some(None)
+    token.len()
 }
 
 #[tokio::test]
@@ -115,14 +115,54 @@ async fn an_outage_is_counted_in_full_and_logged_once() {
 #[tokio::test]
 async fn a_load_has_a_span_inside_its_callers_and_hashed_arguments_stay_out_of_the_log() {
     let region = region("traced", None);
-    for _ in 0..2 {
-        region.scope(login("unstorable secret")).instrument(tracing::info_span!("request")).await;
+    for token in ["a secret", "another secret"] {
+        region.scope(login(token)).instrument(tracing::info_span!("request")).await;
     }
     let count = |needle: &str| logged("traced").iter().filter(|line| line.contains(needle)).count();
     assert_eq!(
         count(r#"request:load{region="traced" function="login" key="dogpile:{traced:login(#"#),
         2
     );
-    assert_eq!([count("not configured"), count("would come back changed")], [1, 1]);
+    assert_eq!(count("not configured"), 1);
+    assert_eq!(logged("secret"), [""; 0]);
+}
+
+#[tokio::test]
+async fn a_value_that_is_not_shared_is_counted_and_warned_of_once_per_function_but_never_shown() {
+    #[derive(Clone, serde::Serialize, serde::Deserialize)]
+    #[serde(try_from = "String")]
+    struct Password(String);
+
+    impl TryFrom<String> for Password {
+        type Error = String;
+
+        fn try_from(text: String) -> Result<Self, String> {
+            Err(format!("`{text}` is too weak"))
+        }
+    }
+
+    #[cache_on_arguments(namespace = "password")]
+    async fn password(_id: u8) -> Password {
+        Password("secret".into())
+    }
+
+    #[cache_on_arguments(namespace = "nested")]
+    async fn nested(_id: u8) -> Option<Option<u8>> {
+        Some(None)
+    }
+
+    let region = region("unshared", Some(Config::new().backend(dogpile::MemoryBackend::new())));
+    for id in (0..3).chain(0..3) {
+        region.scope(async { (password(id).await, nested(id).await) }).await;
+    }
+    assert_eq!((region.stats().loads, region.stats().codec_errors), (6, 6));
+    let lines = logged("unshared");
+    let has_all = |line: &str, words: [&str; 4]| words.iter().all(|word| line.contains(word));
+    assert!(
+        matches!(&lines[..], [first, second]
+            if has_all(first, ["WARN", "::Password", "could not be read back", "`codec`"])
+            && has_all(second, ["nested", "Option<u8>", "come back changed", "`lossy`"])),
+        "{lines:?}"
+    );
     assert_eq!(logged("secret"), [""; 0]);
 }

@@ -101,6 +101,9 @@ impl Config {
     }
 
     /// How many copies the local tier holds. Default: 100,000. Zero turns the tier off.
+    ///
+    /// With the default backend, this and `local_max_bytes` can only raise the bounds on cached
+    /// functions' values, which are then that backend's.
     pub fn local_max_entries(mut self, entries: usize) -> Self {
         self.local_max_entries = entries;
         self
@@ -118,7 +121,7 @@ impl Config {
         self
     }
 
-    /// A value nested deeper is returned but not stored, and deeper arguments are not cached.
+    /// A value nested deeper is kept in each process, and deeper arguments are not cached.
     /// Default: 128, at most 1,000. Each level takes stack. JSON stops at 127 in any case.
     pub fn max_depth(mut self, levels: u16) -> Self {
         self.limits.max_depth = levels;

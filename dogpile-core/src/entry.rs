@@ -5,15 +5,19 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::clock::Tick;
-use crate::codec::{COUNTER_LEN, Encoded, Encoding, counter_bytes, parse_counter};
+use crate::codec::{COUNTER_LEN, Encoded, Encoding, Shape, counter_bytes, parse_counter};
 use crate::expiry::Life;
-use crate::key::{Tag, Token};
+use crate::key::{Key, Tag, Token};
 use crate::options::Spans;
 
 /// The format version, then a mark that tells entries from foreign data.
 const MAGIC: [u8; 3] = [1, b'd', b'p'];
 const EXPIRED_AT: usize = 3;
 const ENCODING_AT: usize = 4;
+const ID_AT: usize = 5;
+/// An entry that records a shape has two checks in place of the second half of its id.
+const MARK_AT: usize = 9;
+const SHAPE_AT: usize = 11;
 const REVISION_LEN: usize = 13;
 const HEADER_LEN: usize = 43;
 const TIME_LEN: usize = 6;
@@ -107,6 +111,7 @@ pub struct Record {
 
 /// An entry about to be stored.
 pub(crate) struct Draft<'a> {
+    pub(crate) key: &'a Key,
     pub(crate) id: Token,
     /// The backend's time.
     pub(crate) now: Duration,
@@ -119,7 +124,7 @@ pub(crate) struct Draft<'a> {
 
 impl Draft<'_> {
     pub(crate) fn seal(&self) -> Entry {
-        let Self { id, now, spans, load, tags, stamps, value } = *self;
+        let Self { key, id, now, spans, load, tags, stamps, value } = *self;
         let len = HEADER_LEN + Tag::LEN * tags.len() + 8 * stamps.len() + value.bytes.len();
         let mut out = Vec::with_capacity(len);
         out.put_slice(&MAGIC);
@@ -137,6 +142,10 @@ impl Draft<'_> {
         tags.iter().for_each(|tag| out.put_slice(&tag.0));
         stamps.iter().for_each(|stamp| out.put_u64(stamp.0));
         out.put_slice(&value.bytes);
+        if value.shape.is_some() {
+            let checks = [None, value.shape].map(|shape| check(&out, key, shape));
+            out[MARK_AT..REVISION_LEN].copy_from_slice(checks.as_flattened());
+        }
         Entry {
             bytes: out.into(),
             encoding: value.encoding,
@@ -144,6 +153,19 @@ impl Draft<'_> {
             stamps: stamps.len(),
         }
     }
+}
+
+/// Without a shape, this marks an entry as one that records its shape. The time and the key go into
+/// it so that ids stay as distinct as random ones, but for one key within one millisecond.
+fn check(entry: &[u8], key: &Key, shape: Option<Shape>) -> [u8; 2] {
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(&entry[ID_AT..MARK_AT]).update(&entry[REVISION_LEN..][..TIME_LEN]);
+    hasher.update(key.as_str().as_bytes());
+    if let Some(Shape(shape)) = shape {
+        hasher.update(&shape.to_be_bytes());
+    }
+    let [first, second, ..] = *hasher.finalize().as_bytes();
+    [first, second]
 }
 
 /// Stored bytes that are known to be a whole entry.
@@ -190,6 +212,23 @@ impl Entry {
         &self.bytes[self.value_at()..]
     }
 
+    /// Its value is kept in each process.
+    pub(crate) fn is_valueless(&self) -> bool {
+        self.encoding.is_valueless(self.value())
+    }
+
+    /// A test for the shape that its writer saw, if it records one.
+    pub(crate) fn shape_test(&self, key: &Key) -> Option<impl FnOnce(Shape) -> bool> {
+        let passes = |at: usize, shape| self.bytes[at..][..2] == check(&self.bytes, key, shape);
+        passes(MARK_AT, None).then_some(move |shape| passes(SHAPE_AT, Some(shape)))
+    }
+
+    pub(crate) fn spans(&self) -> Spans {
+        let mut fields = &self.bytes[REVISION_LEN + TIME_LEN..];
+        let [fresh, stale] = [(); 2].map(|()| Duration::from_millis(fields.get_uint(TIME_LEN)));
+        Spans { fresh, stale }
+    }
+
     /// Whether every group still has the stamp that it had before this entry's load began.
     pub(crate) fn bears(&self, current: impl Iterator<Item = Option<Token>>) -> bool {
         let recorded = self.bytes[self.stamps_at()..self.value_at()].as_chunks().0;
@@ -232,13 +271,14 @@ mod tests {
     #[test]
     fn version_1_is_written_as_pinned() {
         let draft = Draft {
+            key: &"key".into(),
             id: Token(0x0102_0304_0506_0708),
             now: Duration::from_secs(1000),
             spans: Spans { fresh: Duration::from_secs(5), stale: Duration::from_secs(7) },
             load: Duration::from_millis(3),
             tags: &[Tag([b'T'; 16])],
             stamps: &[Token(10), Token(11)],
-            value: &Encoded { encoding: Encoding::MessagePack, bytes: vec![42] },
+            value: &Encoded::new(Encoding::MessagePack, vec![42]),
         };
         assert_eq!(draft.seal().bytes, GOLDEN);
     }
@@ -256,6 +296,25 @@ mod tests {
         assert_eq!(life.fresh_until.since(now), Duration::from_secs(3));
         assert_eq!(life.gone_at.since(now), Duration::from_secs(10));
         assert_eq!(life.load_micros, 3000);
+    }
+
+    #[test]
+    fn a_shape_is_recorded_in_the_id_as_pinned() {
+        let (key, shape) = (&Key::from("key"), Shape(9));
+        let draft = Draft {
+            key,
+            id: Token(0x0102_0304_0506_0708),
+            now: Duration::from_secs(1000),
+            spans: Spans::default(),
+            load: Duration::ZERO,
+            tags: &[],
+            stamps: &[],
+            value: &Encoded { shape: Some(shape), ..Encoded::new(Encoding::Json, vec![b'1']) },
+        };
+        let entry = draft.seal();
+        assert_eq!(entry.bytes[ID_AT..REVISION_LEN], [1, 2, 3, 4, 166, 247, 198, 201]);
+        assert_eq!([shape, Shape(8)].map(|it| entry.shape_test(key).unwrap()(it)), [true, false]);
+        assert!(Entry::parse(Bytes::from_static(GOLDEN)).unwrap().shape_test(key).is_none());
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::clock::Tick;
+use crate::options::Spans;
 
 /// An entry's deadlines on the local clock.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +29,23 @@ pub(crate) enum Age {
 const FURTHEST: f64 = 21.0;
 
 impl Life {
+    /// The earlier of each deadline.
+    pub(crate) fn within(self, other: Self) -> Self {
+        Self {
+            halfway: self.halfway.min(other.halfway),
+            fresh_until: self.fresh_until.min(other.fresh_until),
+            gone_at: self.gone_at.min(other.gone_at),
+            ..self
+        }
+    }
+
+    /// What it would be if the entry had been stored with the `shorter` spans.
+    pub(crate) fn shortened(self, stored: Spans, shorter: Spans) -> Self {
+        let born = self.gone_at - stored.total();
+        let [halfway, fresh_until, gone_at] =
+            [shorter.fresh / 2, shorter.fresh, shorter.total()].map(|span| born + span);
+        self.within(Self { halfway, fresh_until, gone_at, ..self })
+    }
     fn weighted_load(&self, weight: f64) -> Duration {
         Duration::from_micros(self.load_micros.into()).mul_f64(weight)
     }

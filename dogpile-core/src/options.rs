@@ -162,7 +162,7 @@ impl fmt::Debug for Options {
 }
 
 /// How long a new entry is fresh, and then stale.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Spans {
     pub(crate) fresh: Duration,
     pub(crate) stale: Duration,
@@ -218,14 +218,7 @@ impl Policy {
     /// A TTL taken from the value is often a hard limit, such as a token's lifetime, so only
     /// jitter and stale time that the call itself asks for may stretch it.
     pub(crate) fn spans(&self, from_value: Option<Duration>, draw: f64) -> Option<Spans> {
-        let ttl = Spans::exactly(from_value.or(self.options.ttl).unwrap_or(DEFAULT_TTL))?.fresh;
-        let jitter = match &self.options.jitter {
-            _ if from_value.is_some() && !self.own_jitter => Duration::ZERO,
-            Some(Jitter::Factor(factor)) => ttl.mul_f64(factor * draw),
-            Some(Jitter::Custom(f)) => f(ttl),
-            None => ttl.mul_f64(draw),
-        };
-        let fresh = ttl.saturating_add(jitter).min(MAX_DURATION);
+        let fresh = self.fresh(from_value, draw)?;
         let stale = match &self.options.stale {
             _ if from_value.is_some() && !self.own_stale => Duration::ZERO,
             Some(Stale::Fixed(stale)) => *stale,
@@ -233,6 +226,25 @@ impl Policy {
             None => fresh,
         };
         Some(Spans { fresh, stale: stale.min(MAX_DURATION) })
+    }
+
+    fn fresh(&self, from_value: Option<Duration>, draw: f64) -> Option<Duration> {
+        let ttl = Spans::exactly(from_value.or(self.options.ttl).unwrap_or(DEFAULT_TTL))?.fresh;
+        let jitter = match &self.options.jitter {
+            _ if from_value.is_some() && !self.own_jitter => Duration::ZERO,
+            Some(Jitter::Factor(factor)) => ttl.mul_f64(factor * draw),
+            Some(Jitter::Custom(f)) => f(ttl),
+            None => ttl.mul_f64(draw),
+        };
+        Some(ttl.saturating_add(jitter).min(MAX_DURATION))
+    }
+
+    /// The longest spans that it could give an entry, if `stored` is fresh for longer than that.
+    /// Nothing bounds a `jitter_fn`.
+    pub(crate) fn shorter_than(&self, stored: Spans) -> Option<Spans> {
+        let is_bounded = !matches!(self.options.jitter, Some(Jitter::Custom(_)));
+        (is_bounded && self.fresh(None, 1.0) < Some(stored.fresh))
+            .then(|| self.spans(None, 1.0).unwrap_or_default())
     }
 }
 

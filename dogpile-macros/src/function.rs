@@ -4,15 +4,18 @@ use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, format_ident, quote};
 use syn::ext::IdentExt;
 use syn::{
-    Attribute, Block, Expr, FnArg, GenericArgument, Ident, ItemFn, Pat, PathArguments,
-    ReceiverKind, ReturnType, Signature, Stmt, Type, TypeParamBound, parse_quote,
+    Attribute, Block, Expr, FnArg, GenericArgument, GenericParam, Ident, ItemFn, Pat,
+    PathArguments, ReceiverKind, ReturnType, Signature, Stmt, Type, TypeParamBound, parse_quote,
 };
 
 use crate::parse::{Companions, Options};
+use crate::precedence;
 use crate::syntax::{Borrowing, arguments_of, bare, hidden, mentions};
 
 pub(crate) struct Function {
     pub(crate) item: ItemFn,
+    /// Of its tokens as they were given.
+    pub(crate) digest: u32,
     pub(crate) options: Options,
     pub(crate) arguments: Vec<Argument>,
     /// What awaiting a call gives.
@@ -81,7 +84,9 @@ impl Argument {
 }
 
 impl Function {
-    pub(crate) fn new(item: ItemFn, options: Options) -> Self {
+    pub(crate) fn new(mut item: ItemFn, options: Options) -> Self {
+        let digest = digest(&item);
+        precedence::keep_in_function(&mut item);
         let arguments = item
             .sig
             .inputs
@@ -98,18 +103,32 @@ impl Function {
             .filter(|_| item.sig.asyncness.is_none());
         let (output, boxed_body) =
             boxed.map_or((declared.clone(), None), |(ty, body)| (ty.clone(), Some(body.clone())));
-        Self { item, options, arguments, output, boxed_body }
+        Self { item, digest, options, arguments, output, boxed_body }
     }
 
     pub(crate) fn name(&self) -> String {
         self.item.sig.ident.unraw().to_string()
     }
 
-    /// FNV-1a, which unlike the standard hasher is the same in every build.
-    pub(crate) fn digest(&self) -> u32 {
-        let text = self.item.to_token_stream().to_string();
-        let bytes = text.bytes().filter(|byte| !byte.is_ascii_whitespace());
-        bytes.fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
+    pub(crate) fn is_skipped(&self, name: &Ident) -> bool {
+        self.options.skip.iter().any(|skip| skip.unraw() == name.unraw())
+    }
+
+    /// Whether the key is made from any part of it.
+    pub(crate) fn is_in_key(&self, argument: &Argument) -> bool {
+        match &self.options.key {
+            Some(key) => argument.is_named_in(key),
+            None => !argument.bindings().iter().all(|name| self.is_skipped(name)),
+        }
+    }
+
+    /// The names of its own type and const parameters.
+    pub(crate) fn parameters(&self) -> impl Iterator<Item = &Ident> {
+        self.item.sig.generics.params.iter().filter_map(|param| match param {
+            GenericParam::Type(param) => Some(&param.ident),
+            GenericParam::Const(param) => Some(&param.ident),
+            GenericParam::Lifetime(_) => None,
+        })
     }
 
     pub(crate) fn is_method(&self) -> bool {
@@ -182,6 +201,13 @@ impl Function {
             _ => (&self.output, None),
         }
     }
+}
+
+/// FNV-1a, which unlike the standard hasher is the same in every build.
+fn digest(item: &ItemFn) -> u32 {
+    let text = item.to_token_stream().to_string();
+    let bytes = text.bytes().filter(|byte| !byte.is_ascii_whitespace());
+    bytes.fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
 }
 
 /// `T` in `Pin<Box<dyn Future<Output = T> + …>>`.

@@ -4,6 +4,8 @@ mod expand;
 mod function;
 mod literal;
 mod parse;
+mod precedence;
+mod suspicion;
 mod syntax;
 mod validate;
 
@@ -17,12 +19,12 @@ use crate::function::Function;
 #[proc_macro_attribute]
 pub fn cache_on_arguments(options: TokenStream, item: TokenStream) -> TokenStream {
     let item = proc_macro2::TokenStream::from(item);
-    let Ok(parsed) = syn::parse2::<ItemFn>(item.clone()) else {
+    let Ok(parsed) = syn::parse2::<ItemFn>(precedence::open_statements(item.clone())) else {
         let cause = "`cache_on_arguments` goes on an `async fn` with a body";
         let error = syn::Error::new(proc_macro2::Span::call_site(), cause).into_compile_error();
         return quote!(#error #item).into();
     };
-    let (options, parsed_cleanly) = parse::options(options.into());
+    let (options, parsed_cleanly) = parse::options(precedence::keep_in_tokens(options.into()));
     let function = Function::new(parsed, options);
     match parsed_cleanly.and_then(|()| validate::check(&function)) {
         Ok(()) => expand::cached(&function).into(),

@@ -6,6 +6,8 @@ use proc_macro2::{Literal, TokenStream};
 use quote::{ToTokens, quote};
 use syn::{Error, Expr, Ident, Lit, Result, UnOp};
 
+use crate::suspicion::Warning;
+
 const MAX_DURATION: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
 const MAX_FACTOR: f64 = 100.0;
 
@@ -21,6 +23,10 @@ fn literal(expr: &Expr) -> Option<(&Lit, bool)> {
     }
 }
 
+pub(crate) fn is_literal(expr: &Expr) -> bool {
+    literal(expr).is_some()
+}
+
 /// An expression of type `Duration`.
 pub(crate) fn duration(name: &Ident, expr: &Expr) -> Result<TokenStream> {
     let Some((literal, negative)) = literal(expr) else { return Ok(expr.to_token_stream()) };
@@ -31,7 +37,7 @@ pub(crate) fn duration(name: &Ident, expr: &Expr) -> Result<TokenStream> {
         Lit::Int(secs) if secs.suffix().is_empty() || secs.suffix().starts_with(['u', 'i']) => {
             Duration::from_secs(secs.base10_parse().unwrap_or(u64::MAX))
         }
-        Lit::Str(text) => humantime::parse_duration(&text.value())
+        Lit::Str(text) => humantime::parse_duration(&with_known_units(&text.value()))
             .map_err(|cause| fail(&format!("is not a duration ({cause}); {forms}")))?,
         _ => return Err(fail(&format!("is not a duration; {forms}"))),
     };
@@ -43,6 +49,33 @@ pub(crate) fn duration(name: &Ident, expr: &Expr) -> Result<TokenStream> {
     }
     let nanos = duration.as_nanos() as u64;
     Ok(quote!(::core::time::Duration::from_nanos(#nanos)))
+}
+
+/// Runs of letters, and of what stands between them.
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    let runs = text.as_bytes().chunk_by(|a, b| a.is_ascii_alphabetic() == b.is_ascii_alphabetic());
+    runs.filter_map(|run| str::from_utf8(run).ok())
+}
+
+/// A unit may be in any case, but `M` means months.
+fn with_known_units(text: &str) -> String {
+    words(text)
+        .map(|word| if word == "M" { word.into() } else { word.to_ascii_lowercase() })
+        .collect()
+}
+
+pub(crate) fn months_for_minutes(name: &Ident, expr: &Expr) -> Option<Warning> {
+    let (Lit::Str(literal), _) = literal(expr)? else { return None };
+    let text = literal.value();
+    let [minutes, months] = ["m", "months"].map(|unit| {
+        String::from_iter(words(&text).map(|word| if word == "M" { unit } else { word }))
+    });
+    (minutes != text).then(|| Warning {
+        span: literal.span(),
+        text: format!(
+            "in `{name}`, `M` means months; write \"{minutes}\" for minutes, or \"{months}\""
+        ),
+    })
 }
 
 /// An expression of type `f64`.

@@ -7,10 +7,11 @@ use syn::parse::{ParseStream, Parser};
 use syn::{Error, Expr, Ident, LitStr, Path, Result, Token, Type, parenthesized, token};
 
 use crate::literal;
+use crate::suspicion::Warning;
 use crate::syntax::ungrouped;
 
 /// Every option, with an example of its use.
-const OPTIONS: [(&str, &str); 23] = [
+const OPTIONS: [(&str, &str); 24] = [
     ("ttl", "ttl = 5"),
     ("lock", "lock = 2"),
     ("wait", "wait = 30"),
@@ -31,16 +32,13 @@ const OPTIONS: [(&str, &str); 23] = [
     ("tags", "tags = [\"users\"]"),
     ("region", "region = USERS"),
     ("codec", "codec = Json"),
+    ("lossy", "lossy"),
     ("in_impl", "in_impl"),
     ("companions", "companions = false"),
     ("crate", "crate = my_dogpile"),
 ];
 
-const CONFLICTS: [([&str; 2], &str); 3] = [
-    (["jitter", "jitter_fn"], "keep one of them"),
-    (["stale", "stale_fn"], "keep one of them"),
-    (["skip", "key"], "`key` replaces all arguments, so remove `skip`"),
-];
+const CONFLICTS: [[&str; 2]; 2] = [["jitter", "jitter_fn"], ["stale", "stale_fn"]];
 
 #[derive(Default)]
 pub(crate) enum Companions {
@@ -55,6 +53,8 @@ pub(crate) enum Companions {
 pub(crate) struct Options {
     /// Calls on `dogpile::Options`: a method and its argument.
     pub(crate) setters: Vec<(Ident, TokenStream)>,
+    /// `ttl` is an expression, which may differ from call to call.
+    pub(crate) ttl_varies: bool,
     pub(crate) background: bool,
     pub(crate) skip: Vec<Ident>,
     pub(crate) key: Option<Expr>,
@@ -65,9 +65,13 @@ pub(crate) struct Options {
     pub(crate) ttl_from: Option<Expr>,
     pub(crate) region: Option<Expr>,
     pub(crate) codec: Option<Type>,
+    pub(crate) lossy: bool,
     pub(crate) in_impl: bool,
     pub(crate) companions: Companions,
     pub(crate) krate: Option<Path>,
+    /// Where the later of `skip` and `key` stands.
+    pub(crate) skip_or_key: Option<Span>,
+    pub(crate) warnings: Vec<Warning>,
 }
 
 /// The options that could be read, and the first mistake.
@@ -98,6 +102,9 @@ impl Options {
             OPTIONS.iter().find(|(option, _)| name == option).ok_or_else(|| unknown(&name))?;
         check_against_earlier(&name, option, seen)?;
         seen.push(option);
+        if matches!(option, "skip" | "key") {
+            self.skip_or_key = Some(name.span());
+        }
         let misuse = || Error::new(name.span(), format!("write `{name}` like this: `{example}`"));
         let equals = || input.parse::<Token![=]>().map_err(|_| misuse());
         let value = || equals().and_then(|_| input.parse::<Expr>());
@@ -110,7 +117,10 @@ impl Options {
         };
         match option {
             "ttl" | "lock" | "wait" | "stale" => {
-                self.set(option, literal::duration(&name, &value()?)?)
+                let value = value()?;
+                self.warnings.extend(literal::months_for_minutes(&name, &value));
+                self.ttl_varies |= option == "ttl" && !literal::is_literal(&value);
+                self.set(option, literal::duration(&name, &value)?)
             }
             "jitter" | "beta" => self.set(option, literal::factor(&name, &value()?)?),
             "stale_on_error" if !input.peek(Token![=]) => self.set(option, quote!(true)),
@@ -137,6 +147,7 @@ impl Options {
             }
             "background" => self.background = flag()?,
             "hash_key" => self.hash_key = flag()?,
+            "lossy" => self.lossy = flag()?,
             "in_impl" => self.in_impl = flag()?,
             "key" => self.key = Some(value()?),
             "should_cache" => self.should_cache = Some(value()?),
@@ -176,9 +187,12 @@ fn check_against_earlier(name: &Ident, option: &str, seen: &[&str]) -> Result<()
     if seen.contains(&option) {
         return Err(Error::new(name.span(), format!("`{name}` is given twice; remove one")));
     }
-    for ([a, b], advice) in CONFLICTS {
+    for [a, b] in CONFLICTS {
         if (option == a && seen.contains(&b)) || (option == b && seen.contains(&a)) {
-            return Err(Error::new(name.span(), format!("`{a}` and `{b}` conflict; {advice}")));
+            return Err(Error::new(
+                name.span(),
+                format!("`{a}` and `{b}` conflict; keep one of them"),
+            ));
         }
     }
     Ok(())

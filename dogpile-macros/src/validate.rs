@@ -4,12 +4,15 @@ use syn::ext::IdentExt;
 use syn::{Error, Result, Safety, Type};
 
 use crate::function::{Argument, Function};
-use crate::syntax::{TypeFacts, bare};
+use crate::parse::Options;
+use crate::suspicion;
+use crate::syntax::{TypeFacts, bare, mentions};
 
 pub(crate) fn check(function: &Function) -> Result<()> {
     signature(function)?;
     output(function)?;
     skipped_names(function)?;
+    suspicion::check_key(function)?;
     background(function)
 }
 
@@ -44,12 +47,22 @@ fn output(function: &Function) -> Result<()> {
 }
 
 fn skipped_names(function: &Function) -> Result<()> {
+    let Options { skip, key, skip_or_key, .. } = &function.options;
+    let (types, arguments): (Vec<_>, Vec<_>) =
+        skip.iter().partition(|name| function.parameters().any(|it| it.unraw() == name.unraw()));
+    if let Some(name) = types.iter().find(|name| mentions(&function.output, name)) {
+        let cause = format!(
+            "the result depends on `{name}`, so it must stay in the key; remove it from `skip`"
+        );
+        return Err(Error::new(name.span(), cause));
+    }
+    if let Some(span) = skip_or_key.filter(|_| key.is_some() && !arguments.is_empty()) {
+        let cause = "`skip` and `key` conflict; `key` replaces all arguments, so remove `skip`";
+        return Err(Error::new(span, cause));
+    }
     let names: Vec<_> = function.arguments.iter().flat_map(Argument::bindings).collect();
-    let Some(stray) = function
-        .options
-        .skip
-        .iter()
-        .find(|skip| !names.iter().any(|name| name.unraw() == skip.unraw()))
+    let Some(stray) =
+        arguments.iter().find(|skip| !names.iter().any(|name| name.unraw() == skip.unraw()))
     else {
         return Ok(());
     };

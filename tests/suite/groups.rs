@@ -131,14 +131,20 @@ on_both_backends! {
 #[tokio::test]
 async fn a_child_has_its_own_defaults_and_format() {
     let (root, clock) = on_manual_clock(
-        Config::new().defaults(Options::new().ttl(secs(100)).jitter(0.0).stale(ms(0))),
+        Config::new()
+            .max_value_bytes(40)
+            .defaults(Options::new().ttl(secs(100)).jitter(0.0).stale(ms(0))),
     );
     let child =
         root.child("a").with_defaults(Options::new().ttl(secs(10))).with_format(Format::Json);
     let all = [&root, &child, &child.child("b")];
     fill(&all, &Options::new()).await;
-    assert_eq!(child.set("nan", f64::NAN, &lasting()).await.unwrap_err().kind(), ErrorKind::Codec);
-    root.set("nan", f64::NAN, &lasting()).await.unwrap();
+    // As JSON, it is over the bound.
+    assert_eq!(
+        child.set("n", [0.1_f64; 3].map(|x| x / 3.0), &lasting()).await.unwrap_err().kind(),
+        ErrorKind::Codec
+    );
+    root.set("n", [0.1_f64; 3].map(|x| x / 3.0), &lasting()).await.unwrap();
     assert_eq!(holds(&[&root.child("a")]).await, [true], "either format reads both");
     clock.advance(secs(10));
     assert_eq!(holds(&all).await, [true, false, false]);

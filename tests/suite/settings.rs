@@ -21,7 +21,7 @@ async fn every_format_gives_the_same_region() {
         let (region, clock) = on_manual_clock(settings.into_config().await.unwrap());
         let options = dogpile::Options::new();
         region.set("large", "x".repeat(1000), &options).await.unwrap_err();
-        region.set("not json", f64::NAN, &options).await.unwrap_err();
+        region.set("large only as JSON", vec![100; 300], &options).await.unwrap_err();
         region.set("k", 1, &options).await.unwrap();
         for (wait, expected) in [(90_499, true), (1, false)] {
             clock.advance(ms(wait));

@@ -70,13 +70,21 @@ struct Suite<'a> {
 
 fn record(value: &Encoded, keep: Duration) -> Record {
     let spans = Spans { fresh: LONG, stale: LONG };
-    let draft =
-        Draft { id: Token::random(), now: LONG, spans, load: SHORT, tags: &[], stamps: &[], value };
+    let draft = Draft {
+        key: &"".into(),
+        id: Token::random(),
+        now: LONG,
+        spans,
+        load: SHORT,
+        tags: &[],
+        stamps: &[],
+        value,
+    };
     draft.seal().record(keep)
 }
 
 fn entry() -> Record {
-    record(&Encoded { encoding: Encoding::Custom, bytes: (0..=255).collect() }, LONG)
+    record(&Encoded::new(Encoding::Custom, (0..=255).collect()), LONG)
 }
 
 fn claim(key: &Key) -> Claim {
@@ -309,7 +317,7 @@ impl<'a> Suite<'a> {
         assert_eq!(add(1).await?, Incremented::NoCounter, "a missing key is no counter");
         self.apply(Change::Store(key.clone(), entry())).await?;
         assert_eq!(add(1).await?, Incremented::NoCounter, "a value is no counter");
-        let counter = Encoded { encoding: Encoding::Counter, bytes: counter_bytes(i64::MAX - 21) };
+        let counter = Encoded::new(Encoding::Counter, counter_bytes(i64::MAX - 21));
         self.apply(Change::Store(key.clone(), record(&counter, LONG))).await?;
         let load = self.win(claim(&key)).await?;
         join_all((0..20).map(|_| add(1))).await.into_iter().collect::<Checked<Vec<_>>>()?;

@@ -19,7 +19,7 @@ use crate::host::{Host, Notices};
 use crate::key::Names;
 use crate::lease::Leases;
 use crate::local::{Local, SWEEP_INTERVAL};
-use crate::memory::{MemoryBackend, MemoryConfig};
+use crate::memory::{DEFAULT_MAX_BYTES, DEFAULT_MAX_ENTRIES, MemoryBackend, MemoryConfig};
 use crate::options::{Options, Policy};
 use crate::runtime;
 use crate::telemetry::{DIRECT, Telemetry};
@@ -29,6 +29,8 @@ pub(crate) struct Engine {
     pub(crate) host: Arc<Host>,
     pub(crate) directory: Directory,
     pub(crate) local: Local,
+    /// With the private backend, cached functions' values are here and nowhere else.
+    pub(crate) held: Local,
     pub(crate) failover: Failover,
     pub(crate) leases: Arc<Leases>,
     pub(crate) telemetry: Arc<Telemetry>,
@@ -58,6 +60,10 @@ impl Engine {
             _notices: [subscribe(&primary, true), subscribe(&fallback, false)],
             directory: Directory::new(),
             local: Local::new(config.local_max_entries, config.local_max_bytes),
+            held: Local::by_recency(
+                config.local_max_entries.max(DEFAULT_MAX_ENTRIES),
+                config.local_max_bytes.max(DEFAULT_MAX_BYTES),
+            ),
             failover: Failover::new(primary, fallback, &host, &config),
             leases: Arc::default(),
             background_loads: Arc::new(Semaphore::new(background_loads)),
@@ -66,7 +72,7 @@ impl Engine {
             telemetry,
             private_backend,
         });
-        runtime::repeat(&engine, SWEEP_INTERVAL, |it| it.local.sweep(it.config.clock.now()));
+        runtime::repeat(&engine, SWEEP_INTERVAL, |it| it.sweep(it.config.clock.now()));
         engine
     }
 
@@ -88,9 +94,14 @@ impl Engine {
         Ok(!self.config.disabled)
     }
 
+    fn sweep(&self, now: Tick) {
+        self.local.sweep(now);
+        self.held.sweep(now);
+    }
+
     /// Frees what it holds in this process.
     pub(crate) fn clear(&self) {
-        self.local.sweep(Tick::NEVER);
+        self.sweep(Tick::NEVER);
         self.private_backend.iter().for_each(MemoryBackend::clear);
     }
 

@@ -1,5 +1,6 @@
 //! An entry's key together with its groups, and the read that checks one against the other.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::cache::Basis;
@@ -77,6 +78,28 @@ impl Address {
         self.watches.key.key()
     }
 
+    /// The same key with these tags.
+    fn tagged(&self, engine: &Engine, tags: &[Tag]) -> Option<Self> {
+        let Groups { path, function, .. } = &*self.groups;
+        Some(Self::new(
+            engine,
+            self.key(),
+            Groups::new(engine, path, function.as_deref(), tags).ok()?,
+        ))
+    }
+
+    /// Adds the entry's tags. True if the entry then has them all.
+    pub(super) fn add_tags_of(&mut self, engine: &Engine, entry: &Entry) -> bool {
+        let is_covered = |this: &Self| entry.tags().eq(this.groups.tags.iter().copied());
+        if !is_covered(self) {
+            let all = BTreeSet::from_iter(entry.tags().chain(self.groups.tags.iter().copied()));
+            if let Some(tagged) = self.tagged(engine, &Vec::from_iter(all)) {
+                *self = tagged;
+            }
+        }
+        is_covered(self)
+    }
+
     /// Reads the entry and its stamps from the primary itself, or fails.
     pub(crate) async fn fetch_primary(
         &self,
@@ -107,10 +130,9 @@ impl Address {
             if let Some(entry) = &entry
                 && !entry.tags().eq(groups.tags.iter().copied())
                 && reads < MAX_READS
-                && let (function, tags) = (groups.function.as_deref(), Vec::from_iter(entry.tags()))
-                && let Ok(groups) = Groups::new(engine, &groups.path, function, &tags)
+                && let Some(address) = self.tagged(engine, &Vec::from_iter(entry.tags()))
             {
-                retagged = Some(Self::new(engine, self.key(), groups));
+                retagged = Some(address);
                 continue;
             }
             let now = engine.config.clock.now();

@@ -122,13 +122,19 @@ where
                 return stale.collect::<Option<_>>().ok_or(error);
             }
         };
-    let (standing, values) =
-        (scope.standing().await, Vec::from_iter(keys.iter().map(|key| found.remove(key))));
-    let mut commits = Vec::new();
-    for (load, value) in loads.into_iter().zip(&values) {
-        let loaded = value.as_ref().map(|value| (value, Verdict::Store(None)));
-        commits.extend(load.map(|load| load.finish(loaded, standing)));
+    let (standing, mut commits) = (scope.standing().await, Vec::new());
+    for (load, key) in loads.into_iter().zip(&keys) {
+        let value = found.remove(key);
+        commits.push(async move {
+            match (load, value) {
+                (Some(load), Some(value)) => {
+                    Some(load.finish(value, Verdict::Store(None), standing).await)
+                }
+                (Some(load), None) => load.finish_absent(standing).map(|()| None).await,
+                (None, value) => value,
+            }
+        });
     }
-    all(commits).await;
+    let values = all(commits).await;
     Ok(keys.into_iter().zip(values).filter_map(|(key, value)| Some((key, value?))).collect())
 }

@@ -2,9 +2,11 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use super::address::Groups;
 use super::nesting::{self, Standing};
+use super::offer::Offers;
 use crate::changes::{Observed, Watches};
 use crate::clock::Tick;
 use crate::codec::Cacheable;
@@ -12,7 +14,7 @@ use crate::engine::{Engine, Instance, Name};
 use crate::error::Error;
 use crate::key::RegionPath;
 use crate::lease::Contention;
-use crate::local::Table;
+use crate::local::{Local, Table};
 use crate::singleflight::{self, Flights};
 use crate::telemetry::DIRECT;
 
@@ -42,6 +44,12 @@ pub(super) type Follower<T> = singleflight::Follower<Outcome<T>, Contention>;
 pub(crate) struct Cache<T> {
     pub(crate) table: Arc<Table<T>>,
     pub(super) flights: Flights<Outcome<T>, Contention>,
+    pub(super) offers: Arc<Offers<T>>,
+    /// Nobody else can read the backend, so its values are not encoded for it. Those of direct
+    /// calls are, since they may be read as another type.
+    pub(super) is_held: bool,
+    /// Of a value that cannot be shared.
+    pub(super) has_warned: AtomicBool,
     /// `None` for direct calls.
     pub(crate) name: Option<Name>,
     /// Those of an entry in the root region that has no tags, as most have.
@@ -60,9 +68,12 @@ impl<T: Cacheable> Cache<T> {
     #[cold]
     fn new(engine: &Engine, name: Option<Name>) -> Arc<Self> {
         let function = name.as_ref().map(|name| name.function.as_str());
-        let table = engine.local.add_table(engine.telemetry.meter(function.unwrap_or(DIRECT)));
+        let is_held = name.is_some() && engine.private_backend.is_some();
+        let table =
+            tier(engine, is_held).add_table(engine.telemetry.meter(function.unwrap_or(DIRECT)));
         let usual_groups = Groups::new(engine, RegionPath::ROOT, function, &[]);
-        Arc::new(Self { table, flights: Flights::new(), name, usual_groups })
+        let (flights, offers, has_warned) = (Flights::new(), Offers::new(), false.into());
+        Arc::new(Self { table, flights, offers, is_held, has_warned, name, usual_groups })
     }
 
     /// A local hit, or `None`.
@@ -74,4 +85,8 @@ impl<T: Cacheable> Cache<T> {
             nesting::needs_no_check,
         )
     }
+}
+
+pub(super) fn tier(engine: &Engine, is_held: bool) -> &Local {
+    if is_held { &engine.held } else { &engine.local }
 }

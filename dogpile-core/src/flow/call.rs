@@ -4,20 +4,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::address::{Address, Groups};
-use super::cache::{Basis, Cache, Follower, Leader};
+use super::cache::{Basis, Cache, Follower, Leader, tier};
 use super::job::Sharing;
 use super::nesting;
 use super::routing::Routing;
-use crate::backend::Source;
+use crate::backend::{Revision, Source};
 use crate::changes::{Moment, Validity};
 use crate::clock::Tick;
-use crate::codec::{Cacheable, Coder, Encoded, Format};
+use crate::codec::{Cacheable, Coder, Format};
 use crate::engine::Engine;
 use crate::entry::Entry;
 use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::{Key, RegionPath};
-use crate::local::{LocalCopy, LocalKey};
+use crate::local::{Label, LocalCopy, LocalKey};
 use crate::options::{Options, Policy};
 use crate::telemetry::{Event, Meter};
 
@@ -45,11 +45,18 @@ pub struct Call<T> {
     pub(crate) engine: Arc<Engine>,
     pub(crate) address: Address,
     pub(crate) background: bool,
+    /// Every entry gets one `ttl`, so an entry with a longer one is from an earlier release.
+    pub(crate) has_fixed_ttl: bool,
+    /// A direct read takes whatever decodes.
+    pub(crate) is_lenient: bool,
     pub(super) policy: Policy,
     pub(super) routing: Routing,
     pub(super) cache: Arc<Cache<T>>,
     local_key: LocalKey,
-    coder: (Coder<T>, Format),
+    pub(super) coder: Coder<T>,
+    pub(super) format: Format,
+    /// An entry that need not be decoded again to know that.
+    pub(super) of_other_type: Option<Revision>,
     arrived: Moment,
     counted_as_read: bool,
     counted_as_wait: bool,
@@ -75,11 +82,15 @@ impl<T: Cacheable> Call<T> {
             engine: engine.clone(),
             address: Address::new(engine, &key, groups),
             background: false,
+            has_fixed_ttl: false,
+            is_lenient: false,
             policy,
             routing: Routing::START,
             cache,
             local_key,
-            coder: (coder, format.unwrap_or(engine.config.format)),
+            coder,
+            format: format.unwrap_or(engine.config.format),
+            of_other_type: None,
             arrived: engine.changes().now(),
             counted_as_read: false,
             counted_as_wait: false,
@@ -102,17 +113,16 @@ impl<T: Cacheable> Call<T> {
         self.meter().fault(Some(self.key().as_str()), error);
     }
 
-    pub(super) fn encode(&self, value: &T) -> Result<Encoded, Error> {
-        let ((coder, format), limits) = (&self.coder, self.engine.config.limits);
-        coder.encode(value, *format, limits).inspect_err(|error| self.fault(error))
-    }
-
-    pub(super) fn decode(&self, entry: &Entry) -> Result<T, Error> {
-        self.coder.0.decode(entry.encoding, entry.value(), self.engine.config.limits)
+    /// The entry's life, cut to the longest that this call could give one.
+    pub(super) fn limit(&self, entry: &Entry, life: Life) -> Life {
+        let shorter = self.has_fixed_ttl.then(|| self.policy.shorter_than(entry.spans())).flatten();
+        shorter.map_or(life, |shorter| life.shortened(entry.spans(), shorter))
     }
 
     pub(super) fn with_copy<R>(&self, read: impl FnOnce(&LocalCopy<T>) -> Option<R>) -> Option<R> {
-        self.cache.table.with(&self.local_key, read)
+        self.cache
+            .table
+            .with(&self.local_key, |copy| (copy.is_exact || self.is_lenient).then(|| read(copy))?)
     }
 
     /// Whether there is a copy that is neither gone nor changed, and passes the test.
@@ -134,11 +144,12 @@ impl<T: Cacheable> Call<T> {
     }
 
     /// Keeps a copy of the entry's value.
-    pub(super) fn keep(&self, value: &T, entry: &(Entry, Life), basis: &Basis, shared: bool) {
+    pub(super) fn keep(&self, value: &T, label: Label, basis: &Basis, shared: bool) {
         let Basis { watches, observed, .. } = basis.clone();
         let copy =
-            LocalCopy::new(value.clone(), entry, self.policy.beta(), (watches, observed), shared);
-        self.engine.local.keep(self.engine.changes(), &self.cache.table, &self.local_key, copy);
+            LocalCopy::new(value.clone(), label, self.policy.beta(), (watches, observed), shared);
+        let Self { engine, cache, local_key, .. } = self;
+        tier(engine, cache.is_held).keep(engine.changes(), &cache.table, local_key, copy);
     }
 
     /// Lets this process serve the copy without trying a refresh for a while.

@@ -6,6 +6,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::cache::Leader;
 use super::call::Call;
+use super::load::Footing;
 use super::read::{Lookup, unconfirmed_copy};
 use crate::backend::{Acquired, Claim, Holder, Source, Token};
 use crate::codec::Cacheable;
@@ -43,8 +44,8 @@ pub(super) async fn claim<T: Cacheable>(
 }
 
 pub(super) enum Claimed {
-    /// With no lease if no backend could be reached, and a permit if it may run in the background.
-    Won(Option<Lease>, Option<OwnedSemaphorePermit>),
+    /// With a permit if it may run in the background.
+    Won(Footing, Option<OwnedSemaphorePermit>),
     /// Ask again at a notice, or else after this long.
     Lost(Wakeup, Duration),
     /// The lookup is out of date.
@@ -53,10 +54,12 @@ pub(super) enum Claimed {
     Replaced,
 }
 
+/// `led_the_lookup`: no load of this process can have ended since.
 pub(super) async fn claim_for_flight<T: Cacheable>(
     call: &mut Call<T>,
     lookup: &Lookup<T>,
     leader: &Leader<T>,
+    led_the_lookup: bool,
 ) -> Claimed {
     let (has_stale, route) = (lookup.found.is_some(), call.routing.route);
     let wakeup = call.engine.host.wakeups.register(call.key());
@@ -68,6 +71,21 @@ pub(super) async fn claim_for_flight<T: Cacheable>(
     if unconfirmed_copy(call).is_some_and(|copy| !copy.needs_refresh) {
         return Claimed::ReadAgain;
     }
+    let win = |call: &Call<T>, footing| {
+        if !leader.begin_load(call.now(), call.policy.wait()) {
+            return Claimed::Replaced;
+        }
+        *leader.notes() = Default::default();
+        Claimed::Won(footing, permit.and_then(Result::ok))
+    };
+    // An entry that lacks one of the call's tags is replaced by one with the tags of both.
+    if let Some((entry, life)) = &lookup.carrier
+        && call.address.add_tags_of(&call.engine, entry)
+    {
+        call.routing.source = Source::Primary;
+        let footing = Footing::Carrier(entry.revision(), *life);
+        return if led_the_lookup { win(call, footing) } else { Claimed::ReadAgain };
+    }
     let contention = *leader.notes();
     let is_impatient = !has_stale && (leader.is_ramping() || contention.has_waited_enough());
     let seen = (!contention.keeps_changing()).then_some(lookup.revision);
@@ -77,9 +95,9 @@ pub(super) async fn claim_for_flight<T: Cacheable>(
         let entry = lookup.unstamped.as_ref().filter(|_| seen.is_some());
         entry.is_some_and(|entry| entry.bears(lease.stamps.iter().copied().map(Some)))
     };
-    let lease = match claim(call, |claim| Claim { seen, has_stale, wait, ..claim }).await {
-        Ok(Ok(lease)) if !was_misread(&lease) => Some(lease),
-        Err(_) if route == Route::Nowhere => None,
+    let footing = match claim(call, |claim| Claim { seen, has_stale, wait, ..claim }).await {
+        Ok(Ok(lease)) if !was_misread(&lease) => Footing::Lease(lease),
+        Err(_) if route == Route::Nowhere => Footing::None,
         Ok(Err(Acquired::Held { retry_in, fence, failures })) => {
             if has_stale {
                 call.put_off_refresh(retry_in.min(SLOWEST_POLL));
@@ -91,9 +109,5 @@ pub(super) async fn claim_for_flight<T: Cacheable>(
             return Claimed::ReadAgain;
         }
     };
-    if !leader.begin_load(call.now(), call.policy.wait()) {
-        return Claimed::Replaced;
-    }
-    *leader.notes() = Default::default();
-    Claimed::Won(lease, permit.and_then(Result::ok))
+    win(call, footing)
 }

@@ -104,8 +104,8 @@ impl<T: Cacheable, E> Job<T, E> {
                     return load.fail(shared, scope.standing_so_far()).ok_or(error);
                 }
             };
-            load.finish(Some((&value, verdict)), scope.standing().await).await;
-            Ok(value)
+            let standing = scope.standing().await;
+            Ok(load.finish(value, verdict, standing).await)
         })
     }
 

@@ -9,14 +9,18 @@ use super::cache::{Basis, Leader, SharedError};
 use super::call::{Call, Found};
 use super::job::Verdict;
 use super::nesting::Standing;
-use crate::backend::{Revision, Token};
+use super::offer::Offer;
+use super::read::read_back;
+use super::value::{self, Contents};
+use crate::backend::{Record, Revision};
 use crate::changes::{Observed, Validity};
 use crate::clock::Tick;
 use crate::codec::Cacheable;
-use crate::entry::{Draft, Entry};
+use crate::entry::Draft;
 use crate::expiry::Life;
 use crate::failover::Route;
 use crate::lease::Lease;
+use crate::local::Label;
 use crate::runtime;
 use crate::telemetry::{Event, Timing};
 
@@ -31,19 +35,37 @@ pub(super) enum Kind<T> {
     Refresh(Option<Revision>),
 }
 
+/// What a load's value is to rest on. It dates from before the load began.
+pub(super) enum Footing {
+    /// A new entry, under this lease's fence and stamps.
+    Lease(Lease),
+    /// The entry that is there, if it still is afterwards.
+    Carrier(Revision, Life),
+    /// No backend could be reached.
+    None,
+}
+
+/// A new entry.
+struct Sealed<T> {
+    record: Record,
+    label: Label,
+    offer: Option<Offer<T>>,
+}
+
 pub(super) struct Load<T> {
     // The lease is dropped before the leader, so that the next one finds its release under way.
-    lease: Option<Lease>,
+    footing: Footing,
     pub(super) kind: Kind<T>,
     pub(super) background: Option<OwnedSemaphorePermit>,
     pub(super) call: Box<Call<T>>,
-    began: (Tick, Observed),
+    began_at: Tick,
+    began: Observed,
 }
 
 impl<T: Cacheable> Load<T> {
-    pub(super) fn new(call: Box<Call<T>>, lease: Option<Lease>, kind: Kind<T>) -> Self {
-        let began = (call.now(), call.engine.changes().begin());
-        Self { lease, kind, background: None, call, began }
+    pub(super) fn new(call: Box<Call<T>>, footing: Footing, kind: Kind<T>) -> Self {
+        let (began_at, began) = (call.now(), call.engine.changes().begin());
+        Self { footing, kind, background: None, call, began_at, began }
     }
 
     pub(super) fn begin(&mut self) {
@@ -52,7 +74,7 @@ impl<T: Cacheable> Load<T> {
     }
 
     fn took(&self) -> Duration {
-        let took = self.call.now().since(self.began.0);
+        let took = self.call.now().since(self.began_at);
         self.call.meter().time(Timing::Load, took);
         took
     }
@@ -60,12 +82,12 @@ impl<T: Cacheable> Load<T> {
     /// Whether this process knows of a change since the load began.
     fn is_overtaken(&self) -> bool {
         let Call { engine, address, .. } = &*self.call;
-        engine.changes().validity(&address.watches, self.began.1) == Validity::Changed
+        engine.changes().validity(&address.watches, self.began) == Validity::Changed
     }
 
     /// Without `observed`, only for the callers who were there before the load began.
     fn basis(&self, observed: Option<Observed>, standing: Standing) -> Basis {
-        let observed = observed.unwrap_or(Observed { trusted_until: Tick::PAST, ..self.began.1 });
+        let observed = observed.unwrap_or(Observed { trusted_until: Tick::PAST, ..self.began });
         Basis { watches: self.call.address.watches.clone(), observed, standing }
     }
 
@@ -73,7 +95,7 @@ impl<T: Cacheable> Load<T> {
     pub(super) fn fail(self, shared: Option<SharedError>, standing: Standing) -> Option<T> {
         self.took();
         self.call.meter().count(Event::LoadError);
-        let now = Observed { began: self.began.1.began, ..self.call.engine.changes().begin() };
+        let now = Observed { began: self.began.began, ..self.call.engine.changes().begin() };
         let is_current = !self.is_overtaken();
         let (basis, call) = (self.basis(is_current.then_some(now), standing), &self.call);
         let (leader, stale) = match self.kind {
@@ -85,7 +107,9 @@ impl<T: Cacheable> Load<T> {
             is_current && call.now() < until
         });
         let pause = if stale.is_some() { call.policy.lock() } else { Duration::ZERO };
-        self.lease.into_iter().for_each(|lease| lease.fail(pause));
+        if let Footing::Lease(lease) = self.footing {
+            lease.fail(pause);
+        }
         match (&stale, shared) {
             (Some(_), _) => {
                 call.put_off_refresh(pause);
@@ -97,43 +121,50 @@ impl<T: Cacheable> Load<T> {
         Some(stale?.value)
     }
 
-    /// Ends a load that has a value, or found that the key does not exist.
-    pub(super) async fn finish(mut self, loaded: Option<(&T, Verdict)>, standing: Standing) {
-        let (took, route, began) = (self.took(), self.call.routing.route, self.began.1);
-        let sealed = loaded.and_then(|(value, verdict)| self.seal(value, verdict, took));
+    /// Ends a load that has a value. Returns that as its caller is to get it.
+    pub(super) async fn finish(self, value: T, verdict: Verdict, standing: Standing) -> T {
+        let (value, sealed) = self.seal(value, verdict, self.took());
+        self.end(Some(&value), sealed, standing).await;
+        Arc::unwrap_or_clone(value)
+    }
+
+    /// Ends a load that found that the key does not exist.
+    pub(super) async fn finish_absent(self, standing: Standing) {
+        self.took();
+        self.end(None, None, standing).await;
+    }
+
+    async fn end(mut self, value: Option<&T>, mut sealed: Option<Sealed<T>>, standing: Standing) {
+        let route = self.call.routing.route;
         let last_try = self.call.routing.begin(&self.call.engine);
-        let accepted = self.commit(route, sealed.as_ref(), standing).await;
-        let is_shared = route == Route::Primary && accepted == Some(true);
-        let unanswered = if standing == Standing::Verified && last_try.asked > began.asked {
-            last_try
-        } else {
-            began
-        };
+        let accepted = self.commit(route, sealed.as_mut(), standing).await;
         // The fallback misses invalidations and is emptied at will, so its answer is no guide.
-        let observed = match accepted.filter(|_| route == Route::Primary) {
-            Some(accepted) => accepted.then_some(last_try),
-            None if standing == Standing::Outdated || self.is_overtaken() => None,
-            None if self.call.has_newer_copy(began.began, true) => None,
-            None => Some(Observed { began: began.began, ..unanswered }),
-        };
+        let by_primary = accepted.filter(|_| route == Route::Primary);
+        let observed = self.observed(by_primary, last_try, standing);
         if let Kind::Refresh(replaces) = self.kind {
             self.displace_old_value(route, accepted, replaces).await;
         }
         let (call, changes) = (&self.call, self.call.engine.changes());
         // Copies of the old entry may sit in other tables.
         let observed = observed.map(|it| changes.record_own(&call.address.watches, it));
-        let is_unconfirmed = observed.is_some() && !is_shared;
+        let is_unconfirmed = observed.is_some() && by_primary.is_none();
         let basis =
             self.basis(observed, if is_unconfirmed { Standing::Unverified } else { standing });
-        let gone_at = sealed.as_ref().map_or(Tick::NEVER, |((_, life), _)| life.gone_at);
-        match (observed, loaded, sealed) {
+        match (observed, value, &sealed) {
             (None, ..) => call.meter().count(Event::RefusedCommit),
-            (Some(_), Some((value, _)), Some((entry, _))) => {
-                call.keep(value, &entry, &basis, is_shared)
-            }
+            (Some(_), Some(value), Some(it)) => call.keep(value, it.label, &basis, !is_unconfirmed),
             _ => {}
         }
-        let result = || loaded.map(|(value, _)| value.clone()).ok_or_else(|| Arc::new(Absent) as _);
+        let is_offered = sealed.as_ref().is_some_and(|sealed| sealed.offer.is_some());
+        if is_offered
+            && by_primary == Some(true)
+            && changes.validity(&basis.watches, basis.observed) == Validity::Changed
+        {
+            read_back(&mut self.call).await;
+        }
+        let (call, changes) = (&self.call, self.call.engine.changes());
+        let gone_at = sealed.map_or(Tick::NEVER, |sealed| sealed.label.life.gone_at);
+        let result = || value.cloned().ok_or_else(|| Arc::new(Absent) as _);
         match self.kind {
             Kind::Leading(leader, _) => leader.finish(|| (result(), basis.ending_at(gone_at))),
             Kind::Refresh(_) if observed.is_none() => changes.record(call.key().as_str()),
@@ -141,38 +172,82 @@ impl<T: Cacheable> Load<T> {
         }
     }
 
-    /// The entry, and how long a backend is to keep it.
-    fn seal(&self, value: &T, verdict: Verdict, load: Duration) -> Option<Sealed> {
-        let (Verdict::Store(ttl), call) = (verdict, &self.call) else { return None };
-        let (spans, tags) = (call.policy.spans(ttl, runtime::random())?, &call.address.groups.tags);
-        let (value, local_now) = (&call.encode(value).ok()?, call.now());
-        let (now, stamps) = match &self.lease {
-            Some(lease) => (lease.terms.backend.now(), &lease.stamps[..]),
-            None => (local_now.since(Tick::PAST), &[][..]),
+    /// When the value was last seen to be right. `None` if it may not be kept.
+    fn observed(
+        &self,
+        accepted: Option<bool>,
+        last_try: Observed,
+        standing: Standing,
+    ) -> Option<Observed> {
+        let began = self.began;
+        match accepted {
+            Some(accepted) => accepted.then_some(last_try),
+            None if standing == Standing::Outdated || self.is_overtaken() => None,
+            None if self.call.has_newer_copy(began.began, true) => None,
+            None if standing == Standing::Verified && last_try.asked > began.asked => {
+                Some(Observed { began: began.began, ..last_try })
+            }
+            None => Some(began),
+        }
+    }
+
+    /// The value, and its entry unless it is not to be cached.
+    fn seal(&self, value: T, verdict: Verdict, load: Duration) -> (Arc<T>, Option<Sealed<T>>) {
+        let (call, is_riding) = (&*self.call, matches!(self.footing, Footing::Carrier(..)));
+        // A carrier has its jitter already.
+        let draw = if is_riding { 1.0 } else { runtime::random() };
+        let spans = match verdict {
+            Verdict::Store(ttl) => call.policy.spans(ttl, draw),
+            Verdict::Refuse => None,
         };
-        let entry = Draft { id: Token::random(), now, spans, load, tags, stamps, value }.seal();
-        let life = entry.life(now, local_now);
-        Some(((entry, life), spans.total()))
+        let Some(spans) = spans else { return (Arc::new(value), None) };
+        let (value, contents) = value::pack(call, value);
+        let sealed = contents.ok().map(|Contents { id, encoded, weight, offer }| {
+            let (key, tags, local_now) = (call.key(), &call.address.groups.tags, call.now());
+            let (now, stamps) = match &self.footing {
+                Footing::Lease(lease) => (lease.terms.backend.now(), &lease.stamps[..]),
+                Footing::Carrier(..) | Footing::None => (local_now.since(Tick::PAST), &[][..]),
+            };
+            let entry = Draft { key, id, now, spans, load, tags, stamps, value: &encoded }.seal();
+            let label = Label::new(&entry, entry.life(now, local_now), weight);
+            Sealed { record: entry.record(spans.total()), label, offer }
+        });
+        (value, sealed)
     }
 
     /// Whether the backend accepted it. `None` if it was not asked, or did not say.
     async fn commit(
         &mut self,
         route: Route,
-        sealed: Option<&Sealed>,
+        sealed: Option<&mut Sealed<T>>,
         standing: Standing,
     ) -> Option<bool> {
-        let (lease, engine) = (self.lease.take()?, &self.call.engine);
+        let Call { engine, address, .. } = &*self.call;
         // What no other host reads is held only to the rules of an outage.
         let is_strict = route == Route::Primary && engine.private_backend.is_none();
-        if standing > if is_strict { Standing::Verified } else { Standing::Unverified } {
-            lease.fail(Duration::ZERO);
-            return None;
+        let may_store =
+            standing <= if is_strict { Standing::Verified } else { Standing::Unverified };
+        match std::mem::replace(&mut self.footing, Footing::None) {
+            Footing::Lease(lease) if may_store => {
+                // A backend that is out of use may be missing the write that would refuse this commit.
+                let to = engine.failover.breaker(route).filter(|it| it.is_usable())?;
+                let record = sealed.map(|sealed| sealed.record.clone());
+                to.run(self.call.meter(), lease.commit(record)).await.ok()
+            }
+            Footing::Lease(lease) => {
+                lease.fail(Duration::ZERO);
+                None
+            }
+            // Otherwise the copy keeps a revision of its own, which no later read can confirm.
+            Footing::Carrier(revision, life) if may_store && route == Route::Primary => {
+                let now = address.fetch_primary(engine, self.call.meter()).await.ok()?;
+                if let Some(Sealed { label, .. }) = sealed {
+                    (label.revision, label.life) = (revision, label.life.within(life));
+                }
+                Some(now.revision == revision && now.live.is_some())
+            }
+            Footing::Carrier(..) | Footing::None => None,
         }
-        // A backend that is out of use may be missing the write that would refuse this commit.
-        let to = engine.failover.breaker(route).filter(|it| it.is_usable())?;
-        let record = sealed.map(|((entry, _), keep)| entry.record(*keep));
-        to.run(self.call.meter(), lease.commit(record)).await.ok()
     }
 
     /// Once `refresh` has returned, no backend may serve what it held before, whatever became of
@@ -202,5 +277,3 @@ impl<T: Cacheable> Load<T> {
         }
     }
 }
-
-type Sealed = ((Entry, Life), Duration);

@@ -10,9 +10,11 @@ mod claim;
 mod job;
 mod load;
 mod nesting;
+mod offer;
 mod read;
 mod routing;
 mod update;
+mod value;
 mod write;
 
 use std::future::poll_fn;
@@ -31,7 +33,7 @@ use load::{Kind, Load};
 use read::look_up;
 pub(crate) use read::peek;
 pub(crate) use update::{add, increment, refresh};
-pub(crate) use write::{Write, write};
+pub(crate) use write::{Write, save, write};
 
 use crate::codec::Cacheable;
 
@@ -64,6 +66,7 @@ async fn advance<T: Cacheable>(mut call: Box<Call<T>>, mut lead: Option<Leader<T
 
         // One caller per process goes on. The others take the stale value, or follow that one.
         let join = || call.cache.flights.join(call.key(), call.now(), call.policy.wait());
+        let has_led = lead.is_some();
         let leader = match lead.take().map_or_else(join, Ok) {
             Ok(leader) => leader,
             Err(follower) => match lookup.found {
@@ -73,9 +76,10 @@ async fn advance<T: Cacheable>(mut call: Box<Call<T>>, mut lead: Option<Leader<T
         };
 
         // One process goes on. The others take the stale value, or wait for the notice.
-        match (Box::pin(claim_for_flight(&mut call, &lookup, &leader)).await, lookup.found) {
-            (Claimed::Won(lease, background), stale) => {
-                let mut load = Box::new(Load::new(call, lease, Kind::Leading(leader, stale)));
+        match (Box::pin(claim_for_flight(&mut call, &lookup, &leader, has_led)).await, lookup.found)
+        {
+            (Claimed::Won(footing, background), stale) => {
+                let mut load = Box::new(Load::new(call, footing, Kind::Leading(leader, stale)));
                 load.background = background;
                 return Progress::Loads(Some(load));
             }

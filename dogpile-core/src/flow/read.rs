@@ -6,9 +6,10 @@ use super::address::Fetched;
 use super::cache::Basis;
 use super::call::{Call, Found};
 use super::nesting::{self, Standing};
+use super::value;
 use crate::backend::{Revision, Source};
 use crate::changes::{Observed, Validity};
-use crate::codec::Cacheable;
+use crate::codec::{Cacheable, Undecodable};
 use crate::entry::Entry;
 use crate::expiry::{Age, Life};
 use crate::failover::Route;
@@ -25,6 +26,14 @@ pub(super) struct Lookup<T> {
     /// What the backend held, even if that was of no use.
     pub(super) revision: Revision,
     pub(super) unstamped: Option<Entry>,
+    /// A fresh entry that has no value for this call. One that it loads can ride on it.
+    pub(super) carrier: Option<(Entry, Life)>,
+}
+
+impl<T> Lookup<T> {
+    fn local(found: Option<Found<T>>, revision: Revision) -> Self {
+        Self { found, revision, unstamped: None, carrier: None }
+    }
 }
 
 /// The value, fresh or stale. Never loads.
@@ -34,9 +43,16 @@ pub(crate) async fn peek<T: Cacheable>(mut call: Box<Call<T>>) -> Option<T> {
     Some(found?.value)
 }
 
+/// Keeps a copy of a value that is on offer, if its entry is still there. Only the backend knows
+/// which of two changes came last, and such a value cannot be decoded again if it is lost.
+pub(super) async fn read_back<T: Cacheable>(call: &mut Call<T>) {
+    call.routing.source = Source::Primary;
+    Box::pin(look_up(call)).await;
+}
+
 pub(super) async fn look_up<T: Cacheable>(call: &mut Call<T>) -> Lookup<T> {
     if let Some((found, revision)) = current_copy(call) {
-        return Lookup { found: Some(found), revision, unstamped: None };
+        return Lookup::local(Some(found), revision);
     }
     if nesting::is_inside_a_load() {
         call.routing.source = Source::Primary;
@@ -46,7 +62,7 @@ pub(super) async fn look_up<T: Cacheable>(call: &mut Call<T>) -> Lookup<T> {
         if call.routing.route == Route::Nowhere
             || found.as_ref().is_some_and(|it| !it.needs_refresh)
         {
-            return Lookup { found, revision: Revision::default(), unstamped: None };
+            return Lookup::local(found, Revision::default());
         }
         drop(found);
         let meter = &call.cache.table.meter;
@@ -165,26 +181,40 @@ fn adopt<T: Cacheable>(call: &mut Call<T>, fetched: Fetched) -> Lookup<T> {
         shared.then(|| copy.mark_shared());
         found_in(call, copy, basis.clone(), Event::BackendHit)
     });
-    let found = confirmed.or_else(|| {
-        let is_fresh = live.as_ref().is_some_and(|(_, life)| call.now() < life.fresh_until);
-        let replaces_copy = !call.has_newer_copy(basis.observed.began, is_fresh);
-        let found = live.and_then(|live| {
-            let value = call.decode(&live.0).inspect_err(|error| call.fault(error)).ok()?;
-            if replaces_copy {
-                call.keep(&value, &live, &basis, shared);
-            }
-            found(call, value, live.1, basis, Event::BackendHit)
-        });
-        let is_left = |copy: &LocalCopy<T>| found.is_none() || copy.revision != revision;
-        if replaces_copy
-            && shared
-            && call.has_copy(|it| is_left(it) && (it.is_shared() || is_fresh))
-        {
-            // The key has changed unheard, and nothing has taken the copy's place.
-            call.engine.changes().record(call.key().as_str());
-        }
-        found
-    });
+    let (found, carrier) = match confirmed {
+        Some(found) => (Some(found), None),
+        None => replace_copy(call, revision, live, basis),
+    };
     let found = found.inspect(|_| nesting::took(standing, shared.then_some(&revision)));
-    Lookup { found: found.or_else(|| unconfirmed_copy(call)), revision, unstamped }
+    let found = found.or_else(|| unconfirmed_copy(call));
+    Lookup { carrier: carrier.filter(|_| found.is_none()), found, revision, unstamped }
+}
+
+/// For an entry that is not the copy's. Returns its value, and the entry if another could ride on it.
+fn replace_copy<T: Cacheable>(
+    call: &mut Call<T>,
+    revision: Revision,
+    live: Option<(Entry, Life)>,
+    basis: Basis,
+) -> (Option<Found<T>>, Option<(Entry, Life)>) {
+    let (now, shared) = (call.now(), call.routing.is_on_primary());
+    let live = live.map(|(entry, life)| (call.limit(&entry, life), entry));
+    let live = live.and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));
+    let is_fresh = live.as_ref().is_some_and(|(_, life)| now < life.fresh_until);
+    let replaces_copy = !call.has_newer_copy(basis.observed.began, is_fresh);
+    let opened = live.as_ref().map(|(entry, life)| value::open(call, entry, *life));
+    let can_carry =
+        matches!(opened, Some(Err(Undecodable::OtherType))) && revision.value_id().is_some();
+    let found = opened.and_then(Result::ok).and_then(|(value, label)| {
+        if replaces_copy {
+            call.keep(&value, label, &basis, shared);
+        }
+        found(call, value, label.life, basis, Event::BackendHit)
+    });
+    let is_left = |copy: &LocalCopy<T>| found.is_none() || copy.revision != revision;
+    if replaces_copy && shared && call.has_copy(|it| is_left(it) && (it.is_shared() || is_fresh)) {
+        // The key has changed unheard, and nothing has taken the copy's place.
+        call.engine.changes().record(call.key().as_str());
+    }
+    (found, live.filter(|_| can_carry && is_fresh))
 }

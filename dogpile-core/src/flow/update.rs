@@ -5,8 +5,9 @@ use std::time::Duration;
 use super::call::Call;
 use super::claim::claim;
 use super::job::{Job, Sharing};
-use super::load::{Kind, Load};
+use super::load::{Footing, Kind, Load};
 use super::routing::Routing;
+use super::value;
 use super::write::RecordOnDrop;
 use crate::backend::{Claim, Incremented, Revision, Source, Token};
 use crate::codec::{Cacheable, Encoded, Encoding, counter_bytes};
@@ -44,12 +45,14 @@ pub(crate) async fn refresh<T: Cacheable, E>(
             primary.run(call.meter(), primary.backend.read(call.key(), &[], Source::Primary));
         replaces = read.await.ok().map(|stored| Revision::of(&stored.entry.unwrap_or_default()));
     }
-    Job::new(Some(Load::new(call, lease, Kind::Refresh(replaces)).into()), sharing)
+    let footing = lease.map_or(Footing::None, Footing::Lease);
+    Job::new(Some(Load::new(call, footing, Kind::Refresh(replaces)).into()), sharing)
 }
 
 /// Stores the value unless the key has a live entry. True if it did.
 pub(crate) async fn add<T: Cacheable>(call: &mut Call<T>, value: &T) -> Result<bool, Error> {
-    let (spans, encoded) = (call.policy.spans(None, runtime::random()), call.encode(value)?);
+    let (spans, encoded) =
+        (call.policy.spans(None, runtime::random()), value::encode(call, value)?);
     for _ in 0..MAX_TRIES {
         let fetched = call.address.fetch_primary(&call.engine, call.meter()).await?;
         let (None, Some(spans)) = (fetched.live, spans) else { return Ok(false) };
@@ -69,8 +72,8 @@ pub(crate) async fn increment(call: &mut Call<i64>, by: i64, ttl: Duration) -> R
     for _ in 0..MAX_TRIES {
         let fetched = call.address.fetch_primary(&call.engine, call.meter()).await?;
         let entry = fetched.live.map(|(entry, _)| entry);
-        let start =
-            entry.as_ref().map_or(Ok(0), |entry| call.decode(entry).map_err(not_a_number))?;
+        let decoded = entry.as_ref().map(|entry| value::decode(call, entry)).transpose();
+        let start = decoded.map_err(not_a_number)?.map_or(0, |decoded| decoded.value);
         if entry.is_some_and(|entry| entry.encoding == Encoding::Counter) {
             let primary = call.engine.failover.primary_only()?;
             let add = primary.backend.increment(call.key(), by, call.engine.host.origin);
@@ -81,7 +84,7 @@ pub(crate) async fn increment(call: &mut Call<i64>, by: i64, ttl: Duration) -> R
             }
         }
         let count = start.checked_add(by).ok_or_else(overflow)?;
-        let value = Encoded { encoding: Encoding::Counter, bytes: counter_bytes(count) };
+        let value = Encoded::new(Encoding::Counter, counter_bytes(count));
         if replace(call, fetched.revision, spans, &value).await? {
             return Ok(count);
         }
@@ -101,8 +104,8 @@ async fn replace<T: Cacheable>(
         return Ok(false);
     };
     let (now, tags, stamps) = (lease.terms.backend.now(), &call.address.groups.tags, &lease.stamps);
-    let entry =
-        Draft { id: Token::random(), now, spans, load: Duration::ZERO, tags, stamps, value }.seal();
+    let (key, id, load) = (call.key(), Token::random(), Duration::ZERO);
+    let entry = Draft { key, id, now, spans, load, tags, stamps, value }.seal();
     as_write(call, lease.commit(Some(entry.record(spans.total())))).await
 }
 

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use super::address::Address;
 use super::call::Call;
+use super::read::read_back;
+use super::value::{self, Contents};
 use crate::backend::{Change, Key, Token};
 use crate::codec::{Cacheable, Encoded};
 use crate::engine::Engine;
@@ -17,20 +19,22 @@ use crate::runtime;
 use crate::telemetry::{BreakerState, Event, Meter};
 
 pub(crate) enum Write {
-    Store(Address, Spans, Encoded),
+    /// With the entry's id, which is the same in every backend.
+    Store(Address, Spans, Encoded, Token),
     Remove(Key),
     Expire(Key),
 }
 
 impl Write {
     /// Puts `value` under the call's key. With a zero TTL, that is a removal.
-    pub(crate) fn storing<T: Cacheable>(
-        call: &Call<T>,
-        value: &T,
-        ttl: Option<Duration>,
-    ) -> Result<Self, Error> {
-        Ok(match call.policy.spans(ttl, runtime::random()) {
-            Some(spans) => Self::Store(call.address.clone(), spans, call.encode(value)?),
+    pub(crate) fn storing<T: Cacheable>(call: &Call<T>, value: &T) -> Result<Self, Error> {
+        Ok(match call.policy.spans(None, runtime::random()) {
+            Some(spans) => Self::Store(
+                call.address.clone(),
+                spans,
+                value::encode(call, value)?,
+                Token::random(),
+            ),
             None => Self::Remove(call.key().clone()),
         })
     }
@@ -41,6 +45,26 @@ impl Write {
             Self::Remove(key) | Self::Expire(key) => key,
         }
     }
+}
+
+/// As [`Write::storing`], for any value that a load could have cached.
+pub(crate) async fn save<T: Cacheable>(
+    call: &mut Call<T>,
+    value: T,
+    ttl: Option<Duration>,
+) -> Result<(), Error> {
+    let (change, offer) = match call.policy.spans(ttl, runtime::random()) {
+        Some(spans) => {
+            let Contents { id, encoded, offer, .. } = value::pack(call, value).1?;
+            (Write::Store(call.address.clone(), spans, encoded, id), offer)
+        }
+        None => (Write::Remove(call.key().clone()), None),
+    };
+    let result = write(&call.engine, call.meter(), &[change]).await;
+    if offer.is_some() && matches!(call.engine.is_caching(), Ok(true)) {
+        read_back(call).await;
+    }
+    result
 }
 
 /// Records the change even if the write is cancelled, since it may arrive all the same.
@@ -89,12 +113,13 @@ async fn send(engine: &Engine, to: &Breaker, meter: &Meter, writes: &[Write]) ->
         let change = |write: &Write| match write {
             Write::Remove(key) => Change::Remove(key.clone()),
             Write::Expire(key) => Change::Expire(key.clone()),
-            Write::Store(address, spans, value) => {
+            Write::Store(address, spans, value, id) => {
                 let groups = address.groups.keys.iter();
                 let stamps = &Vec::from_iter(groups.filter_map(|key| stamps.get(key).copied()));
-                let (id, load, tags) = (Token::random(), Duration::ZERO, &address.groups.tags);
-                let entry = Draft { id, now, spans: *spans, load, tags, stamps, value }.seal();
-                Change::Store(address.key().clone(), entry.record(spans.total()))
+                let (key, load, tags) = (address.key(), Duration::ZERO, &address.groups.tags);
+                let entry =
+                    Draft { key, id: *id, now, spans: *spans, load, tags, stamps, value }.seal();
+                Change::Store(key.clone(), entry.record(spans.total()))
             }
         };
         let changes = Vec::from_iter(writes.iter().map(change));
@@ -106,7 +131,7 @@ async fn send(engine: &Engine, to: &Breaker, meter: &Meter, writes: &[Write]) ->
 async fn stamps_for(to: &Breaker, writes: &[Write]) -> Result<BTreeMap<Key, Token>, Error> {
     let (mut groups, mut keep) = (BTreeSet::new(), Duration::ZERO);
     for write in writes {
-        if let Write::Store(address, spans, _) = write {
+        if let Write::Store(address, spans, ..) = write {
             groups.extend(address.groups.keys.iter().cloned());
             keep = keep.max(spans.total());
         }

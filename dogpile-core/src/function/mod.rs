@@ -3,18 +3,20 @@
 mod bounds;
 mod name;
 mod shape;
+mod witness;
 
 use std::time::Duration;
 
 pub use bounds::*;
 pub use name::{Owner, Site};
 pub use shape::*;
+pub use witness::*;
 
 use crate::codec::Coder;
 use crate::engine::{Instance, Name};
 use crate::error::{Error, ErrorKind};
 use crate::flow::{self, Cache, Call, Job, Step, Verdict, Write};
-use crate::key::{Arguments, Text, Words};
+use crate::key::{Arguments, Key, Text, Words};
 use crate::options::Options;
 use crate::region::{Region, keep_scope};
 
@@ -50,6 +52,8 @@ pub struct Flags {
     pub hash_key: bool,
     /// `background`
     pub background: bool,
+    /// `ttl` is a literal or left out, and there is no `ttl_from`.
+    pub fixed_ttl: bool,
 }
 
 /// A call with its key built, or why none could be.
@@ -110,7 +114,7 @@ pub fn prepare<T: Cacheable>(
             place.engine.host.names.function_entry(place.path, name, text.finish(flags.hash_key));
         let mut call =
             Call::new(place, cache, (words.finish_in(place.path).into(), key), options, coder)?;
-        call.background = flags.background;
+        (call.background, call.has_fixed_ttl) = (flags.background, flags.fixed_ttl);
         Ok(call)
     })
 }
@@ -161,12 +165,9 @@ pub fn cache_key<T: Cacheable>(call: Prepared<T>) -> Result<String, Error> {
     Ok(call?.key().to_string())
 }
 
-async fn write<T: Cacheable>(
-    call: Prepared<T>,
-    write: impl FnOnce(&Call<T>) -> Result<Write, Error>,
-) -> Result<(), Error> {
+async fn write<T: Cacheable>(call: Prepared<T>, write: fn(Key) -> Write) -> Result<(), Error> {
     let call = call?;
-    flow::write(&call.engine, call.meter(), &[write(&call)?]).await
+    flow::write(&call.engine, call.meter(), &[write(call.key().clone())]).await
 }
 
 /// `save_to_cache`. There is no value if it was handed an `Err`.
@@ -176,17 +177,17 @@ pub async fn save<T: Cacheable>(
 ) -> Result<(), Error> {
     let (value, ttl) =
         value.ok_or_else(|| Error::new(ErrorKind::Codec, "an `Err` is never cached"))?;
-    write(call, |call| Write::storing(call, &value, ttl)).await
+    flow::save(&mut *call?, value, ttl).await
 }
 
 /// `invalidate`
 pub async fn invalidate<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
-    write(call, |call| Ok(Write::Remove(call.key().clone()))).await
+    write(call, Write::Remove).await
 }
 
 /// `expire`
 pub async fn expire<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
-    write(call, |call| Ok(Write::Expire(call.key().clone()))).await
+    write(call, Write::Expire).await
 }
 
 /// `invalidate_all`

@@ -1,6 +1,8 @@
 //! Keys: the text names in the backend, and the binary ones in the local tier. And tokens.
 
+mod collections;
 mod names;
+mod sink;
 mod text;
 mod token;
 mod walk;
@@ -9,12 +11,14 @@ mod words;
 use std::fmt;
 use std::sync::Arc;
 
+pub(crate) use collections::{copy_byte_vector, is_byte_vector};
 pub(crate) use names::{Names, RegionPath, Tag};
+pub(crate) use sink::{Bracket, Piece, Sink};
 pub(crate) use text::{Alphabet, Text};
 pub use token::Token;
 pub use walk::Arguments;
-pub(crate) use walk::{Piece, Sink};
-pub(crate) use words::{Words, fingerprint};
+pub(crate) use walk::WalkError;
+pub(crate) use words::Words;
 
 /// The name of an entry or a stamp in a backend.
 ///

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::walk::{Bracket, Piece, Sink};
+use super::sink::{Bracket, Piece, Sink};
 
 const MAX_READABLE: usize = 200;
 const CHUNK: usize = 16 << 10;
@@ -107,7 +107,8 @@ impl Sink for Text {
             }
             Piece::None => self.push("None"),
             Piece::Some => self.push("Some"),
-            Piece::Name(name) => self.escape(name, Alphabet::Word),
+            Piece::Omitted(_) => {}
+            Piece::Name(name) | Piece::Field(name) => self.escape(name, Alphabet::Word),
             Piece::Variant(name) => {
                 self.push("::");
                 self.escape(name, Alphabet::Word);
@@ -115,7 +116,7 @@ impl Sink for Text {
             Piece::Open(Bracket::Round) => self.push("("),
             Piece::Open(Bracket::List) => self.push("["),
             Piece::Open(Bracket::Set) => self.push("set["),
-            Piece::Open(Bracket::Map) => self.push("map["),
+            Piece::Open(Bracket::Map | Bracket::OrderedMap) => self.push("map["),
             Piece::Close(Bracket::Round) => self.push(")"),
             Piece::Close(_) => self.push("]"),
             Piece::Comma => self.push(","),

@@ -1,50 +1,14 @@
-//! A serde serializer that feeds a value to a `Sink` in canonical order: maps and hash sets sorted.
+//! A serde serializer that feeds a value to a `Sink` in canonical order: hash sets are sorted,
+//! and so are maps that have no order of their own.
 
 use std::any::type_name;
 use std::fmt;
 
 use serde::Serialize;
-use serde::ser::{self, Serializer};
+use serde::ser::{self, SerializeMap, Serializer};
 
-#[derive(Clone, Copy)]
-pub enum Bracket {
-    Round,
-    List,
-    Set,
-    Map,
-}
-
-/// Integers come with their width in bytes.
-#[derive(Clone, Copy)]
-pub enum Piece<'a> {
-    Bool(bool),
-    Unsigned(u128, u8),
-    Signed(i128, u8),
-    F32(f32),
-    F64(f64),
-    Char(char),
-    Str(&'a str),
-    Bytes(&'a [u8]),
-    None,
-    Some,
-    Name(&'a str),
-    Variant(&'a str),
-    Open(Bracket),
-    Close(Bracket),
-    Comma,
-    Equals,
-}
-
-pub trait Sink: Default {
-    fn put(&mut self, piece: Piece<'_>);
-
-    /// One member of an unordered collection, rendered apart so that it can be sorted.
-    type Part: Ord;
-
-    fn into_part(self) -> Self::Part;
-
-    fn put_part(&mut self, part: &Self::Part);
-}
+use super::collections::{copy_byte_vector, is_byte_vector, is_hash_set, is_ordered_map};
+use super::sink::{Bracket, Piece, Sink};
 
 #[derive(Debug)]
 pub enum WalkError {
@@ -95,7 +59,7 @@ impl<A: Serialize, Rest: Arguments> Arguments for (A, Rest) {
     #[inline(always)]
     fn write<S: Sink>(&self, sink: &mut S, max_depth: u16) -> Walked {
         let depth = Depth { containers: max_depth, wrappers: max_depth.saturating_mul(2) };
-        self.0.serialize(Walker { sink, depth })?;
+        walk(&self.0, sink, depth)?;
         if !Rest::EMPTY {
             sink.put(Piece::Comma);
         }
@@ -113,6 +77,13 @@ struct Depth {
 struct Walker<'a, S> {
     sink: &'a mut S,
     depth: Depth,
+    /// Of the value that it was handed to.
+    type_name: &'static str,
+}
+
+#[inline(always)]
+fn walk<T: Serialize + ?Sized>(value: &T, sink: &mut impl Sink, depth: Depth) -> Walked {
+    value.serialize(Walker { sink, depth, type_name: type_name::<T>() })
 }
 
 impl<'a, S: Sink> Walker<'a, S> {
@@ -132,7 +103,7 @@ impl<'a, S: Sink> Walker<'a, S> {
     fn wrap<T: Serialize + ?Sized>(mut self, value: &T) -> Walked {
         self.depth.wrappers = self.depth.wrappers.checked_sub(1).ok_or(WalkError::TooDeep)?;
         self.sink.put(Piece::Open(Bracket::Round));
-        value.serialize(Walker { sink: &mut *self.sink, depth: self.depth })?;
+        walk(value, self.sink, self.depth)?;
         self.leaf(Piece::Close(Bracket::Round))
     }
 
@@ -254,7 +225,8 @@ impl<'a, S: Sink> Serializer for Walker<'a, S> {
     }
 
     fn serialize_map(self, _: Option<usize>) -> Walked<Unordered<'a, S>> {
-        self.unordered(Bracket::Map)
+        let is_ordered = is_ordered_map(self.type_name);
+        self.unordered(if is_ordered { Bracket::OrderedMap } else { Bracket::Map })
     }
 
     fn serialize_struct(self, name: &'static str, len: usize) -> Walked<Ordered<'a, S>> {
@@ -271,9 +243,23 @@ impl<'a, S: Sink> Serializer for Walker<'a, S> {
         self.serialize_tuple_variant(name, index, variant, len)
     }
 
-    /// Serde has no sets, but here the collection's type is in view.
+    fn is_human_readable(&self) -> bool {
+        S::IS_HUMAN_READABLE
+    }
+
+    /// Here the map's own type is in view, even inside a wrapper.
+    fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(
+        self,
+        members: I,
+    ) -> Walked {
+        let mut map = Self { type_name: type_name::<I>(), ..self }.serialize_map(None)?;
+        members.into_iter().try_for_each(|(key, value)| map.serialize_entry(&key, &value))?;
+        map.close()
+    }
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Walked {
-        if type_name::<I>().split('<').next().is_some_and(|name| name.ends_with("HashSet")) {
+        if S::TAKES_BYTE_VECTORS && is_byte_vector::<I>() {
+            self.leaf(Piece::Bytes(&copy_byte_vector(items.into_iter())))
+        } else if is_hash_set(type_name::<I>()) {
             let mut set = self.unordered(Bracket::Set)?;
             items.into_iter().try_for_each(|item| set.last_of_member(&item))?;
             set.close()
@@ -302,12 +288,12 @@ impl<S: Sink> Ordered<'_, S> {
     #[inline]
     fn item<T: Serialize + ?Sized>(&mut self, field: Option<&str>, value: &T) -> Walked {
         self.separate();
-        let Walker { sink, depth } = &mut self.walker;
+        let Walker { sink, depth, .. } = &mut self.walker;
         if let Some(field) = field {
-            sink.put(Piece::Name(field));
+            sink.put(Piece::Field(field));
             sink.put(Piece::Equals);
         }
-        value.serialize(Walker { sink: &mut **sink, depth: *depth })
+        walk(value, *sink, *depth)
     }
 
     #[inline]
@@ -326,6 +312,11 @@ macro_rules! ordered {
             fn $method<T: Serialize + ?Sized>(&mut self, $($field: &'static str,)? value: &T) -> Walked {
                 self.item(None$(.or(Some($field)))?, value)
             }
+
+            $(fn skip_field(&mut self, $field: &'static str) -> Walked {
+                self.walker.sink.put(Piece::Omitted($field));
+                Ok(())
+            })?
 
             #[inline]
             fn end(self) -> Walked {
@@ -352,13 +343,15 @@ struct Unordered<'a, S: Sink> {
 
 impl<S: Sink> Unordered<'_, S> {
     fn last_of_member<T: Serialize + ?Sized>(&mut self, value: &T) -> Walked {
-        value.serialize(Walker { sink: &mut *self.member, depth: self.list.walker.depth })?;
+        walk(value, &mut *self.member, self.list.walker.depth)?;
         self.parts.push(std::mem::take(&mut *self.member).into_part());
         Ok(())
     }
 
     fn close(mut self) -> Walked {
-        self.parts.sort_unstable();
+        if !matches!(self.list.bracket, Bracket::OrderedMap) {
+            self.parts.sort_unstable();
+        }
         for part in &self.parts {
             self.list.separate();
             self.list.walker.sink.put_part(part);
@@ -367,12 +360,12 @@ impl<S: Sink> Unordered<'_, S> {
     }
 }
 
-impl<S: Sink> ser::SerializeMap for Unordered<'_, S> {
+impl<S: Sink> SerializeMap for Unordered<'_, S> {
     type Ok = ();
     type Error = WalkError;
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Walked {
-        key.serialize(Walker { sink: &mut *self.member, depth: self.list.walker.depth })?;
+        walk(key, &mut *self.member, self.list.walker.depth)?;
         self.member.put(Piece::Equals);
         Ok(())
     }

@@ -2,11 +2,10 @@
 //!
 //! Equal words imply equal text, so a local hit is never for another entry.
 
-use serde::Serialize;
 use smallvec::SmallVec;
 
 use super::RegionPath;
-use super::walk::{Arguments, Piece, Sink, WalkError};
+use super::sink::{Piece, Sink};
 
 const CAPACITY: usize = 16;
 /// The top byte of a piece's first word says what it is; the rest is its value or length.
@@ -143,12 +142,12 @@ impl Sink for Words {
             Piece::Bytes(bytes) => self.bytes(Kind::Bytes, bytes),
             Piece::None => self.head(Kind::None, 0),
             Piece::Some => self.head(Kind::Some, 0),
-            Piece::Name(name) => self.bytes(Kind::Name, name.as_bytes()),
+            Piece::Name(name) | Piece::Field(name) => self.bytes(Kind::Name, name.as_bytes()),
             Piece::Variant(name) => self.bytes(Kind::Variant, name.as_bytes()),
             Piece::Open(bracket) => self.head(Kind::Open, bracket as u64),
             Piece::Close(_) => self.head(Kind::Close, 0),
             // Every piece carries its own length.
-            Piece::Comma | Piece::Equals => {}
+            Piece::Comma | Piece::Equals | Piece::Omitted(_) => {}
         }
     }
 
@@ -161,14 +160,4 @@ impl Sink for Words {
     fn put_part(&mut self, part: &Self::Part) {
         part.iter().for_each(|word| self.push(*word));
     }
-}
-
-/// Equal for two values exactly when they describe themselves to serde alike.
-pub(crate) fn fingerprint<T: Serialize>(
-    value: &T,
-    max_depth: u16,
-) -> Result<impl Eq + use<T>, WalkError> {
-    let mut words = Words::default();
-    (value, ()).write(&mut words, max_depth)?;
-    Ok(words.into_part())
 }

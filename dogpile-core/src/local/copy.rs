@@ -2,12 +2,31 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
-use crate::changes::{AtomicObserved, Changes, Observed, Validity, Watches};
+use crate::changes::{AtomicObserved, Changes, Moment, Observed, Validity, Watches};
 use crate::clock::{AtomicTick, Tick};
 use crate::entry::{Entry, Revision};
 use crate::expiry::Life;
 
 const MAX_USES: u8 = 3;
+
+/// What a copy knows of its entry.
+#[derive(Clone, Copy)]
+pub(crate) struct Label {
+    pub(crate) revision: Revision,
+    pub(crate) life: Life,
+    size: u32,
+    /// False if serde had to make the value fit its type. It is then only for direct reads.
+    pub(crate) is_exact: bool,
+}
+
+impl Label {
+    /// `weight` is that of a value that is not in the entry.
+    pub(crate) fn new(entry: &Entry, life: Life, weight: usize) -> Self {
+        // Entries and values are far smaller than 4 GiB.
+        let size = (entry.bytes.len() + weight) as u32;
+        Self { revision: entry.revision(), life, size, is_exact: true }
+    }
+}
 
 /// The fields that every hit reads come first.
 #[repr(C)]
@@ -19,6 +38,7 @@ pub(crate) struct LocalCopy<T> {
     uses: AtomicU8,
     /// The backend has had this value. If not, its absence there says nothing.
     shared: AtomicBool,
+    pub(crate) is_exact: bool,
     pub(super) size: u32,
     pub(crate) observed: AtomicObserved,
     /// Until then it is fresh, and no call needs to consider a refresh.
@@ -33,7 +53,7 @@ pub(crate) struct LocalCopy<T> {
 impl<T> LocalCopy<T> {
     pub(crate) fn new(
         value: T,
-        (entry, life): &(Entry, Life),
+        Label { revision, life, size, is_exact }: Label,
         beta: f64,
         (watches, observed): (Watches, Observed),
         shared: bool,
@@ -45,14 +65,25 @@ impl<T> LocalCopy<T> {
             checked_at: AtomicU64::default(),
             uses: AtomicU8::new(0),
             shared: shared.into(),
-            // Entries are far smaller than 4 GiB.
-            size: entry.bytes.len() as u32,
+            is_exact,
+            size,
             observed: AtomicObserved::new(observed),
-            revision: entry.revision(),
-            life: *life,
+            revision,
+            life,
             watches,
             retry_at: AtomicTick::default(),
         }
+    }
+
+    /// For the same value under an entry that `expire` has changed.
+    pub(crate) fn label_under(&self, revision: Revision, life: Life) -> Label {
+        Label { revision, life: life.within(self.life), size: self.size, is_exact: self.is_exact }
+    }
+
+    /// When the backend was last asked about it. Hits that are still trusted count as of now, once.
+    pub(super) fn last_use(&self, changes: &Changes) -> Moment {
+        let is_in_use = self.spend(true) && self.validity(changes) == Validity::Current;
+        if is_in_use { changes.now() } else { self.observed.get().asked }
     }
 
     pub(crate) fn validity(&self, changes: &Changes) -> Validity {
@@ -71,8 +102,9 @@ impl<T> LocalCopy<T> {
     fn check(&self, changes: &Changes, now: Tick, latest: u64) -> bool {
         let observed = self.observed.get();
         let until = self.no_refresh_until.min(observed.trusted_until);
-        let is_a_hit =
-            now < until && changes.validity(&self.watches, observed) == Validity::Current;
+        let is_a_hit = self.is_exact
+            && now < until
+            && changes.validity(&self.watches, observed) == Validity::Current;
         if is_a_hit {
             self.checked_at.store(latest, Relaxed);
             self.hit_until.raise(until);

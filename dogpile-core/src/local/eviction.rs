@@ -1,51 +1,32 @@
-//! Which copy goes when the local tier is full: S3-FIFO (Yang and others, SOSP 2023).
-//!
-//! New copies queue in `trial`. Those used by the time they reach its front move to `main`, and
-//! the others go, so a scan cannot flush the hot keys. A hit takes no lock: it only raises the
-//! copy's own count of uses.
+//! Keeps a tier within its bounds, and frees what is gone.
 
-use std::collections::VecDeque;
-
-use super::table::Pinned;
+use super::frequency::ByFrequency;
+use super::queued::{Queued, seconds};
+use super::recency::ByRecency;
+use super::table::{AnyTable, Pinned};
+use crate::changes::Changes;
 use crate::clock::Tick;
 use crate::telemetry::Event;
 
 /// A sweep frees this many at least, or a share of all, before it lets others have the lock.
 const SWEEP_AT_LEAST: usize = 1024;
 
-/// Each copy has one, in one of the queues.
-#[derive(Clone, Copy)]
-pub(super) struct Queued {
-    hash: u64,
-    table: u32,
-    /// In whole seconds, so that a sweep need not look at copies that are far from gone.
-    gone_at: u32,
-}
-
-fn seconds(tick: Tick) -> u32 {
-    tick.since(Tick::PAST).as_secs().try_into().unwrap_or(u32::MAX)
-}
-
-impl Queued {
-    pub(super) fn new(table: u32, hash: u64, gone_at: Tick) -> Self {
-        Self { hash, table, gone_at: seconds(gone_at) }
-    }
+/// Which copy goes when the tier is full.
+pub(super) enum Order {
+    Frequency(ByFrequency),
+    Recency(ByRecency),
 }
 
 pub(super) struct Queues {
-    trial: VecDeque<Queued>,
-    main: VecDeque<Queued>,
-    /// Traces of copies that failed their trial. One that comes back skips it.
-    ghosts: Vec<u16>,
+    order: Order,
     pub(super) bytes: usize,
     max_entries: usize,
     max_bytes: usize,
 }
 
 impl Queues {
-    pub(super) fn new(max_entries: usize, max_bytes: usize) -> Self {
-        let (trial, main, ghosts) = Default::default();
-        Self { trial, main, ghosts, bytes: 0, max_entries, max_bytes }
+    pub(super) fn new(order: Order, max_entries: usize, max_bytes: usize) -> Self {
+        Self { order, bytes: 0, max_entries, max_bytes }
     }
 
     pub(super) fn fits(&self, size: usize) -> bool {
@@ -53,43 +34,43 @@ impl Queues {
     }
 
     fn len(&self) -> usize {
-        self.trial.len() + self.main.len()
+        match &self.order {
+            Order::Frequency(order) => order.len(),
+            Order::Recency(order) => order.len(),
+        }
     }
 
-    fn ghost(&mut self, table: u32, fingerprint: u64) -> Option<(&mut u16, u16)> {
-        let hash = fingerprint ^ u64::from(table).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let at = (hash as usize).checked_rem(self.ghosts.len())?;
-        Some((&mut self.ghosts[at], (hash >> 48) as u16 | 1))
-    }
-
-    pub(super) fn admit(&mut self, copy: Queued, fingerprint: u64) {
-        let ghost = self.ghost(copy.table, fingerprint);
-        let returning = ghost.is_some_and(|(ghost, trace)| *ghost == trace);
-        if returning { &mut self.main } else { &mut self.trial }.push_back(copy);
+    pub(super) fn admit(&mut self, copy: Queued, fingerprint: u64, changes: &Changes) {
+        match &mut self.order {
+            Order::Frequency(order) => order.admit(copy, fingerprint),
+            Order::Recency(order) => order.admit(copy, changes.now()),
+        }
     }
 
     /// Evicts until `entries` more copies of `bytes` in all would be within the bounds.
-    pub(super) fn make_room(&mut self, entries: usize, bytes: usize, tables: &mut Pinned<'_>) {
+    pub(super) fn make_room(
+        &mut self,
+        (entries, bytes): (usize, usize),
+        tables: &mut Pinned<'_>,
+        changes: &Changes,
+    ) {
         // Hits can add uses as fast as they are spent, so the search needs an end.
         let mut patience = 4 * self.len();
         while self.len() + entries > self.max_entries || self.bytes + bytes > self.max_bytes {
-            let on_trial = self.trial.len() * 10 >= self.len();
-            let queue = if on_trial { &mut self.trial } else { &mut self.main };
-            let Some(copy) = queue.pop_front() else { return };
-            let table = tables.pin(copy.table);
             patience = patience.saturating_sub(1);
-            if patience > 0 && table.spend(copy.hash, on_trial) {
-                self.main.push_back(copy);
-                continue;
-            }
-            let (size, fingerprint) = table.remove(copy.hash);
-            table.meter().count(Event::Eviction);
-            self.bytes -= size;
-            if self.ghosts.len() < self.len() / 2 {
-                self.ghosts = vec![0; self.len()];
-            }
-            if let Some((ghost, trace)) = self.ghost(copy.table, fingerprint).filter(|_| on_trial) {
-                *ghost = trace;
+            let Self { order, bytes, .. } = self;
+            let evict = |table: &dyn AnyTable, hash| {
+                let (size, fingerprint) = table.remove(hash);
+                table.meter().count(Event::Eviction);
+                *bytes -= size;
+                fingerprint
+            };
+            let found_one = match order {
+                Order::Frequency(order) => order.spare_or_evict(patience > 0, tables, evict),
+                Order::Recency(order) => order.spare_or_evict(patience > 0, tables, changes, evict),
+            };
+            if found_one.is_none() {
+                return;
             }
         }
     }
@@ -97,7 +78,7 @@ impl Queues {
     /// Removes copies that are gone. True if it stopped early.
     pub(super) fn sweep(&mut self, now: Tick, tables: &mut Pinned<'_>) -> bool {
         let (mut budget, second) = (SWEEP_AT_LEAST.max(self.len() / 16), seconds(now));
-        let mut stays = |copy: &mut Queued| {
+        let stays = |copy: &mut Queued| {
             if copy.gone_at > second || budget == 0 {
                 return true;
             }
@@ -111,8 +92,10 @@ impl Queues {
             }
             gone_at > now
         };
-        self.trial.retain_mut(&mut stays);
-        self.main.retain_mut(&mut stays);
+        match &mut self.order {
+            Order::Frequency(order) => order.retain(stays),
+            Order::Recency(order) => order.retain(stays),
+        }
         tables.flush_all = true;
         budget == 0
     }

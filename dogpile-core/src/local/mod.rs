@@ -2,16 +2,20 @@
 
 mod copy;
 mod eviction;
+mod frequency;
 mod key;
+mod queued;
+mod recency;
 mod table;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use copy::LocalCopy;
-use eviction::{Queued, Queues};
+pub(crate) use copy::{Label, LocalCopy};
+use eviction::{Order, Queues};
 pub(crate) use key::LocalKey;
 use parking_lot::Mutex;
+use queued::Queued;
 pub(crate) use table::Table;
 use table::{AnyTable, Pinned};
 
@@ -32,7 +36,16 @@ struct State {
 
 impl Local {
     pub(crate) fn new(max_entries: usize, max_bytes: usize) -> Self {
-        Self(Mutex::new(State { queues: Queues::new(max_entries, max_bytes), tables: [].into() }))
+        Self::with(Queues::new(Order::Frequency(Default::default()), max_entries, max_bytes))
+    }
+
+    /// One that evicts as `MemoryBackend` does.
+    pub(crate) fn by_recency(max_entries: usize, max_bytes: usize) -> Self {
+        Self::with(Queues::new(Order::Recency(Default::default()), max_entries, max_bytes))
+    }
+
+    fn with(queues: Queues) -> Self {
+        Self(Mutex::new(State { queues, tables: [].into() }))
     }
 
     pub(crate) fn add_table<T: Cacheable>(&self, meter: Arc<Meter>) -> Arc<Table<T>> {
@@ -78,14 +91,14 @@ impl Local {
             match table.with(key, |old| Some(old.pass_uses_to(&copy))) {
                 Some(old_size) => queues.bytes -= old_size,
                 None => {
-                    queues.make_room(1, size, pinned);
+                    queues.make_room((1, size), pinned, changes);
                     let queued = Queued::new(table.number, key.hash_value(), copy.life.gone_at);
-                    queues.admit(queued, key.fingerprint());
+                    queues.admit(queued, key.fingerprint(), changes);
                 }
             }
             table.insert(key, copy);
             queues.bytes += size;
-            queues.make_room(0, 0, pinned);
+            queues.make_room((0, 0), pinned, changes);
         });
     }
 
@@ -112,10 +125,15 @@ mod tests {
         for key in 1..=5000 {
             let life =
                 Life { halfway: at(0), fresh_until: at(0), gone_at: at(key), load_micros: 0 };
-            let entry =
-                (Entry::parse([&b"\x01dp\0\x01"[..], &[0; 38]].concat().into()).unwrap(), life);
+            let entry = Entry::parse([&b"\x01dp\0\x01"[..], &[0; 38]].concat().into()).unwrap();
             let watches = Watches { key: changes.watch(&"".into()), groups: [].into() };
-            let copy = LocalCopy::new(value.clone(), &entry, 0.0, (watches, changes.begin()), true);
+            let copy = LocalCopy::new(
+                value.clone(),
+                Label::new(&entry, life, 0),
+                0.0,
+                (watches, changes.begin()),
+                true,
+            );
             local.keep(&changes, &table, &LocalKey::from(&[key][..]), copy);
         }
         local.sweep(at(3000));

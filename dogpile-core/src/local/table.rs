@@ -13,7 +13,7 @@ use thread_local::ThreadLocal;
 
 use super::copy::LocalCopy;
 use super::key::{AlreadyHashed, ByHash, ByWords, LocalKey};
-use crate::changes::Changes;
+use crate::changes::{Changes, Moment};
 use crate::clock::Tick;
 use crate::codec::Cacheable;
 use crate::entry::Revision;
@@ -79,6 +79,8 @@ pub(super) trait AnyTable: Send + Sync {
     /// Takes one use from the copy, or all. False if it had none.
     fn spend(&self, hash: u64, all: bool) -> bool;
 
+    fn last_use(&self, hash: u64, changes: &Changes) -> Option<Moment>;
+
     fn gone_at(&self, hash: u64) -> Tick;
 
     /// Returns the copy's size and its key's fingerprint.
@@ -95,6 +97,10 @@ pub(super) trait AnyTable: Send + Sync {
 impl<T: Cacheable> AnyTable for Table<T> {
     fn spend(&self, hash: u64, all: bool) -> bool {
         self.copies.pin().get(&ByHash(hash)).is_some_and(|copy| copy.spend(all))
+    }
+
+    fn last_use(&self, hash: u64, changes: &Changes) -> Option<Moment> {
+        self.copies.pin().get(&ByHash(hash)).map(|copy| copy.last_use(changes))
     }
 
     fn gone_at(&self, hash: u64) -> Tick {

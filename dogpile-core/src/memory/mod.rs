@@ -21,6 +21,8 @@ use crate::runtime::{self, PerProcess};
 
 /// How many slots a scan or a clean-up looks at while it holds the lock.
 const PAGE: usize = 1000;
+pub(crate) const DEFAULT_MAX_ENTRIES: usize = 100_000;
+pub(crate) const DEFAULT_MAX_BYTES: usize = 256 << 20;
 
 /// The settings of a [`MemoryBackend`].
 #[derive(Clone, Debug)]
@@ -35,8 +37,8 @@ pub struct MemoryConfig {
 impl Default for MemoryConfig {
     fn default() -> Self {
         Self {
-            max_entries: 100_000,
-            max_bytes: 256 << 20,
+            max_entries: DEFAULT_MAX_ENTRIES,
+            max_bytes: DEFAULT_MAX_BYTES,
             cleanup_interval: Some(Duration::from_secs(1)),
             clock: Clock::default(),
         }

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Region;
-use super::direct::{direct_call, direct_key};
+use super::direct::{direct_call, direct_key, direct_read};
 use crate::error::Error;
 use crate::flow::{self, Write, resolve_many};
 use crate::options::Options;
@@ -28,7 +28,7 @@ impl Region {
     {
         let mut reads = Vec::new();
         for key in keys {
-            let call = self.at(|place| direct_call::<T>(place, key.as_ref(), &Options::new()))?;
+            let call = self.at(|place| direct_read::<T>(place, key.as_ref()))?;
             reads.push(async move { flow::peek(call?).await });
         }
         Ok(flow::all(reads).await)
@@ -49,7 +49,7 @@ impl Region {
         let mut writes = Vec::new();
         for (key, value) in pairs {
             if let Some(call) = self.at(|place| direct_call(place, key.as_ref(), options))? {
-                writes.push(Write::storing(&call, &value, None)?);
+                writes.push(Write::storing(&call, &value)?);
             }
         }
         self.write(|_| writes).await

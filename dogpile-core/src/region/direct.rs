@@ -49,6 +49,16 @@ where
     Call::new(place, cache, keys, options.clone(), Coder::serde()).map(Some)
 }
 
+/// A call for `get`, which takes any entry that decodes.
+pub(super) fn direct_read<T>(place: Place<'_>, key: &str) -> Result<Option<Box<Call<T>>>, Error>
+where
+    T: Cacheable + Serialize + DeserializeOwned,
+{
+    let mut call = direct_call(place, key, &Options::new())?;
+    call.iter_mut().for_each(|call| call.is_lenient = true);
+    Ok(call)
+}
+
 impl Region {
     /// The value under `key`, loaded once however many callers and processes ask.
     ///
@@ -107,7 +117,7 @@ impl Region {
         if let Some(value) = self.at(|place| direct_hit(place, key.as_ref())) {
             return Ok(Some(value));
         }
-        match self.at(|place| direct_call(place, key.as_ref(), &Options::new()))? {
+        match self.at(|place| direct_read(place, key.as_ref()))? {
             Some(call) => Ok(flow::peek(call).await),
             None => Ok(None),
         }

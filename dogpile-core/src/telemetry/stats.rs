@@ -68,7 +68,7 @@ events! {
     RefusedCommit => refused_commits,
     /// Backend operations that failed or timed out.
     BackendError => backend_errors,
-    /// Values that could not be stored, and entries that could not be decoded.
+    /// Values that could not be shared, and entries that were damaged or of another type.
     CodecError => codec_errors,
     /// Calls that ran uncached because no key could be built.
     KeyError => key_errors,

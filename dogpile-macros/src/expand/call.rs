@@ -2,7 +2,6 @@
 
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote};
-use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{Expr, GenericParam, Ident, TypeParamBound};
 
@@ -14,7 +13,10 @@ use crate::syntax::{TypeFacts, borrowed, hidden, is_static, mentions, ungrouped}
 pub(super) enum Role {
     /// The function itself, which returns early on a local hit.
     Function,
+    /// A companion that reads or stores a value.
     Companion,
+    /// One that needs only the key.
+    KeyOnly,
 }
 
 /// Statements that define `shape` and `call`.
@@ -38,15 +40,10 @@ pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
         function.options.setters.iter().map(|(method, argument)| quote!(.#method(#argument)));
     let setters = quote!(#(#setters)*);
     let clones = clone_pattern_bindings(function, &setters);
-    let make_coder = match &function.options.codec {
-        Some(codec) => {
-            let arguments = located(codec.span(), quote!(#shape));
-            quote!(#private::custom_coder::<#codec, _, _, _>(#arguments))
-        }
-        None => core(function, "region_coder", located(function.output.span(), quote!(#shape))),
-    };
+    let make_coder = coder_of(function, role);
     let (hash_key, background) = (function.options.hash_key, function.options.background);
-    let flags = quote!(#private::Flags { hash_key: #hash_key, background: #background });
+    let fixed_ttl = !function.options.ttl_varies && function.options.ttl_from.is_none();
+    let flags = quote!(#private::Flags { hash_key: #hash_key, background: #background, fixed_ttl: #fixed_ttl });
     let prepare =
         core(function, "prepare", quote!(#coder, #region, &#target, &#key, #options, #flags));
     let with_key = quote! {
@@ -74,6 +71,26 @@ pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
     }
 }
 
+fn coder_of(function: &Function, role: Role) -> TokenStream {
+    let (private, shape) = (private(function), hidden("shape"));
+    let coder = match &function.options.codec {
+        Some(codec) => {
+            let arguments = located(codec.span(), quote!(#shape));
+            quote!(#private::custom_coder::<#codec, _, _, _>(#arguments))
+        }
+        None => core(function, "region_coder", located(function.output.span(), quote!(#shape))),
+    };
+    match role {
+        Role::KeyOnly => coder,
+        _ if function.options.lossy => quote!(#coder.lossy()),
+        _ => quote!({
+            #[allow(unused_imports)]
+            use #private::{HasDebug as _, HasEq as _, NoWitness as _};
+            #coder.judged_by((&#shape).eq_fn(), (&#shape).debug_fn())
+        }),
+    }
+}
+
 pub(super) fn shape_of(function: &Function) -> TokenStream {
     let (private, output) = (private(function), &function.output);
     // Method lookup ignores lifetimes, so it would pick sharing for an error that cannot have it.
@@ -97,7 +114,7 @@ pub(super) fn shape_of(function: &Function) -> TokenStream {
 
 /// An expression of type `&'static Site`.
 pub(super) fn site(function: &Function, role: Role) -> TokenStream {
-    let (private, name, digest) = (private(function), function.name(), function.digest());
+    let (private, name, digest) = (private(function), function.name(), function.digest);
     let optional = |value: Option<TokenStream>| match value {
         Some(value) => quote!(::core::option::Option::Some(#value)),
         None => quote!(::core::option::Option::None),
@@ -107,7 +124,7 @@ pub(super) fn site(function: &Function, role: Role) -> TokenStream {
     let owner = match role {
         _ if function.is_method() => quote!(Method),
         Role::Function => quote!(Function),
-        Role::Companion => quote!(Companion),
+        Role::Companion | Role::KeyOnly => quote!(Companion),
     };
     quote!({
         static SITE: #private::Site = #private::Site {
@@ -161,10 +178,6 @@ pub(super) fn clone_pattern_bindings(function: &Function, user: &impl ToTokens) 
     names.map(clone).collect()
 }
 
-fn is_skipped(function: &Function, name: &Ident) -> bool {
-    function.options.skip.iter().any(|skip| skip.unraw() == name.unraw())
-}
-
 /// A name and an expression for each member of `key`, which stand in the key as arguments would.
 fn key_members(key: &Expr) -> Vec<(Ident, TokenStream)> {
     let members = match ungrouped(key) {
@@ -200,7 +213,7 @@ fn key_of(function: &Function) -> TokenStream {
                         quote!(#cfg let #key = ((&#private::Part(&#name)).optional(), #key);),
                     );
                 }
-                let kept = argument.bindings().iter().filter(|name| !is_skipped(function, name));
+                let kept = argument.bindings().iter().filter(|name| !function.is_skipped(name));
                 parts.extend(kept.map(part).map(|part| quote!(#cfg let #key = (#part, #key);)));
             }
         }
@@ -217,16 +230,20 @@ fn key_of(function: &Function) -> TokenStream {
 /// Expressions that name the function's type and const parameters, anonymous ones included.
 fn type_parameters(function: &Function) -> Vec<TokenStream> {
     let named = function.item.sig.generics.params.iter().filter_map(|param| match param {
+        GenericParam::Type(syn::TypeParam { ident, .. })
+        | GenericParam::Const(syn::ConstParam { ident, .. })
+            if function.is_skipped(ident) =>
+        {
+            None
+        }
         GenericParam::Type(syn::TypeParam { ident, .. }) => {
             Some(quote!(::core::any::type_name::<#ident>()))
         }
         GenericParam::Const(syn::ConstParam { ident, .. }) => Some(quote!(#ident)),
         GenericParam::Lifetime(_) => None,
     });
-    let in_key = |argument: &&Argument| {
-        function.options.key.is_none()
-            && !argument.bindings().iter().all(|name| is_skipped(function, name))
-    };
+    let in_key =
+        |argument: &&Argument| function.options.key.is_none() && function.is_in_key(argument);
     let anonymous =
         function.arguments.iter().filter(|it| TypeFacts::of(&it.ty).has_impl_trait).filter(in_key);
     named

@@ -99,7 +99,8 @@ fn emit(function: &Function, placeholder: Option<TokenStream>) -> TokenStream {
 fn list(function: &Function) -> Vec<Companion> {
     let [shape, call, job, value] = ["shape", "call", "job", "value"].map(hidden);
     let (krate, output) = (function.krate(), &function.output);
-    let prepare = call::prepare(function, Role::Companion);
+    let [prepare, with_key] =
+        [Role::Companion, Role::KeyOnly].map(|role| call::prepare(function, role));
     let returning = |output: TokenStream| Signature {
         asyncness: Some(Default::default()),
         output: parse_quote!(-> #output),
@@ -119,14 +120,14 @@ fn list(function: &Function) -> Vec<Companion> {
             name: "invalidate",
             doc: "Removes the entry of `{f}` for these arguments. It is not served stale.",
             signature: fallible.clone(),
-            body: quote!(#prepare #invalidate.await),
+            body: quote!(#with_key #invalidate.await),
         },
         invalidate_all(function, fallible.clone()),
         Companion {
             name: "expire",
             doc: "Makes the entry of `{f}` for these arguments stale, to be served while one caller refreshes it.",
             signature: fallible,
-            body: quote!(#prepare #expire.await),
+            body: quote!(#with_key #expire.await),
         },
         Companion {
             name: "refresh",
@@ -147,7 +148,7 @@ fn list(function: &Function) -> Vec<Companion> {
                 asyncness: None,
                 ..returning(quote!(::core::result::Result<::std::string::String, #krate::Error>))
             },
-            body: quote!(#prepare #cache_key),
+            body: quote!(#with_key #cache_key),
         },
     ];
     if !function.is_method() {
@@ -169,14 +170,10 @@ fn save_to_cache(
     let [shape, call, value, ttl] = ["shape", "call", "value", "ttl"].map(hidden);
     let (private, output) = (private(function), &function.output);
     let generics = &function.item.sig.generics;
-    let mut parameters = generics
-        .type_params()
-        .map(|it| &it.ident)
-        .chain(generics.const_params().map(|it| &it.ident));
     // An `impl` block's parameters are out of sight, so any method's output may be generic.
     let concrete = !function.is_method()
         && !TypeFacts::of(output).borrows
-        && !parameters.any(|it| mentions(output, it));
+        && !function.parameters().any(|it| mentions(output, it));
     let is_result = if concrete {
         Some(
             quote!({ #[allow(unused_imports)] use #private::NotResult as _; #private::Returns::<#output>::IS_RESULT }),
@@ -258,7 +255,7 @@ fn invalidate_all(function: &Function, mut signature: Signature) -> Companion {
         }
     }
     (signature.inputs, signature.generics) = (inputs.into_iter().collect(), generics);
-    let (define_region, site) = (call::region_of(function), call::site(function, Role::Companion));
+    let (define_region, site) = (call::region_of(function), call::site(function, Role::KeyOnly));
     Companion {
         name: "invalidate_all",
         doc: "Removes every entry of `{f}` in its region, with one write.",

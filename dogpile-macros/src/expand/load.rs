@@ -5,7 +5,7 @@
 use proc_macro2::TokenStream;
 use quote::{ToTokens, format_ident, quote};
 use syn::visit_mut::VisitMut;
-use syn::{Expr, GenericParam, Ident, Type};
+use syn::{Expr, Ident, Type};
 
 use super::call::borrow_pattern;
 use super::{core, private};
@@ -153,11 +153,7 @@ fn name_in_load<'a>(argument: &'a Argument, this: Option<&'a Ident>) -> &'a Iden
 /// `f_without_cache::<T>(a, b)`
 pub(super) fn call_without_cache(function: &Function, this: Option<&Ident>) -> TokenStream {
     let (owner, callee) = (function.is_method().then(|| quote!(Self::)), function.without_cache());
-    let generics = function.item.sig.generics.params.iter().filter_map(|param| match param {
-        GenericParam::Type(param) => Some(&param.ident),
-        GenericParam::Const(param) => Some(&param.ident),
-        GenericParam::Lifetime(_) => None,
-    });
+    let generics = function.parameters();
     let arguments = function.arguments.iter().map(|argument| {
         let (cfg, name) = (argument.cfg(), name_in_load(argument, this));
         quote!(#cfg #name)

@@ -11,6 +11,7 @@ use syn::{AttrStyle, Attribute, Meta, parse_quote};
 
 use self::call::Role;
 use crate::function::Function;
+use crate::suspicion;
 use crate::syntax::hidden;
 
 // async fn f(a: A) -> R { body }
@@ -28,7 +29,9 @@ pub(crate) fn cached(function: &Function) -> TokenStream {
     let resolve = core(function, "resolve", quote!(#shape, #call));
     let load = load::run(function, function.options.background);
     let result = hidden("result");
+    let warnings = suspicion::warnings(function);
     let mut body = quote! {
+        #warnings
         #prepare
         let #job = match #resolve.await {
             #private::Step::Done(#result) => return #shape.join(#result),

@@ -169,3 +169,71 @@ async fn an_argument_that_cannot_be_written_runs_uncached() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_map_that_keeps_its_order_keeps_it_in_the_key() {
+    use indexmap::IndexMap;
+
+    #[derive(Serialize)]
+    #[serde(transparent)]
+    struct Sort(IndexMap<&'static str, i8>);
+
+    #[cache_on_arguments(namespace = "first")]
+    async fn first(sort: &Sort, _pointer: std::sync::Arc<IndexMap<u8, u8>>) -> String {
+        sort.0.keys().next().unwrap().to_string()
+    }
+
+    let [by_price, by_name] =
+        [[("price", 1), ("name", -1)], [("name", -1), ("price", 1)]].map(|it| Sort(it.into()));
+    let pairs = || IndexMap::from([(2, 0), (1, 0)]).into();
+    isolated(async {
+        assert_eq!(
+            [first(&by_price, pairs()).await, first(&by_name, pairs()).await],
+            ["price", "name"]
+        )
+    })
+    .await;
+    assert_eq!(
+        first::cache_key(&by_price, pairs()).unwrap(),
+        "dogpile:{default:first(map['price'=1,'name'=-1],map[2=0,1=0])}"
+    );
+}
+
+#[tokio::test]
+async fn a_skipped_type_parameter_is_not_in_the_key() {
+    #[cache_on_arguments(namespace = "left_out", skip(db, E))]
+    async fn left_out<E: Into<u64>>(db: E, id: u64) -> u64 {
+        db.into() + id
+    }
+
+    #[cache_on_arguments(namespace = "with_key", key = id, skip(E))]
+    async fn with_key<E>(_db: E, id: u64) {}
+
+    #[cache_on_arguments(namespace = "kept", skip(_db))]
+    #[expect(deprecated)]
+    async fn kept<E>(_db: E, _id: u64) {}
+
+    isolated(async {
+        assert_eq!([left_out(1_u8, 1).await, left_out(2_u32, 1).await], [2, 2]);
+        left_out::invalidate(0_u32, 1).await.unwrap();
+        assert_eq!(left_out(5_u8, 1).await, 6);
+        let _ = (with_key((), 1).await, kept((), 1).await);
+    })
+    .await;
+    assert_eq!(with_key::cache_key(0_u8, 1).unwrap(), "dogpile:{default:with_key(1)}");
+    assert_eq!(kept::cache_key(0_u8, 1).unwrap(), "dogpile:{default:kept@<u8>(1)}");
+}
+
+#[test]
+#[deny(deprecated)]
+fn a_constant_key_that_is_no_type_needs_no_excuse() {
+    macro_rules! accepted {
+        ($($key:tt)*) => {$({
+            #[cache_on_arguments(namespace = "constant", key = $key)]
+            #[allow(dead_code)]
+            async fn constant(_id: u64) {}
+            assert!(constant::cache_key(1).unwrap().starts_with("dogpile:{default:constant('"));
+        })*};
+    }
+    accepted!("all" "ALL" "user list" "it's (" "1e" "" "\"" "a:b" { "u64" });
+}

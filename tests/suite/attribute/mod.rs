@@ -3,4 +3,5 @@
 mod keys;
 mod methods;
 mod options;
+mod precedence;
 mod shapes;

@@ -23,6 +23,8 @@ const GOLDEN_STAMPS: [&str; 5] = [
     "dogpile:{test.eu#0538661423236a5d8df6286a8633369e}:stamp",
 ];
 
+const GOLDEN_SHAPE: u64 = 454_281_827_524_561_166;
+
 /// Format version 1. Every later release must go on reading exactly this.
 #[tokio::test]
 async fn golden_entries_written_by_hand_are_read() {
@@ -130,4 +132,47 @@ async fn nothing_piles_up() {
         tenant.invalidate_tag("never used").await.unwrap();
     }
     eventually("Redis is empty", async || redis.run("KEYS *").texts().is_empty()).await;
+}
+
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+struct EveryKind {
+    numbers: (bool, char, u8, i64, f32, f64),
+    lists: (String, Vec<u8>, Vec<()>, std::collections::HashSet<u8>),
+    maps: (std::collections::BTreeMap<u8, u8>, indexmap::IndexMap<u8, u8>),
+    choices: (Option<u8>, Option<Result<u8, u8>>),
+    #[serde(skip_serializing_if = "Option::is_none")]
+    omitted: Option<u8>,
+    #[serde(skip)]
+    skipped: u8,
+}
+
+/// An entry whose digest of field names and types came out differently would not be used.
+#[tokio::test]
+async fn golden_shapes_are_written_and_a_private_value_leaves_an_empty_entry() {
+    #[cache_on_arguments(namespace = "kinds", region = host, key = skipped)]
+    async fn kinds(host: &Region, skipped: u8) -> EveryKind {
+        EveryKind {
+            lists: (String::new(), Vec::new(), vec![()], [].into()),
+            choices: (None, Some(Ok(1))),
+            skipped,
+            ..EveryKind::default()
+        }
+    }
+
+    let redis = Redis::start();
+    let host = host(redis.url(), strict());
+    let stored = async |skipped| {
+        kinds(&host, skipped).await;
+        let key = kinds::cache_key(&host, skipped).unwrap();
+        let Reply::Bytes(entry) = redis.run_bytes(&[b"GET", key.as_bytes()]) else { panic!() };
+        (key, entry)
+    };
+    let (key, entry) = stored(0).await;
+    let start = [&entry[5..9], &entry[13..19], key.as_bytes()].concat();
+    let checks =
+        [&[][..], &GOLDEN_SHAPE.to_be_bytes()].map(|end| blake3::hash(&[&start, end].concat()));
+    assert_eq!(entry[9..13], checks.map(|hash| hash.as_bytes()[..2].to_vec()).concat());
+
+    let (_, entry) = stored(1).await;
+    assert_eq!((entry[4], &entry[39..43], entry.len()), (1, &[0; 4][..], 43 + 2 * 8));
 }

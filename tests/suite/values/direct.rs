@@ -1,4 +1,4 @@
-//! A value comes back exactly, or is not stored.
+//! Direct calls, which have only serde to go by, and codecs.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt::Debug;
@@ -98,7 +98,7 @@ on_both_backends! {
         assert!(survives(&a, &b, None::<u8>).await && survives(&a, &b, ()).await && survives(&a, &b, String::new()).await);
     }
 
-    async fn what_would_come_back_changed_is_returned_but_not_stored(fleet: Fleet) {
+    async fn what_would_come_back_changed_is_not_shared(fleet: Fleet) {
         #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
         #[serde(untagged)]
         enum Untagged { Narrow(u8), Wide(u64), Huge(u128) }
@@ -133,7 +133,7 @@ on_both_backends! {
 
 #[tokio::test]
 async fn random_values_come_back_equal_or_not_at_all() {
-    for (format, at_least) in [(Format::MessagePack, 900), (Format::Json, 700)] {
+    for (format, at_least) in [(Format::MessagePack, 900), (Format::Json, 900)] {
         let fleet = Fleet::memory();
         let (a, b) = (fleet.host_with(Config::new().format(format)), fleet.strict_host());
         let (mut rng, mut stored) = (StdRng::seed_from_u64(3), 0);
@@ -145,7 +145,7 @@ async fn random_values_come_back_equal_or_not_at_all() {
 }
 
 #[tokio::test]
-async fn values_over_the_limits_are_returned_but_not_stored() {
+async fn values_over_the_limits_are_not_shared() {
     let nested = |depth| {
         (0..depth).fold(serde_json::json!(1), |inner, _| serde_json::Value::Array(vec![inner]))
     };
@@ -210,13 +210,13 @@ async fn the_codec_option_overrides_the_regions_format() {
     }
 
     for format in [Format::Json, Format::MessagePack] {
-        let stored = async {
-            let _ = (as_json().await, as_message_pack().await);
-            (as_json::peek().await, as_message_pack::peek().await)
-        };
+        let fleet = Fleet::memory();
+        let load = async { (as_json().await, as_message_pack().await) };
         assert_eq!(
-            region(Config::new().format(format)).scope(stored).await,
-            (None, Some(f64::INFINITY))
+            fleet.host_with(Config::new().format(format)).scope(load).await,
+            (f64::INFINITY, f64::INFINITY)
         );
+        let shared = async { (as_json::peek().await, as_message_pack::peek().await) };
+        assert_eq!(fleet.host().scope(shared).await, (None, Some(f64::INFINITY)));
     }
 }

@@ -1,0 +1,279 @@
+//! Whether a value can be shared, and whether an entry holds what this release would have stored.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::debug::DebugFn;
+use super::digest::mix;
+use super::formats::{self, Dialect, Written};
+use super::survey::{self, Survey};
+use super::witnesses::{EqFn, Witnesses};
+use super::{Encoded, Encoding, Format, Limits, Shape, Undecodable, Unfit, document};
+use crate::error::BoxError;
+use crate::key::WalkError;
+
+/// From this many raw bytes on, printing a value costs far more than all else that is done with it.
+const BULKY: usize = 4096;
+
+/// A type's codec and comparisons as plain functions, so that the flow is not compiled once for each.
+pub struct Coder<T> {
+    codec: Codec<T>,
+    witnesses: Witnesses<T>,
+    is_lossy: bool,
+}
+
+enum Codec<T> {
+    Serde(Serde<T>),
+    Custom(Custom<T>),
+}
+
+struct Serde<T> {
+    /// In place of the region's format, and of the other one.
+    only: Option<Format>,
+    survey: fn(&T, u16) -> Result<Survey, WalkError>,
+    weigh: fn(&T, u16) -> usize,
+    write: fn(&T, Dialect, usize) -> Result<Written, Unfit>,
+    read: fn(Encoding, &[u8]) -> Result<T, BoxError>,
+}
+
+struct Custom<T> {
+    encode: fn(&T) -> Result<Vec<u8>, BoxError>,
+    decode: fn(&[u8]) -> Result<T, BoxError>,
+}
+
+/// What becomes of a value that is to be cached.
+pub(crate) enum Packed {
+    Shared(Encoded),
+    /// It stays in this process.
+    Private {
+        weight: usize,
+        why: Option<Unfit>,
+    },
+}
+
+pub(crate) struct Decoded<T> {
+    pub(crate) value: T,
+    /// False if serde made it fit, with a default, an alias or a conversion.
+    pub(crate) is_exact: bool,
+}
+
+/// A value that came back the same.
+struct RoundTrip<T> {
+    encoded: Encoded,
+    back: T,
+}
+
+impl<T: Serialize + DeserializeOwned> Coder<T> {
+    /// In the region's format, or else the other.
+    pub(crate) fn serde() -> Self {
+        Self::in_format(None)
+    }
+
+    pub(super) fn only(format: Format) -> Self {
+        Self::in_format(Some(format))
+    }
+
+    fn in_format(only: Option<Format>) -> Self {
+        Self::new(Codec::Serde(Serde {
+            only,
+            survey: survey::survey,
+            weigh: survey::weigh,
+            write: formats::write,
+            read: formats::read,
+        }))
+    }
+}
+
+impl<T> Coder<T> {
+    fn new(codec: Codec<T>) -> Self {
+        Self { codec, witnesses: Witnesses::NONE, is_lossy: false }
+    }
+
+    pub(super) fn custom(
+        encode: fn(&T) -> Result<Vec<u8>, BoxError>,
+        decode: fn(&[u8]) -> Result<T, BoxError>,
+    ) -> Self {
+        Self::new(Codec::Custom(Custom { encode, decode }))
+    }
+
+    /// Holds values to `PartialEq` and `Debug` as well, where the type has them.
+    pub fn judged_by(self, equals: Option<EqFn<T>>, debug: Option<DebugFn<T>>) -> Self {
+        Self { witnesses: Witnesses { equals, debug }, ..self }
+    }
+
+    /// The `lossy` option.
+    pub fn lossy(self) -> Self {
+        Self { witnesses: Witnesses::NONE, is_lossy: true, ..self }
+    }
+
+    /// Encodes the value, if it comes back the same.
+    pub(crate) fn encode(
+        &self,
+        value: &T,
+        format: Format,
+        limits: Limits,
+    ) -> Result<Encoded, Unfit> {
+        Ok(self.round_trip(value, format, limits)?.encoded)
+    }
+
+    /// Encodes it if it can be shared and `may_share`. A lossy value is replaced by what comes back.
+    /// Fails only for its size.
+    pub(crate) fn pack(
+        &self,
+        value: &mut T,
+        may_share: bool,
+        format: Format,
+        limits: Limits,
+    ) -> Result<Packed, Unfit> {
+        let tried = (may_share || self.is_lossy).then(|| self.round_trip(value, format, limits));
+        let why = match tried.transpose() {
+            Ok(Some(RoundTrip { encoded, back })) => {
+                if self.is_lossy {
+                    *value = back;
+                }
+                if may_share {
+                    return Ok(Packed::Shared(encoded));
+                }
+                None
+            }
+            Err(why @ Unfit::TooLarge { .. }) => return Err(why),
+            other => other.err().filter(|_| may_share),
+        };
+        let weight = contain(|| match &self.codec {
+            Codec::Serde(serde) => (serde.weigh)(value, limits.max_depth),
+            Codec::Custom(custom) => (custom.encode)(value).map_or(0, |bytes| bytes.len()),
+        });
+        Ok(Packed::Private { weight: limits.admit(weight.unwrap_or(0))?, why })
+    }
+
+    fn round_trip(&self, value: &T, format: Format, limits: Limits) -> Result<RoundTrip<T>, Unfit> {
+        let attempt = || match &self.codec {
+            Codec::Serde(serde) => {
+                let dialects = Dialect::of(serde.only.unwrap_or(format), serde.only.is_none());
+                self.by_any(serde, value, dialects, limits).or_else(|why| match why {
+                    Unfit::ChangedForSerde | Unfit::Unreadable(_) if self.is_lossy => {
+                        let reread = |it: &_| Some(serde.reread(value, *it, limits).ok()?.1);
+                        let rest = dialects.iter().find_map(reread).ok_or(why)?;
+                        self.by_any(serde, &rest, dialects, limits)
+                    }
+                    _ => Err(why),
+                })
+            }
+            Codec::Custom(custom) => self.by_custom(custom, value, limits),
+        };
+        contain(attempt).unwrap_or(Err(Unfit::Panicked))
+    }
+
+    fn by_custom(
+        &self,
+        codec: &Custom<T>,
+        value: &T,
+        limits: Limits,
+    ) -> Result<RoundTrip<T>, Unfit> {
+        let bytes = (codec.encode)(value).map_err(Unfit::Unwritable)?;
+        let is_bulky = limits.admit(bytes.len())? >= BULKY;
+        let back = (codec.decode)(&bytes).map_err(Unfit::Unreadable)?;
+        self.witnesses.compare(value, &back, limits, |_| is_bulky)?;
+        Ok(RoundTrip { encoded: Encoded::new(Encoding::Custom, bytes), back })
+    }
+
+    /// In the first dialect that carries it. The first of all decides whether it is too large.
+    fn by_any(
+        &self,
+        serde: &Serde<T>,
+        value: &T,
+        dialects: &[Dialect],
+        limits: Limits,
+    ) -> Result<RoundTrip<T>, Unfit> {
+        let before = (serde.survey)(value, limits.max_depth)?;
+        let mut results = dialects
+            .iter()
+            .filter(|dialect| **dialect != Dialect::PlainMessagePack || before.bytes > 0)
+            .map(|dialect| self.by_one(serde, value, before, *dialect, limits));
+        results.next().unwrap_or(Err(Unfit::ChangedForSerde)).or_else(|why| match why {
+            Unfit::TooLarge { .. } => Err(why),
+            _ => results.find_map(Result::ok).ok_or(why),
+        })
+    }
+
+    fn by_one(
+        &self,
+        serde: &Serde<T>,
+        value: &T,
+        before: Survey,
+        dialect: Dialect,
+        limits: Limits,
+    ) -> Result<RoundTrip<T>, Unfit> {
+        let (mut written, back) = serde.reread(value, dialect, limits)?;
+        let (after, encoding) = ((serde.survey)(&back, limits.max_depth)?, dialect.encoding());
+        if after.in_any_order != before.in_any_order {
+            return Err(Unfit::ChangedForSerde);
+        }
+        // A `PartialEq` that notices one bit of the bulk does not go by an id alone.
+        let is_thorough = |equals: EqFn<T>| {
+            let altered = |bytes: &[u8]| (serde.read)(encoding, bytes).ok();
+            before.bytes >= BULKY
+                && written.with_a_bit_flipped(altered).is_some_and(|it| !equals(value, &it))
+        };
+        let testimony = self.witnesses.compare(value, &back, limits, is_thorough)?;
+        if after.exact != before.exact && !(testimony.says_same || self.is_lossy) {
+            return Err(Unfit::ChangedForSerde);
+        }
+        let shape = Some(self.shape(after, || testimony.fields));
+        Ok(RoundTrip { encoded: Encoded { encoding, bytes: written.bytes, shape }, back })
+    }
+
+    fn shape(&self, survey: Survey, debug_fields: impl FnOnce() -> u64) -> Shape {
+        let fields = if survey.bytes < BULKY { debug_fields() } else { 0 };
+        Shape(mix(mix(survey.shape, fields), self.is_lossy.into()))
+    }
+
+    /// `has_shape` is there if the entry records one.
+    pub(crate) fn decode(
+        &self,
+        (encoding, bytes): (Encoding, &[u8]),
+        has_shape: Option<impl FnOnce(Shape) -> bool>,
+        limits: Limits,
+    ) -> Result<Decoded<T>, Undecodable> {
+        if encoding == Encoding::MessagePack && !formats::is_well_formed(bytes, limits) {
+            return Err(Undecodable::Damaged);
+        }
+        let value = contain(|| match &self.codec {
+            Codec::Serde(serde) => (serde.read)(encoding, bytes).ok(),
+            Codec::Custom(custom) if encoding == Encoding::Custom => (custom.decode)(bytes).ok(),
+            Codec::Custom(_) => None,
+        });
+        let value = value.flatten().ok_or_else(|| formats::why_unreadable(encoding, bytes))?;
+        let is_exact = || {
+            let (Codec::Serde(serde), Some(dialect)) = (&self.codec, Dialect::writing(encoding))
+            else {
+                return true;
+            };
+            let fields = || self.witnesses.fields(&value, limits);
+            let shape = || Some(self.shape((serde.survey)(&value, limits.max_depth).ok()?, fields));
+            has_shape.is_none_or(|has_shape| shape().is_some_and(has_shape))
+                && (serde.write)(&value, dialect, usize::MAX)
+                    .is_ok_and(|again| document::are_alike(encoding, bytes, &again.bytes))
+        };
+        Ok(Decoded { is_exact: contain(is_exact) == Some(true), value })
+    }
+}
+
+impl<T> Serde<T> {
+    fn reread(&self, value: &T, dialect: Dialect, limits: Limits) -> Result<(Written, T), Unfit> {
+        let (written, encoding) =
+            ((self.write)(value, dialect, limits.max_bytes)?, dialect.encoding());
+        if encoding == Encoding::MessagePack && !formats::is_well_formed(&written.bytes, limits) {
+            return Err(Unfit::Unreadable("it is malformed, or nested too deep".into()));
+        }
+        let back = (self.read)(encoding, &written.bytes).map_err(Unfit::Unreadable)?;
+        Ok((written, back))
+    }
+}
+
+/// A codec that panics on odd bytes must not take the call down with it.
+fn contain<R>(run: impl FnOnce() -> R) -> Option<R> {
+    catch_unwind(AssertUnwindSafe(run)).ok()
+}

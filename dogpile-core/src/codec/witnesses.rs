@@ -1,0 +1,55 @@
+//! A type's `PartialEq` and `Debug`, which may see what serde does not.
+
+use super::debug::{DebugFn, print};
+use super::{Limits, Unfit};
+
+pub(crate) type EqFn<T> = fn(&T, &T) -> bool;
+
+pub(super) struct Witnesses<T> {
+    pub(super) equals: Option<EqFn<T>>,
+    pub(super) debug: Option<DebugFn<T>>,
+}
+
+/// Neither saw a difference.
+pub(super) struct Testimony {
+    /// And at least one was able to tell.
+    pub(super) says_same: bool,
+    /// As [`Witnesses::fields`], or zero if `Debug` was not asked.
+    pub(super) fields: u64,
+}
+
+impl<T> Witnesses<T> {
+    pub(super) const NONE: Self = Self { equals: None, debug: None };
+
+    /// `Debug` is spared if the two are equal and `suffices` says so.
+    pub(super) fn compare(
+        &self,
+        value: &T,
+        back: &T,
+        limits: Limits,
+        suffices: impl FnOnce(EqFn<T>) -> bool,
+    ) -> Result<Testimony, Unfit> {
+        let found_equal = match self.equals {
+            Some(equals) if equals(value, back) => Some(equals),
+            // With a NaN in it, a value does not even equal itself.
+            Some(equals) if equals(back, back) || equals(value, value) => {
+                return Err(Unfit::ChangedForPartialEq);
+            }
+            _ => None,
+        };
+        let Some(debug) = self.debug.filter(|_| !found_equal.is_some_and(suffices)) else {
+            return Ok(Testimony { says_same: found_equal.is_some(), fields: 0 });
+        };
+        print(debug, back, usize::MAX, limits.max_depth)
+            .filter(|back| print(debug, value, back.len, limits.max_depth) == Some(*back))
+            .map(|printed| Testimony { says_same: true, fields: printed.fields })
+            .ok_or(Unfit::ChangedForDebug)
+    }
+
+    /// A digest of the field names that `Debug` shows.
+    pub(super) fn fields(&self, value: &T, limits: Limits) -> u64 {
+        let printed =
+            self.debug.and_then(|debug| print(debug, value, usize::MAX, limits.max_depth));
+        printed.map_or(0, |printed| printed.fields)
+    }
+}

@@ -1,0 +1,60 @@
+//! Tells collections apart by their type's name, since serde has only lists and maps.
+
+use std::any::type_name;
+
+use serde::Serialize;
+
+use super::sink::{Piece, Sink};
+use super::walk::Arguments;
+
+fn without_arguments(name: &str) -> &str {
+    name.split('<').next().unwrap_or(name)
+}
+
+pub(super) fn is_hash_set(name: &str) -> bool {
+    without_arguments(name).ends_with("HashSet")
+}
+
+/// Whether it keeps the order in which it was filled. Sees through references and pointers.
+pub(super) fn is_ordered_map(name: &str) -> bool {
+    let is_pointer =
+        |path: &&str| ["::Arc", "::Rc", "::Box", "::Cow"].iter().any(|it| path.ends_with(it));
+    name.split('<').find(|path| !is_pointer(path)).is_some_and(|path| {
+        ["IndexMap", "OrderMap", "LinkedHashMap"].iter().any(|it| path.ends_with(it))
+            || path.trim_start_matches('&').starts_with("indexmap::map::")
+    })
+}
+
+#[inline(always)]
+pub(crate) fn is_byte_vector<I: IntoIterator>() -> bool {
+    type_name::<I::IntoIter>() == type_name::<std::slice::Iter<'_, u8>>()
+}
+
+/// Only serde can look inside the items. Once optimised, this is a plain copy.
+#[inline]
+pub(crate) fn copy_byte_vector(items: impl Iterator<Item: Serialize>) -> Vec<u8> {
+    let byte = |item| {
+        let mut byte = Byte::default();
+        let _ = (item, ()).write(&mut byte, 0);
+        byte.0
+    };
+    items.map(byte).collect()
+}
+
+#[derive(Default)]
+struct Byte(u8);
+
+impl Sink for Byte {
+    #[inline(always)]
+    fn put(&mut self, piece: Piece<'_>) {
+        if let Piece::Unsigned(n, _) = piece {
+            self.0 = n as u8;
+        }
+    }
+
+    type Part = ();
+
+    fn into_part(self) {}
+
+    fn put_part(&mut self, (): &()) {}
+}
