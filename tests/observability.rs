@@ -166,3 +166,16 @@ async fn a_value_that_is_not_shared_is_counted_and_warned_of_once_per_function_b
     );
     assert_eq!(logged("secret"), [""; 0]);
 }
+
+#[tokio::test]
+async fn a_setting_in_months_that_may_mean_minutes_is_warned_of() {
+    metrics();
+    let settings: dogpile::Settings =
+        toml::from_str("ttl = '5M'\nstale = '5months'\nlock = '5MS'").unwrap();
+    drop(settings.into_config().await.unwrap());
+    let lines = logged("means months");
+    assert!(
+        matches!(&lines[..], [line] if ["`ttl`", "\"5m\"", "\"5months\""].iter().all(|it| line.contains(it))),
+        "{lines:?}"
+    );
+}

@@ -9,7 +9,7 @@ use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, Seq
 
 use super::Settings;
 use super::fields::{self, Field, Form};
-use super::value::Expected;
+use super::value::{self, Expected};
 
 impl<'de> Deserialize<'de> for Settings {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -104,7 +104,7 @@ impl<'de> Visitor<'de> for Value<'_> {
 
     fn visit_some<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
         let name = self.field.name;
-        if self.field.form != Form::Text {
+        if !matches!(self.field.form, Form::Text | Form::TextOrEmpty) {
             return deserializer.deserialize_any(self);
         }
         // The format's own error would quote the value.
@@ -119,7 +119,15 @@ impl<'de> Visitor<'de> for Value<'_> {
                 .split(',')
                 .filter(|item| !item.trim().is_empty())
                 .try_for_each(|item| self.set(item)),
-            Form::Text | Form::Scalar => self.set(text),
+            // As a variable that is not set comes from Compose or a shell.
+            Form::Text if text.is_empty() => Ok(()),
+            Form::Scalar | Form::Duration if text.trim().is_empty() => Ok(()),
+            Form::Duration => {
+                let doubt = value::months_for_minutes(text).map(|it| (self.field.name, it));
+                self.settings.in_months.extend(doubt);
+                self.set(text)
+            }
+            Form::Text | Form::TextOrEmpty | Form::Scalar => self.set(text),
         }
     }
 

@@ -9,7 +9,10 @@ use super::value::{self, Parsed};
 pub(super) enum Form {
     /// Taken as written, even where it looks like a number.
     Text,
+    /// The same, but empty text is a value. An empty prefix is in stored keys.
+    TextOrEmpty,
     Scalar,
+    Duration,
     /// A list, or one string with commas.
     List,
 }
@@ -37,24 +40,24 @@ macro_rules! builder_fields {
 
 const REGION: &[Field] = builder_fields! {
     defaults {
-        ttl: Scalar seconds,
-        lock: Scalar seconds,
-        wait: Scalar seconds,
-        stale: Scalar seconds,
+        ttl: Duration seconds,
+        lock: Duration seconds,
+        wait: Duration seconds,
+        stale: Duration seconds,
         jitter: Scalar factor,
         beta: Scalar factor,
         stale_on_error: Scalar boolean,
     }
     config {
-        prefix: Text text,
+        prefix: TextOrEmpty text,
         format: Scalar format,
-        local_ttl: Scalar duration,
+        local_ttl: Duration duration,
         local_max_entries: Scalar count,
-        local_max_bytes: Scalar count,
-        max_value_bytes: Scalar count,
+        local_max_bytes: Scalar size,
+        max_value_bytes: Scalar size,
         max_depth: Scalar count,
         breaker_failures: Scalar count,
-        breaker_cooldown: Scalar duration,
+        breaker_cooldown: Duration duration,
         breaker_successes: Scalar count,
         max_replay_keys: Scalar count,
         max_background_loads: Scalar count,

@@ -30,6 +30,9 @@ use crate::{Config, Error, Options};
 pub struct Settings {
     config: Config,
     defaults: Options,
+    /// Fields that may have meant minutes. They are logged on use, since logging is often set up
+    /// from the same file.
+    in_months: Vec<(&'static str, [String; 2])>,
     #[cfg(feature = "redis")]
     redis: redis::RedisSettings,
 }
@@ -40,6 +43,9 @@ impl Settings {
     /// # Errors
     /// If the Redis settings are wrong or, unless `lazy` is set, Redis cannot be reached.
     pub async fn into_config(self) -> Result<Config, Error> {
+        for (field, [minutes, months]) in &self.in_months {
+            tracing::warn!(target: "dogpile", "in `{field}`, `M` means months; write \"{minutes}\" for minutes, or \"{months}\"");
+        }
         let config = self.config.defaults(self.defaults);
         #[cfg(feature = "redis")]
         let config = self.redis.apply(config).await?;

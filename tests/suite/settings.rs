@@ -30,6 +30,33 @@ async fn every_format_gives_the_same_region() {
     }
 }
 
+#[tokio::test]
+async fn a_size_may_have_a_unit() {
+    for (size, bytes) in
+        [("2KiB", 2048), ("2 kb", 2000), ("0.001 MB", 1000), ("1ki", 1024), ("900B", 900)]
+    {
+        let settings =
+            from_env(&[("MAX_VALUE_BYTES", size), ("LOCAL_MAX_BYTES", "64 GiB")]).unwrap();
+        let region = region(settings.into_config().await.unwrap());
+        let error = region.set("k", "x".repeat(3000), &lasting()).await.unwrap_err();
+        assert!(error.to_string().contains(&format!("({bytes})")), "{size}: {error}");
+    }
+}
+
+#[tokio::test]
+async fn a_unit_of_time_may_be_in_any_case_and_an_empty_field_is_unset() {
+    let shown =
+        async |pairs| format!("{:?}", from_env(pairs).unwrap().into_config().await.unwrap());
+    assert_eq!(
+        shown(&[("LOCAL_TTL", "500MS"), ("TTL", "1H 2Min"), ("WAIT", "1M")]).await,
+        shown(&[("LOCAL_TTL", "500ms"), ("TTL", "62m"), ("WAIT", "1month")]).await
+    );
+    let empty = ["TTL", "URL", "REPLICAS", "JITTER", "FORMAT", "DISABLED", "LOCAL_MAX_BYTES"]
+        .map(|it| (it, ""));
+    assert_eq!(shown(&empty).await, shown(&[]).await);
+    assert_ne!(shown(&[("PREFIX", "")]).await, shown(&[]).await, "keys have been stored under it");
+}
+
 #[test]
 fn a_wrong_field_is_named() {
     for (field, value, cause) in [
@@ -41,6 +68,8 @@ fn a_wrong_field_is_named() {
         ("max_depth", "70000", "whole number"),
         ("disabled", "maybe", "true or false"),
         ("format", "xml", "json"),
+        ("local_max_bytes", "64 parsecs", "64MiB"),
+        ("max_value_bytes", "-1kb", "64MiB"),
     ] {
         for message in [
             toml::from_str::<Settings>(&format!("{field} = '{value}'"))
