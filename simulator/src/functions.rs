@@ -1,16 +1,18 @@
 //! The cached functions, whose bodies write themselves into the history.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use dogpile::backend::Key;
 use dogpile::{Options, Region, cache_on_arguments};
 use rand::RngExt;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
+use tokio::task;
 
-use crate::history::{Answer, At, Ending, Origin, Read, Source};
-use crate::plan::WAIT;
+use crate::history::{Answer, At, Change, Effect, Ending, Origin, Read, Source};
+use crate::plan::{Action, Values, WAIT};
 use crate::target::{CHILDREN, COUNTER_KEY, DIRECT_KEYS, Target};
 use crate::world::{World, millis, sleep};
 
@@ -18,27 +20,51 @@ pub(crate) const REGION: &str = "sim";
 
 thread_local! {
     pub(crate) static LIVE_VALUES: Cell<isize> = const { Cell::new(0) };
+    /// The value that each task last failed to encode, which its next entry stands for.
+    static LAST_REFUSED: RefCell<HashMap<task::Id, usize>> = RefCell::default();
 }
 
 /// The index of its source. The top bit makes it the last four bytes of its entry.
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(from = "u32")]
 pub(crate) struct Value(u32);
 
 impl Value {
     const TOP_BIT: u32 = 1 << 31;
+    const PRIVATE: u32 = 1 << 30;
 
-    pub(crate) fn new(source: usize) -> Self {
-        Self::from(source as u32 | Self::TOP_BIT)
+    pub(crate) fn new(world: &World, source: usize) -> Self {
+        let is_private = world.state().history.sources[source].is_private;
+        Self::from(source as u32 | Self::TOP_BIT | if is_private { Self::PRIVATE } else { 0 })
     }
 
     pub(crate) fn source(&self) -> usize {
-        (self.0 & !Self::TOP_BIT) as usize
+        (self.0 % Self::PRIVATE) as usize
     }
 
-    pub(crate) fn in_entry(entry: &[u8]) -> usize {
+    /// The source of an entry that this task is storing.
+    pub(crate) fn being_stored(entry: &[u8]) -> usize {
+        // The value's length ends the header.
+        if entry[39..43] == [0; 4] {
+            return LAST_REFUSED.with_borrow(|last| last[&task::id()]);
+        }
         Self::from(u32::from_be_bytes(*entry.last_chunk().expect("an entry"))).source()
     }
+}
+
+impl Serialize for Value {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if self.0 & Self::PRIVATE == 0 {
+            return serializer.serialize_u32(self.0);
+        }
+        LAST_REFUSED.with_borrow_mut(|last| last.insert(task::id(), self.source()));
+        Err(serde::ser::Error::custom("private"))
+    }
+}
+
+/// Forgets an earlier run's tasks.
+pub(crate) fn begin_run() {
+    LAST_REFUSED.take();
 }
 
 impl From<u32> for Value {
@@ -91,6 +117,19 @@ impl Drop for Running<'_> {
         self.world.record(|history, now| {
             let source = &mut history.sources[self.source];
             (source.ended, source.ending) = (now, self.ending);
+            // The default backend cannot be watched. It takes no time, and refuses little.
+            let overtakes = |change: &Change| {
+                change.targets.has(source.target)
+                    && change.effect != Effect::Disturbs
+                    && source.began < change.end
+            };
+            if self.world.settings.values == Values::Alone
+                && self.ending == Ending::Value
+                && !matches!(history.operations[source.operation].action, Action::Add(_))
+                && !history.changes.iter().any(overtakes)
+            {
+                source.stored = now;
+            }
         });
     }
 }
@@ -147,7 +186,12 @@ impl Context {
     pub(crate) fn begin_source(&self, target: Target) -> Running<'_> {
         let Self { world, operation, asked, origin, .. } = self;
         let ending = Ending::Cancelled;
+        // A direct write would refuse it.
+        let may_be_private = *origin != Origin::Write || target.child().is_some();
+        let is_private = may_be_private
+            && matches!(world.settings.values, Values::Private { in_four } if world.state().rng.random_ratio(in_four, 4));
         let source = world.record(|history, began| {
+            let carrier = history.operations[*operation].carriers[target.index()].take();
             history.sources.push(Source {
                 target,
                 origin: *origin,
@@ -156,6 +200,8 @@ impl Context {
                 began,
                 ended: At::NEVER,
                 ending,
+                is_private,
+                carrier: carrier.filter(|_| *origin == Origin::Load),
                 inner: None,
                 stored: At::NEVER,
             });
@@ -197,7 +243,7 @@ impl Running<'_> {
         match ending {
             // Unlike `panic!`, this passes the panic hook by.
             Ending::Panicked => std::panic::resume_unwind(Box::new(PlannedPanic)),
-            Ending::Value => Ok(Value::new(self.source)),
+            Ending::Value => Ok(Value::new(self.world, self.source)),
             Ending::Absent | Ending::Failed | Ending::Cancelled => Err(Failed(self.source)),
         }
     }

@@ -32,6 +32,9 @@ pub(crate) struct Operation {
     pub(crate) caller: Caller,
     pub(crate) end: At,
     pub(crate) cancelled: bool,
+    /// By target: the entry without a value that the primary showed it, if it has asked for
+    /// nothing else since.
+    pub(crate) carriers: [Option<usize>; Target::ALL.len()],
     /// When its caller stopped polling it, and for how long.
     pub(crate) unpolled: Option<(At, u32)>,
 }
@@ -64,6 +67,10 @@ pub(crate) struct Source {
     pub(crate) began: At,
     pub(crate) ended: At,
     pub(crate) ending: Ending,
+    /// Its value cannot be encoded.
+    pub(crate) is_private: bool,
+    /// The source of the entry that the load rode on, instead of storing one.
+    pub(crate) carrier: Option<usize>,
     /// The source of the value or error that it was made from.
     pub(crate) inner: Option<usize>,
     /// When the primary stored it.
@@ -207,9 +214,12 @@ impl History {
             add_for((*target).into(), *start, *operation, text);
         }
         for (value, source) in self.sources.iter().enumerate() {
-            let Source { target, origin, ended, ending, inner, stored, .. } = source;
+            let Source {
+                target, origin, ended, ending, is_private, carrier, inner, stored, ..
+            } = source;
+            let private = if *is_private { " (private)" } else { "" };
             let text = format_args!(
-                "{origin:?} {value} of {target:?} from {inner:?} until {ended:?}: {ending:?}, stored {stored:?}"
+                "{origin:?} {value}{private} of {target:?} on {carrier:?} from {inner:?} until {ended:?}: {ending:?}, stored {stored:?}"
             );
             add_for((*target).into(), source.began, source.operation, text);
         }

@@ -14,7 +14,7 @@ use crate::functions::{Value, key_of, target_of};
 use crate::history::Failure;
 use crate::plan::{Server, TIMEOUT, Trouble};
 use crate::target::Target;
-use crate::world::{World, sleep};
+use crate::world::{OPERATION, World, sleep};
 
 /// The longest that a message takes one way, unless the network is flaky.
 pub(crate) const SLOWEST_MESSAGE: u32 = 40;
@@ -44,12 +44,21 @@ pub(crate) struct Node {
     links: Mutex<Vec<Weak<Link>>>,
     /// The stamps that each target was last read with.
     groups: Mutex<[Vec<Key>; Target::ALL.len()]>,
+    /// The source of the last entry that was stored for each target.
+    latest: Mutex<[Option<usize>; Target::ALL.len()]>,
 }
 
 impl Node {
     pub(crate) fn new(world: &Arc<World>, server: Server) -> Arc<Self> {
-        let (links, groups) = Default::default();
-        Arc::new(Self { world: world.clone(), server, memory: MemoryBackend::new(), links, groups })
+        let (links, groups, latest) = Default::default();
+        Arc::new(Self {
+            world: world.clone(),
+            server,
+            memory: MemoryBackend::new(),
+            links,
+            groups,
+            latest,
+        })
     }
 
     pub(crate) fn connect(
@@ -102,13 +111,18 @@ impl Node {
         }
     }
 
-    fn note_stored(&self, key: &Key, record: &Record) {
-        if self.server == Server::Primary && target_of(key).is_some_and(|it| it != Target::Counter)
-        {
-            let value = Value::in_entry(&record.bytes);
+    fn note_stored(&self, (target, value): (Target, usize)) {
+        if self.server == Server::Primary {
+            self.latest.lock().unwrap()[target.index()] = Some(value);
             self.world.record(|history, now| history.sources[value].stored = now);
         }
     }
+}
+
+/// Call it in the task that stores the record.
+fn source_of(key: &Key, record: &Record) -> Option<(Target, usize)> {
+    let target = target_of(key).filter(|target| *target != Target::Counter)?;
+    Some((target, Value::being_stored(&record.bytes)))
 }
 
 fn stops_notices(trouble: Trouble) -> bool {
@@ -230,6 +244,15 @@ impl Connection {
         Ok(result)
     }
 
+    /// Notes what a load would ride on, if this task's operation began one now.
+    fn note_carrier(&self, key: &Key, entry: Option<usize>) {
+        if let (Ok(operation), Some(target)) = (OPERATION.try_get(), target_of(key)) {
+            let history = &mut self.0.node.world.state().history;
+            let carrier = entry.filter(|entry| history.sources[*entry].is_private);
+            history.operations[operation].carriers[target.index()] = carrier;
+        }
+    }
+
     fn sabotage(&self) -> Sabotage {
         self.0.node.world.settings.sabotage
     }
@@ -243,17 +266,18 @@ impl Backend for Connection {
 
     async fn read(&self, key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error> {
         let Link { node, region, .. } = &*self.0;
-        let (began, target) = (node.world.now(), target_of(key));
+        let (began, target, asked) = (node.world.now(), target_of(key), key);
+        self.note_carrier(key, None);
         let (key, groups) = (key.clone(), groups.to_vec());
         let read = move |link: &Link, memory: &MemoryBackend| {
-            let stored = at_once(memory.read(&key, &groups, source));
+            let stored = at_once(memory.read(&key, &groups, source))?;
             target.inspect(|target| link.node.groups.lock().unwrap()[target.index()] = groups);
-            stored
+            let target = target.filter(|_| stored.entry.is_some());
+            Ok((stored, target.and_then(|target| link.node.latest.lock().unwrap()[target.index()])))
         };
-        let stored = self.send(None, read).await?;
+        let (stored, value) = self.send(None, read).await?;
         if let (Server::Primary, Some(target)) = (node.server, target) {
-            let value =
-                stored.entry.as_deref().filter(|_| target != Target::Counter).map(Value::in_entry);
+            self.note_carrier(asked, value);
             node.world.record(|history, now| {
                 history.regions[*region].good_reads.push(began);
                 history.regions[*region].answers.push((now, target, value));
@@ -269,6 +293,7 @@ impl Backend for Connection {
 
     async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
         let (key, mut claim) = (&claim.holder.key, claim.clone());
+        self.note_carrier(key, None);
         match self.sabotage() {
             Sabotage::NoLease => claim.wait = Duration::ZERO,
             Sabotage::NoRelease => claim.holder.lock = claim.wait,
@@ -299,12 +324,13 @@ impl Backend for Connection {
             let store = Change::Store(key.clone(), record.clone());
             return self.apply(&[store], commit.holder.origin).await.map(|()| true);
         }
+        let source = commit.record.as_ref().and_then(|record| source_of(key, record));
         let commit = move |link: &Link, memory: &MemoryBackend| {
             let Commit { holder, record, .. } = &commit;
             record.as_ref().map_or(Ok(()), |_| link.has_room())?;
             let accepted = at_once(memory.commit(&commit))?;
             if accepted {
-                record.iter().for_each(|record| link.node.note_stored(&holder.key, record));
+                source.inspect(|source| link.node.note_stored(*source));
                 link.node.publish(&holder.key, holder.origin, link.region);
             }
             Ok(accepted)
@@ -329,6 +355,10 @@ impl Backend for Connection {
         if self.sabotage() == Sabotage::NoStamps {
             changes.retain(|change| !change.key().as_str().ends_with(":stamp"));
         }
+        let sources = Vec::from_iter(changes.iter().filter_map(|change| match change {
+            Change::Store(key, record) => source_of(key, record),
+            Change::Remove(_) | Change::Expire(_) => None,
+        }));
         // As on Redis, a write is refused once its sender has long given up.
         let deadline = self.0.node.world.ms() + TIMEOUT * 3 / 2;
         let apply = move |link: &Link, memory: &MemoryBackend| {
@@ -339,10 +369,8 @@ impl Backend for Connection {
                 link.has_room()?;
             }
             at_once(memory.apply(&changes, origin))?;
+            sources.into_iter().for_each(|source| link.node.note_stored(source));
             for change in &changes {
-                if let Change::Store(key, record) = change {
-                    link.node.note_stored(key, record);
-                }
                 link.node.publish(change.key(), origin, link.region);
             }
             Ok(())

@@ -33,10 +33,23 @@ pub(crate) struct Settings {
     /// Direct keys bear tag 0, which `get` must learn from the entry.
     pub(crate) direct_tagged: bool,
     pub(crate) shared_fallback: bool,
+    pub(crate) values: Values,
     pub(crate) max_replay_keys: usize,
     /// One message in this many is slow.
     pub(crate) slow_one_in: u32,
     pub(crate) sabotage: Sabotage,
+}
+
+/// Where values are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Values {
+    Shared,
+    /// This many in four cannot be encoded, and are kept in each process.
+    Private {
+        in_four: u32,
+    },
+    /// There is one host, on the default backend.
+    Alone,
 }
 
 impl Settings {
@@ -162,19 +175,31 @@ impl Plan {
             early_refresh: rng.random_ratio(1, 8),
             direct_tagged: rng.random_ratio(1, 3),
             shared_fallback: rng.random_ratio(1, 3),
+            values: match seed % 8 {
+                0..4 => Values::Shared,
+                4 => Values::Alone,
+                n => Values::Private { in_four: [1, 3, 4][n as usize - 5] },
+            },
             max_replay_keys: pick(rng, &[2, 1000, 1000, 1000]),
             slow_one_in: pick(rng, &[3, 20, 200]),
             sabotage,
         };
-        let hosts = Vec::from_iter((0..rng.random_range(2..=4)).map(|_| HostSettings {
-            local_ttl: pick(rng, &[0, 50, 1000, 1000, 5000]),
-            local_max_entries: pick(rng, &[0, 3, 1000, 1000, 1000, 1000]),
-            breaker_failures: pick(rng, &[1, 5, 5, 50]),
-            gets_notices: rng.random_ratio(3, 4),
-        }));
-        let steps = steps(rng, hosts.len());
+        let is_alone = settings.values == Values::Alone;
+        let hosts =
+            Vec::from_iter((0..if is_alone { 1 } else { rng.random_range(2..=4) }).map(|_| {
+                HostSettings {
+                    local_ttl: pick(rng, &[0, 50, 1000, 1000, 5000]),
+                    local_max_entries: pick(rng, &[0, 3, 1000, 1000, 1000, 1000]),
+                    breaker_failures: pick(rng, &[1, 5, 5, 50]),
+                    gets_notices: rng.random_ratio(3, 4),
+                }
+            }));
+        let mut steps = steps(rng, hosts.len());
+        // A new region would have a new backend.
+        steps.retain(|step| !(is_alone && matches!(step.action, Action::Close | Action::Drop)));
         let end = steps.last().map_or(1, |step| step.at + 1);
-        let faults = (0..rng.random_range(0..=4)).map(|_| fault(rng, hosts.len(), end)).collect();
+        let faults = if is_alone { 0 } else { rng.random_range(0..=4) };
+        let faults = (0..faults).map(|_| fault(rng, hosts.len(), end)).collect();
         Self { seed, settings, hosts, faults, steps }
     }
 }

@@ -10,6 +10,11 @@ use tokio::time::Instant;
 use crate::history::{At, History};
 use crate::plan::{Fault, Plan, Settings};
 
+tokio::task_local! {
+    /// The one that a task carries out.
+    pub(crate) static OPERATION: usize;
+}
+
 pub(crate) struct World {
     pub(crate) settings: Settings,
     pub(crate) faults: Vec<Fault>,

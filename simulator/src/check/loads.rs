@@ -53,6 +53,9 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
     if is_running && earlier.origin == Origin::Load && is_own {
         return Some(Rule::ExtraLoadInProcess);
     }
+    if earlier.carrier.is_some() || load.carrier.is_some() {
+        return has_its_rider(facts, (value, earlier), load).then_some(Rule::ExtraLoadInProcess);
+    }
     // A third load, which is judged by itself, took the lease over and has given it back.
     let was_displaced = facts.sources(load.target).iter().any(|(_, third)| {
         third.origin == Origin::Load && earlier.began < third.began && third.ended < load.began
@@ -93,6 +96,21 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
         || (!is_running
             && (may_run_beside(facts, earlier, load) || took_outdated_value(facts, earlier)));
     (!overtaken && (is_stored || !may_not_store)).then_some(Rule::ExtraLoad)
+}
+
+/// Whether `load` rode on an entry under which its region must still have `earlier`'s value.
+fn has_its_rider(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -> bool {
+    let (history, region) = (facts.history, facts.history.region_of(load.operation));
+    let operation = &history.operations[earlier.operation];
+    load.carrier == Some(earlier.carrier.unwrap_or(value))
+        && history.same_region(earlier.operation, load.operation)
+        && facts.host(region).local_max_entries >= 1000
+        && earlier.ending == Ending::Value
+        && operation.end.max(earlier.ended) < load.began
+        && !operation.cancelled
+        && !region.is_cut_off(earlier.asked, load.began)
+        && region.closed.is_none()
+        && !took_outdated_value(facts, earlier)
 }
 
 /// The earliest that its entry's life can have begun.

@@ -105,6 +105,8 @@ fn queued(facts: &Facts<'_>, read: &Read) -> bool {
     let may_be_slow = matches!(history.operations[read.operation].action, Action::CallMany(_))
         || region.is_cut_off(read.start, read.end)
         || region.closed.is_some()
+        // A private value ends with its entry.
+        || sources.iter().any(|(_, source)| source.is_private)
         || (!matches!(read.target, Target::Feed(_))
             && sources.iter().any(|(_, source)| source.operation == read.operation));
     let settings = facts.plan.settings;

@@ -248,8 +248,10 @@ async fn write(context: &Context, targets: Targets) {
     let changing = Changing::begin(context, targets, Effect::Removes);
     let mut running = Vec::from_iter(targets.iter().map(|target| context.begin_source(target)));
     running.iter_mut().for_each(|running| running.ending = Ending::Value);
-    let mut values =
-        targets.iter().zip(&running).map(|(target, it)| (target, Value::new(it.source)));
+    let mut values = targets
+        .iter()
+        .zip(&running)
+        .map(|(target, it)| (target, Value::new(&context.world, it.source)));
     let (region, options) = (&context.region, context.direct_options());
     changing.end(if running.len() > 1 {
         region.set_many(values.map(|(target, value)| (name(target), value)), &options).await
@@ -266,7 +268,7 @@ async fn add(context: &Context, target: Target) {
     let changing = Changing::begin(context, target.into(), Effect::Removes);
     let mut running = context.begin_source(target);
     running.ending = Ending::Value;
-    let (value, options) = (Value::new(running.source), context.direct_options());
+    let (value, options) = (Value::new(&context.world, running.source), context.direct_options());
     if context.region.add(name(target), value, &options).await.is_ok_and(|added| added) {
         changing.end(Ok(()));
     }

@@ -13,12 +13,12 @@ use futures_util::future::join_all;
 use tokio::runtime::Builder;
 use tokio::time::timeout;
 
-use crate::functions::{Context, LIVE_VALUES, REGION};
+use crate::functions::{Context, LIVE_VALUES, REGION, begin_run};
 use crate::history::{At, History, Operation, Origin, RegionLog};
 use crate::network::Node;
-use crate::plan::{Action, COOLDOWN, Caller, LOCK, Plan, Server, Step, WAIT};
+use crate::plan::{Action, COOLDOWN, Caller, LOCK, Plan, Server, Step, Values, WAIT};
 use crate::target::Target;
-use crate::world::{World, millis, sleep};
+use crate::world::{OPERATION, World, millis, sleep};
 
 /// Far more than any chain of slow loads takes.
 const PATIENCE: u32 = 30 * WAIT;
@@ -45,6 +45,7 @@ fn count_panics() {
 
 pub(crate) fn run(plan: &Plan) -> History {
     count_panics();
+    begin_run();
     let runtime = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
         dogpile::__private::simulate(plan.seed);
@@ -100,13 +101,15 @@ impl<'a> Fleet<'a> {
             defaults = defaults.stale(millis(0));
         }
         let mut config = Config::new()
-            .backend(self.primary.connect(host, number, own.gets_notices))
             .defaults(defaults)
             .local_ttl(millis(own.local_ttl))
             .local_max_entries(own.local_max_entries)
             .breaker_failures(own.breaker_failures)
             .breaker_cooldown(millis(COOLDOWN))
             .max_replay_keys(all.max_replay_keys);
+        if all.values != Values::Alone {
+            config = config.backend(self.primary.connect(host, number, own.gets_notices));
+        }
         if let Some(fallback) = &self.fallback {
             config = config.fallback(fallback.connect(host, number, own.gets_notices));
         }
@@ -128,13 +131,22 @@ impl<'a> Fleet<'a> {
             let is_open = has_failed && region.stats().breaker != BreakerState::Closed;
             let (operation, asked) = world.record(|history, start| {
                 history.regions[number].seen_open.extend(is_open.then_some(start));
-                let (end, cancelled, unpolled) = (At::NEVER, false, None);
-                let new = Operation { region: number, action, caller, end, cancelled, unpolled };
+                let (end, (cancelled, unpolled, carriers)) = (At::NEVER, Default::default());
+                let new = Operation {
+                    region: number,
+                    action,
+                    caller,
+                    end,
+                    cancelled,
+                    unpolled,
+                    carriers,
+                };
                 history.operations.push(new);
                 (history.operations.len() - 1, start)
             });
             let context = Context { world, region, operation, asked, origin: Origin::Load };
-            let work = Box::pin(actions::perform(&context, &primary, action));
+            let work =
+                Box::pin(OPERATION.scope(operation, actions::perform(&context, &primary, action)));
             let finished = drive(&context, caller, AssertUnwindSafe(work).catch_unwind()).await;
             context.world.record(|history, now| {
                 let operation = &mut history.operations[operation];
