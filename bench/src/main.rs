@@ -12,12 +12,14 @@ mod origin;
 mod rounds;
 mod stampede;
 mod trips;
+mod values;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 7] = [
+const SECTIONS: [(&str, fn()); 8] = [
     ("in-process", in_process::run),
     ("redis", on_redis::run),
+    ("values", values::run),
     ("trips", trips::run),
     ("stampede", stampede::run),
     ("hit-rate", hit_rate::run),

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use dogpile::{Config, cache_on_arguments};
+use dogpile::{Config, MemoryBackend, cache_on_arguments};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
@@ -16,8 +16,15 @@ const PAYLOAD: f64 = 16.0;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) enum Work {
-    Fill { keys: u64, local_tier: bool },
+    Fill { keys: u64, place: Place },
     Wait { callers: u64 },
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) enum Place {
+    MemoryBackend,
+    MemoryBackendAndLocalTier,
+    DefaultBackend,
 }
 
 static GATE: Semaphore = Semaphore::const_new(0);
@@ -41,9 +48,13 @@ fn resident() -> f64 {
 
 /// The bytes that the work added, and the seconds that it took.
 pub(crate) async fn measure(work: Work) -> (f64, f64) {
-    if let Work::Fill { local_tier: false, .. } = work {
-        dogpile::global().configure(Config::new().local_max_entries(0)).unwrap();
-    }
+    let shared = Config::new().backend(MemoryBackend::new());
+    let config = match work {
+        Work::Fill { place: Place::MemoryBackend, .. } => shared.local_max_entries(0),
+        Work::Fill { place: Place::MemoryBackendAndLocalTier, .. } => shared,
+        Work::Fill { place: Place::DefaultBackend, .. } | Work::Wait { .. } => Config::new(),
+    };
+    dogpile::global().configure(config).unwrap();
     entry(u64::MAX).await;
     let (before, started) = (resident(), Instant::now());
     let after = match work {
@@ -76,26 +87,21 @@ fn in_child(work: Work) -> (f64, f64) {
 }
 
 pub(crate) fn run() {
-    let per_entry =
-        |local_tier| in_child(Work::Fill { keys: ENTRIES, local_tier }).0 / ENTRIES as f64;
-    let rounds = [(); 3].map(|()| (per_entry(false), per_entry(true)));
+    let per_entry = |place| in_child(Work::Fill { keys: ENTRIES, place }).0 / ENTRIES as f64;
+    let places = [Place::MemoryBackend, Place::MemoryBackendAndLocalTier, Place::DefaultBackend];
+    let rounds = [(); 3].map(|()| places.map(per_entry));
     println!("| Where a `u64` to `u64` entry is | Overhead, bytes |\n|---|--:|");
-    println!(
-        "| The local tier, as on Redis | {:.0} |",
-        Figure::of(rounds.map(|(backend, both)| both - backend - PAYLOAD))
-    );
-    println!(
-        "| `MemoryBackend` | {:.0} |",
-        Figure::of(rounds.map(|(backend, _)| backend - PAYLOAD))
-    );
-    println!(
-        "| Both, as without Redis | {:.0} |",
-        Figure::of(rounds.map(|(_, both)| both - PAYLOAD))
-    );
+    for (place, bytes) in [
+        ("The local tier, as on Redis", rounds.map(|[backend, both, _]| both - backend)),
+        ("`MemoryBackend`", rounds.map(|[backend, ..]| backend)),
+        ("A region without a backend", rounds.map(|[.., default]| default)),
+    ] {
+        println!("| {place} | {:.0} |", Figure::of(bytes.map(|bytes| bytes - PAYLOAD)));
+    }
 
     println!("\n| Distinct keys, default bounds | MiB | µs per miss |\n|--:|--:|--:|");
     for keys in [300_000, 1_000_000, 10_000_000] {
-        let (bytes, seconds) = in_child(Work::Fill { keys, local_tier: true });
+        let (bytes, seconds) = in_child(Work::Fill { keys, place: Place::DefaultBackend });
         println!(
             "| {keys} | {:.1} | {:.1} |",
             bytes / f64::from(1 << 20),
