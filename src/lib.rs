@@ -95,5 +95,6 @@ mod manual {
         reliability: "../docs/reliability.md",
         settings: "../docs/settings.md",
         testing: "../docs/testing.md",
+        values: "../docs/values.md",
     }
 }
