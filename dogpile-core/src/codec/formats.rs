@@ -136,8 +136,23 @@ pub(super) fn why_unreadable(encoding: Encoding, bytes: &[u8]) -> Undecodable {
 }
 
 /// rmp-serde ignores trailing bytes, and does not count enums towards its depth limit.
-pub(super) fn is_well_formed(mut bytes: &[u8], limits: Limits) -> bool {
-    let mut reader = rmp_serde::Deserializer::new(&mut bytes);
+pub(super) fn is_well_formed(bytes: &[u8], limits: Limits) -> bool {
+    let mut reader = rmp_serde::Deserializer::from_read_ref(bytes);
     reader.set_max_depth(usize::from(limits.max_depth) + 1);
-    IgnoredAny::deserialize(&mut reader).is_ok() && bytes.is_empty()
+    // This reader copies nothing, but shows its end only by having no next marker.
+    let is_the_end = |error| matches!(error, rmp_serde::decode::Error::InvalidMarkerRead(_));
+    IgnoredAny::deserialize(&mut reader).is_ok()
+        && <()>::deserialize(&mut reader).is_err_and(is_the_end)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_trailing_byte_is_noticed() {
+        let limits = Limits { max_bytes: 0, max_depth: 8 };
+        assert!(is_well_formed(&[0x91, 1], limits) && !is_well_formed(&[0x91], limits));
+        assert!((0..=255).all(|extra| !is_well_formed(&[0x91, 1, extra], limits)));
+    }
 }

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::digest::{self, Order, Tree, mix};
-use crate::key::{Arguments, Bracket, Piece, Sink, WalkError};
+use crate::key::{Bracket, Piece, Sink, WalkError, describe};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Survey {
@@ -19,7 +19,7 @@ pub(super) struct Survey {
 
 pub(super) fn survey<T: Serialize>(value: &T, max_depth: u16) -> Result<Survey, WalkError> {
     let mut surveyor = Surveyor::default();
-    (value, ()).write(&mut surveyor, max_depth)?;
+    describe(value, &mut surveyor, max_depth)?;
     Ok(surveyor.into_part())
 }
 
@@ -116,7 +116,7 @@ impl Sink for Surveyor {
 /// A little under its size in MessagePack, without encoding it. It counts as far as it gets.
 pub(super) fn weigh<T: Serialize>(value: &T, max_depth: u16) -> usize {
     let mut scales = Scales::default();
-    let _ = (value, ()).write(&mut scales, max_depth);
+    let _ = describe(value, &mut scales, max_depth);
     scales.0
 }
 

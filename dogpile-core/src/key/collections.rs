@@ -2,10 +2,11 @@
 
 use std::any::type_name;
 
+use castaway::cast;
 use serde::Serialize;
 
 use super::sink::{Piece, Sink};
-use super::walk::Arguments;
+use super::walk::describe;
 
 fn without_arguments(name: &str) -> &str {
     name.split('<').next().unwrap_or(name)
@@ -25,6 +26,13 @@ pub(super) fn is_ordered_map(name: &str) -> bool {
     })
 }
 
+/// For a plain `Vec<u8>`, which need not be copied.
+#[inline(always)]
+pub(crate) fn as_byte_vector<T: ?Sized>(value: &T) -> Option<&[u8]> {
+    cast!(value, &Vec<u8>).ok().map(Vec::as_slice)
+}
+
+/// For one that has come through a pointer or a wrapper.
 #[inline(always)]
 pub(crate) fn is_byte_vector<I: IntoIterator>() -> bool {
     type_name::<I::IntoIter>() == type_name::<std::slice::Iter<'_, u8>>()
@@ -35,7 +43,7 @@ pub(crate) fn is_byte_vector<I: IntoIterator>() -> bool {
 pub(crate) fn copy_byte_vector(items: impl Iterator<Item: Serialize>) -> Vec<u8> {
     let byte = |item| {
         let mut byte = Byte::default();
-        let _ = (item, ()).write(&mut byte, 0);
+        let _ = describe(&item, &mut byte, 0);
         byte.0
     };
     items.map(byte).collect()

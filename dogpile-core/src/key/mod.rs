@@ -11,13 +11,13 @@ mod words;
 use std::fmt;
 use std::sync::Arc;
 
-pub(crate) use collections::{copy_byte_vector, is_byte_vector};
+pub(crate) use collections::{as_byte_vector, copy_byte_vector, is_byte_vector};
 pub(crate) use names::{Names, RegionPath, Tag};
 pub(crate) use sink::{Bracket, Piece, Sink};
 pub(crate) use text::{Alphabet, Text};
 pub use token::Token;
 pub use walk::Arguments;
-pub(crate) use walk::WalkError;
+pub(crate) use walk::{WalkError, describe};
 pub(crate) use words::Words;
 
 /// The name of an entry or a stamp in a backend.

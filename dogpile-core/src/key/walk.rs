@@ -7,7 +7,9 @@ use std::fmt;
 use serde::Serialize;
 use serde::ser::{self, SerializeMap, Serializer};
 
-use super::collections::{copy_byte_vector, is_byte_vector, is_hash_set, is_ordered_map};
+use super::collections::{
+    as_byte_vector, copy_byte_vector, is_byte_vector, is_hash_set, is_ordered_map,
+};
 use super::sink::{Bracket, Piece, Sink};
 
 #[derive(Debug)]
@@ -58,13 +60,18 @@ impl<A: Serialize, Rest: Arguments> Arguments for (A, Rest) {
 
     #[inline(always)]
     fn write<S: Sink>(&self, sink: &mut S, max_depth: u16) -> Walked {
-        let depth = Depth { containers: max_depth, wrappers: max_depth.saturating_mul(2) };
-        walk(&self.0, sink, depth)?;
+        describe(&self.0, sink, max_depth)?;
         if !Rest::EMPTY {
             sink.put(Piece::Comma);
         }
         self.1.write(sink, max_depth)
     }
+}
+
+/// Feeds one value to the sink.
+#[inline(always)]
+pub(crate) fn describe<T: Serialize>(value: &T, sink: &mut impl Sink, max_depth: u16) -> Walked {
+    walk(value, sink, Depth { containers: max_depth, wrappers: max_depth.saturating_mul(2) })
 }
 
 /// The levels left. `Some` and newtypes add no level to the encoding, but do take stack.
@@ -82,8 +89,14 @@ struct Walker<'a, S> {
 }
 
 #[inline(always)]
-fn walk<T: Serialize + ?Sized>(value: &T, sink: &mut impl Sink, depth: Depth) -> Walked {
-    value.serialize(Walker { sink, depth, type_name: type_name::<T>() })
+fn walk<T: Serialize + ?Sized, S: Sink>(value: &T, sink: &mut S, depth: Depth) -> Walked {
+    let walker = Walker { sink, depth, type_name: type_name::<T>() };
+    if S::TAKES_BYTE_VECTORS
+        && let Some(bytes) = as_byte_vector(value)
+    {
+        return walker.serialize_bytes(bytes);
+    }
+    value.serialize(walker)
 }
 
 impl<'a, S: Sink> Walker<'a, S> {

@@ -1,6 +1,6 @@
 use serde::ser::{self, Serialize, Serializer};
 
-use crate::key::{copy_byte_vector, is_byte_vector};
+use crate::key::{as_byte_vector, copy_byte_vector, is_byte_vector};
 
 /// A shorter vector stays a list, which costs little and can be read as any type.
 const SHORTEST: usize = 32;
@@ -20,7 +20,12 @@ impl<X> Writing<X> {
 impl<T: Serialize + ?Sized> Serialize for Writing<&T> {
     #[inline]
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.inner.serialize(Writing::new(serializer, self.is_on))
+        match as_byte_vector(self.inner) {
+            Some(bytes) if self.is_on && bytes.len() >= SHORTEST => {
+                serializer.serialize_bytes(bytes)
+            }
+            _ => self.inner.serialize(Writing::new(serializer, self.is_on)),
+        }
     }
 }
 
