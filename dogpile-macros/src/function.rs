@@ -3,13 +3,14 @@
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, format_ident, quote};
 use syn::ext::IdentExt;
+use syn::visit_mut::VisitMut;
 use syn::{
     Attribute, Block, Expr, FnArg, GenericArgument, GenericParam, Ident, ItemFn, Pat,
     PathArguments, ReceiverKind, ReturnType, Signature, Stmt, Type, TypeParamBound, parse_quote,
 };
 
 use crate::parse::{Companions, Options};
-use crate::precedence;
+use crate::precedence::Ungroup;
 use crate::syntax::{Borrowing, arguments_of, bare, hidden, mentions};
 
 pub(crate) struct Function {
@@ -86,7 +87,7 @@ impl Argument {
 impl Function {
     pub(crate) fn new(mut item: ItemFn, options: Options) -> Self {
         let digest = digest(&item);
-        precedence::keep_in_function(&mut item);
+        Ungroup.visit_item_fn_mut(&mut item);
         let arguments = item
             .sig
             .inputs

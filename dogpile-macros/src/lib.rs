@@ -8,6 +8,7 @@ mod precedence;
 mod suspicion;
 mod syntax;
 mod validate;
+mod warning;
 
 use proc_macro::TokenStream;
 use quote::quote;
@@ -24,7 +25,7 @@ pub fn cache_on_arguments(options: TokenStream, item: TokenStream) -> TokenStrea
         let error = syn::Error::new(proc_macro2::Span::call_site(), cause).into_compile_error();
         return quote!(#error #item).into();
     };
-    let (options, parsed_cleanly) = parse::options(precedence::keep_in_tokens(options.into()));
+    let (options, parsed_cleanly) = parse::options(options.into());
     let function = Function::new(parsed, options);
     match parsed_cleanly.and_then(|()| validate::check(&function)) {
         Ok(()) => expand::cached(&function).into(),

@@ -6,16 +6,15 @@ use proc_macro2::{Literal, TokenStream};
 use quote::{ToTokens, quote};
 use syn::{Error, Expr, Ident, Lit, Result, UnOp};
 
-use crate::suspicion::Warning;
+use crate::warning::Warning;
 
 const MAX_DURATION: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
 const MAX_FACTOR: f64 = 100.0;
 
-/// The literal, and whether a minus stands before it. Sees through `macro_rules` groups.
+/// The literal, and whether a minus stands before it.
 fn literal(expr: &Expr) -> Option<(&Lit, bool)> {
     match expr {
         Expr::Lit(expr) => Some((&expr.lit, false)),
-        Expr::Group(group) => literal(&group.expr),
         Expr::Unary(unary) if matches!(unary.op, UnOp::Neg(_)) => {
             Some((literal(&unary.expr)?.0, true))
         }

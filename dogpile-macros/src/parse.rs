@@ -4,11 +4,12 @@ use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
 use syn::parse::{ParseStream, Parser};
+use syn::visit_mut::VisitMut;
 use syn::{Error, Expr, Ident, LitStr, Path, Result, Token, Type, parenthesized, token};
 
 use crate::literal;
-use crate::suspicion::Warning;
-use crate::syntax::ungrouped;
+use crate::precedence::Ungroup;
+use crate::warning::Warning;
 
 /// Every option, with an example of its use.
 const OPTIONS: [(&str, &str); 24] = [
@@ -107,7 +108,11 @@ impl Options {
         }
         let misuse = || Error::new(name.span(), format!("write `{name}` like this: `{example}`"));
         let equals = || input.parse::<Token![=]>().map_err(|_| misuse());
-        let value = || equals().and_then(|_| input.parse::<Expr>());
+        let value = || {
+            let mut expr = equals().and_then(|_| input.parse())?;
+            Ungroup.visit_expr_mut(&mut expr);
+            Ok::<_, Error>(expr)
+        };
         let flag = || {
             if input.peek(Token![=]) {
                 literal::boolean(&value()?).ok_or_else(misuse)
@@ -125,13 +130,13 @@ impl Options {
             "jitter" | "beta" => self.set(option, literal::factor(&name, &value()?)?),
             "stale_on_error" if !input.peek(Token![=]) => self.set(option, quote!(true)),
             "stale_on_error" => self.set(option, value()?.into_token_stream()),
-            "jitter_fn" | "stale_fn" => match ungrouped(&value()?) {
+            "jitter_fn" | "stale_fn" => match &value()? {
                 Expr::Closure(closure) if closure.capture.is_none() => {
                     self.set(option, quote!(move #closure))
                 }
                 function => self.set(option, function.into_token_stream()),
             },
-            "tags" => match ungrouped(&value()?) {
+            "tags" => match &value()? {
                 // One by one, so that they may differ in type.
                 Expr::Array(tags) => {
                     tags.elems.iter().for_each(|tag| self.set("tag", quote!(&(#tag))))

@@ -1,31 +1,15 @@
 //! Keys that compile and are probably not what was meant.
 
-use proc_macro2::{Span, TokenStream};
-use quote::{ToTokens, quote, quote_spanned};
+use quote::ToTokens;
 use syn::visit_mut::{self, VisitMut};
 use syn::{Error, Expr, Lit, LitStr, Result, Type, parse_quote};
 
 use crate::function::{Argument, Function};
-use crate::syntax::{bare, mentions, ungrouped};
+use crate::syntax::{bare, mentions};
+use crate::warning::Warning;
 
-pub(crate) struct Warning {
-    pub(crate) span: Span,
-    pub(crate) text: String,
-}
-
-/// Statements that make the compiler print the warnings. A macro has no other way to warn.
-pub(crate) fn warnings(function: &Function) -> TokenStream {
-    let found = Vec::from_iter(type_as_key(function).into_iter().chain(types_of_skipped(function)));
-    let emit = |Warning { span, text }: &Warning| {
-        let usage = quote_spanned!(*span=> cache_on_arguments);
-        quote!({
-            #[deprecated(note = #text)]
-            #[allow(non_camel_case_types)]
-            struct #usage;
-            let _ = #usage;
-        })
-    };
-    function.options.warnings.iter().chain(&found).map(emit).collect()
+pub(crate) fn warnings(function: &Function) -> impl Iterator<Item = Warning> {
+    type_as_key(function).into_iter().chain(types_of_skipped(function))
 }
 
 const KEY_IS_A_VALUE: &str =
@@ -68,7 +52,7 @@ fn type_as_key(function: &Function) -> Option<Warning> {
 }
 
 fn key_as_type(function: &Function) -> Option<(&LitStr, Type)> {
-    let Expr::Lit(literal) = ungrouped(function.options.key.as_ref()?) else { return None };
+    let Expr::Lit(literal) = function.options.key.as_ref()? else { return None };
     let Lit::Str(text) = &literal.lit else { return None };
     // The compiler's own lexer would report text that is no Rust, so that never gets to it.
     let may_be_a_type = |c: char| c.is_ascii_alphanumeric() || "_ ,:;&<>()[]".contains(c);
@@ -133,7 +117,7 @@ fn types_of_skipped(function: &Function) -> impl Iterator<Item = Warning> {
         let name = &param.ident;
         let has_it = |argument: &&&Argument| mentions(&argument.ty, name);
         let argument = &skipped.iter().find(has_it)?.bindings().first()?;
-        let matters = keyed.iter().any(|it| has_it(&it)) || mentions(&function.output, name);
+        let matters = keyed.iter().any(|it| has_it(&it)) || mentions(function.apparent_result().0, name);
         let fix = match function.options.key {
             Some(_) => format!("add `skip({name})`"),
             None => format!("write `skip({argument}, {name})`"),

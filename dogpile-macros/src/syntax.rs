@@ -10,6 +10,8 @@ use syn::{
     TypeImplTrait, TypeReference,
 };
 
+use crate::precedence::keep_in_tokens;
+
 /// A name that the user's code cannot see or shadow.
 pub(crate) fn hidden(name: &str) -> Ident {
     Ident::new(name, Span::mixed_site())
@@ -58,14 +60,6 @@ pub(crate) fn mentions(tokens: &impl ToTokens, name: &Ident) -> bool {
     })
 }
 
-/// The expression without the groups that `macro_rules` puts around it.
-pub(crate) fn ungrouped(expr: &Expr) -> &Expr {
-    match expr {
-        Expr::Group(group) => ungrouped(&group.expr),
-        _ => expr,
-    }
-}
-
 /// The tokens of an expression, less the names that it binds as a closure's parameters.
 pub(crate) fn free_tokens(expr: &Expr) -> TokenStream {
     fn without(tokens: TokenStream, bound: &[Ident]) -> TokenStream {
@@ -79,7 +73,7 @@ pub(crate) fn free_tokens(expr: &Expr) -> TokenStream {
         tokens.into_iter().map(keep).collect()
     }
 
-    let Expr::Closure(closure) = ungrouped(expr) else { return expr.to_token_stream() };
+    let Expr::Closure(closure) = expr else { return expr.to_token_stream() };
     let bound: Vec<_> =
         closure.inputs.iter().flat_map(|input| Borrowing::of(input).bindings).collect();
     without(closure.body.to_token_stream(), &bound)
@@ -89,7 +83,7 @@ pub(crate) fn free_tokens(expr: &Expr) -> TokenStream {
 pub(crate) fn borrowed(expr: &Expr) -> TokenStream {
     let members =
         |list: &Punctuated<Expr, Token![,]>| list.iter().map(borrowed).collect::<Vec<_>>();
-    match ungrouped(expr) {
+    match expr {
         Expr::Tuple(tuple) => {
             let members = members(&tuple.elems);
             quote!(&(#(#members,)*))
@@ -211,7 +205,9 @@ impl VisitMut for RenameSelf {
     }
 
     fn visit_macro_mut(&mut self, call: &mut Macro) {
-        call.tokens = self.tokens(call.tokens.clone());
+        if call.tokens.to_string().contains("self") {
+            call.tokens = self.tokens(keep_in_tokens(call.tokens.clone()));
+        }
     }
 
     fn visit_item_mut(&mut self, _: &mut Item) {}

@@ -50,7 +50,7 @@ fn skipped_names(function: &Function) -> Result<()> {
     let Options { skip, key, skip_or_key, .. } = &function.options;
     let (types, arguments): (Vec<_>, Vec<_>) =
         skip.iter().partition(|name| function.parameters().any(|it| it.unraw() == name.unraw()));
-    if let Some(name) = types.iter().find(|name| mentions(&function.output, name)) {
+    if let Some(name) = types.iter().find(|name| mentions(function.apparent_result().0, name)) {
         let cause = format!(
             "the result depends on `{name}`, so it must stay in the key; remove it from `skip`"
         );

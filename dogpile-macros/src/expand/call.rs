@@ -7,7 +7,7 @@ use syn::{Expr, GenericParam, Ident, TypeParamBound};
 
 use super::{core, located, private};
 use crate::function::{Argument, Function, Kind};
-use crate::syntax::{TypeFacts, borrowed, hidden, is_static, mentions, ungrouped};
+use crate::syntax::{TypeFacts, borrowed, hidden, is_static, mentions};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
@@ -180,7 +180,7 @@ pub(super) fn clone_pattern_bindings(function: &Function, user: &impl ToTokens) 
 
 /// A name and an expression for each member of `key`, which stand in the key as arguments would.
 fn key_members(key: &Expr) -> Vec<(Ident, TokenStream)> {
-    let members = match ungrouped(key) {
+    let members = match key {
         Expr::Tuple(tuple) => tuple.elems.iter().collect(),
         _ => vec![key],
     };

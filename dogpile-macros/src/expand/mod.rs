@@ -29,9 +29,10 @@ pub(crate) fn cached(function: &Function) -> TokenStream {
     let resolve = core(function, "resolve", quote!(#shape, #call));
     let load = load::run(function, function.options.background);
     let result = hidden("result");
-    let warnings = suspicion::warnings(function);
+    let (of_options, of_keys) = (&function.options.warnings, suspicion::warnings(function));
     let mut body = quote! {
-        #warnings
+        #(#of_options)*
+        #(#of_keys)*
         #prepare
         let #job = match #resolve.await {
             #private::Step::Done(#result) => return #shape.join(#result),

@@ -14,8 +14,9 @@ macro_rules! twins {
                 $block
                 *total += 1;
                 let in_a_macro = vec![n * $sum, $sum * n, -$sum, $sum as i32, i32::pow($negative, 2), ($function)(n)];
-                let outside = [n * $sum, n - $sum, -$sum, $function(n), count];
-                let text = format!("{} {}", stringify!($sum), n / $sum);
+                let as_pattern = i32::from(matches!(n, $negative..=20));
+                let outside = [as_pattern,n * $sum, n - $sum, -$sum, $function(n), count];
+                let text = format!("{} {}", stringify!(n * $sum), n / $sum);
                 [&in_a_macro[..], &outside, &[text.len() as i32]].concat()
             }
         }
@@ -58,4 +59,27 @@ fn and_in_an_option() {
     }
     scaled!(1 + 1);
     assert_eq!(scaled::cache_key(10).unwrap(), "dogpile:{default:scaled(20)}");
+}
+
+#[tokio::test]
+async fn and_beside_self_in_a_macro_call() {
+    struct Scale(i32);
+
+    macro_rules! method {
+        ($sum:expr, $negative:expr) => {
+            impl Scale {
+                #[cache_on_arguments(companions = false, key = (), should_cache = |_| self.0 > 0)]
+                async fn all(&self) -> Vec<i32> {
+                    vec![
+                        self.0 * $sum,
+                        $sum * self.0,
+                        $negative.pow(2),
+                        matches!(self.0, $negative..=20).into(),
+                    ]
+                }
+            }
+        };
+    }
+    method!(1 + 1, -3_i32);
+    assert_eq!(isolated(Scale(10).all()).await, [20, 20, 9, 1]);
 }

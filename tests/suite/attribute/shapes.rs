@@ -121,6 +121,7 @@ async fn type_and_const_parameters_have_separate_entries() {
     }
 
     #[cache_on_arguments(skip(error))]
+    #[expect(deprecated)]
     async fn fail<E: Clone + Send + Sync>(error: &E) -> Result<u8, &E> {
         Err(error)
     }
