@@ -145,6 +145,9 @@ impl Draft<'_> {
         if value.shape.is_some() {
             let checks = [None, value.shape].map(|shape| check(&out, key, shape));
             out[MARK_AT..REVISION_LEN].copy_from_slice(checks.as_flattened());
+        } else if !value.bytes.is_empty() && out[MARK_AT..SHAPE_AT] == check(&out, key, None) {
+            // By chance, the id bears the mark.
+            out[MARK_AT] ^= 1;
         }
         Entry {
             bytes: out.into(),
@@ -315,6 +318,10 @@ mod tests {
         assert_eq!(entry.bytes[ID_AT..REVISION_LEN], [1, 2, 3, 4, 166, 247, 198, 201]);
         assert_eq!([shape, Shape(8)].map(|it| entry.shape_test(key).unwrap()(it)), [true, false]);
         assert!(Entry::parse(Bytes::from_static(GOLDEN)).unwrap().shape_test(key).is_none());
+
+        let id = Token(u64::from_be_bytes([1, 2, 3, 4, 166, 247, 0, 0]));
+        let unlucky = Draft { id, value: &Encoded::new(Encoding::Json, vec![b'1']), ..draft };
+        assert!(unlucky.seal().shape_test(key).is_none());
     }
 
     #[test]

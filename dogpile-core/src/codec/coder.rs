@@ -10,7 +10,7 @@ use super::digest::mix;
 use super::formats::{self, Dialect, Written};
 use super::survey::{self, Survey};
 use super::witnesses::{EqFn, Witnesses};
-use super::{Encoded, Encoding, Format, Limits, Shape, Undecodable, Unfit, document};
+use super::{Encoded, Encoding, Format, Limits, Shape, Undecodable, Unfit, bulk, document};
 use crate::error::BoxError;
 use crate::key::WalkError;
 
@@ -175,7 +175,7 @@ impl<T> Coder<T> {
         let bytes = (codec.encode)(value).map_err(Unfit::Unwritable)?;
         let is_bulky = limits.admit(bytes.len())? >= BULKY;
         let back = (codec.decode)(&bytes).map_err(Unfit::Unreadable)?;
-        self.witnesses.compare(value, &back, limits, |_| is_bulky)?;
+        self.witnesses.compare(value, &back, true, limits, |_| is_bulky)?;
         Ok(RoundTrip { encoded: Encoded::new(Encoding::Custom, bytes), back })
     }
 
@@ -217,7 +217,8 @@ impl<T> Coder<T> {
             before.bytes >= BULKY
                 && written.with_a_bit_flipped(altered).is_some_and(|it| !equals(value, &it))
         };
-        let testimony = self.witnesses.compare(value, &back, limits, is_thorough)?;
+        let testimony =
+            self.witnesses.compare(value, &back, before.has_nan, limits, is_thorough)?;
         if after.exact != before.exact && !(testimony.says_same || self.is_lossy) {
             return Err(Unfit::ChangedForSerde);
         }
@@ -241,7 +242,11 @@ impl<T> Coder<T> {
             return Err(Undecodable::Damaged);
         }
         let value = contain(|| match &self.codec {
-            Codec::Serde(serde) => (serde.read)(encoding, bytes).ok(),
+            Codec::Serde(serde) => (serde.read)(encoding, bytes).ok().or_else(|| {
+                let lists =
+                    (encoding == Encoding::MessagePack).then(|| bulk::as_lists(bytes))??;
+                (serde.read)(encoding, &lists).ok()
+            }),
             Codec::Custom(custom) if encoding == Encoding::Custom => (custom.decode)(bytes).ok(),
             Codec::Custom(_) => None,
         });

@@ -15,6 +15,7 @@ pub(super) struct Survey {
     pub(super) shape: u64,
     /// How much of it is raw bytes.
     pub(super) bytes: usize,
+    pub(super) has_nan: bool,
 }
 
 pub(super) fn survey<T: Serialize>(value: &T, max_depth: u16) -> Result<Survey, WalkError> {
@@ -51,6 +52,7 @@ impl Surveyor {
 
     /// One NaN is as good as another.
     fn float(&mut self, kind: u64, x: f64) {
+        self.survey.has_nan |= x.is_nan();
         self.leaf(kind, if x.is_nan() { u64::MAX } else { x.to_bits() });
     }
 }
@@ -75,6 +77,8 @@ impl Sink for Surveyor {
             Piece::Name(name) => self.leaf(9, digest::of_bytes(name.as_bytes())),
             Piece::Variant(name) => self.leaf(10, digest::of_bytes(name.as_bytes())),
             Piece::Field(name) => self.leaf(11, digest::of_bytes(name.as_bytes())),
+            // Its name is all that tells `Cents` from `Dollars`.
+            Piece::Newtype(name) => self.leaf(digest::of_name(name.as_bytes()), 0),
             // The names of the others are in the encoded value.
             Piece::Omitted(name) => self.note_shape(digest::of_name(name.as_bytes())),
             Piece::Unsigned(n, width) => self.integer(32 + u64::from(width), n),
@@ -106,9 +110,10 @@ impl Sink for Surveyor {
     }
 
     fn put_part(&mut self, part: &Survey) {
-        let Survey { exact, shape, bytes, .. } = &mut self.survey;
+        let Survey { exact, shape, bytes, has_nan, .. } = &mut self.survey;
         (*exact, *shape) = (mix(*exact, part.exact), shape.wrapping_add(part.shape));
         *bytes += part.bytes;
+        *has_nan |= part.has_nan;
         self.in_any_order.put(part.in_any_order);
     }
 }
@@ -140,7 +145,7 @@ impl Sink for Scales {
             // A newtype takes no room, and cannot be told from a tuple here.
             Piece::Open(Bracket::Round) => 0,
             Piece::Bool(_) | Piece::Char(_) | Piece::None | Piece::Open(_) => 1,
-            Piece::Some | Piece::Name(_) | Piece::Omitted(_) => 0,
+            Piece::Some | Piece::Name(_) | Piece::Newtype(_) | Piece::Omitted(_) => 0,
             Piece::Close(_) | Piece::Comma | Piece::Equals => 0,
         };
     }

@@ -26,13 +26,15 @@ impl<T> Witnesses<T> {
         &self,
         value: &T,
         back: &T,
+        may_have_nan: bool,
         limits: Limits,
         suffices: impl FnOnce(EqFn<T>) -> bool,
     ) -> Result<Testimony, Unfit> {
         let found_equal = match self.equals {
             Some(equals) if equals(value, back) => Some(equals),
-            // With a NaN in it, a value does not even equal itself.
-            Some(equals) if equals(back, back) || equals(value, value) => {
+            // With a NaN in it, a value does not even equal itself. That is not asked without
+            // need, since an `eq` that locks both sides would hang.
+            Some(equals) if !may_have_nan || equals(back, back) => {
                 return Err(Unfit::ChangedForPartialEq);
             }
             _ => None,

@@ -17,7 +17,7 @@ use crate::entry::Entry;
 use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::{Key, RegionPath};
-use crate::local::{Label, LocalCopy, LocalKey};
+use crate::local::{Label, Local, LocalCopy, LocalKey};
 use crate::options::{Options, Policy};
 use crate::telemetry::{Event, Meter};
 
@@ -143,13 +143,30 @@ impl<T: Cacheable> Call<T> {
         })
     }
 
-    /// Keeps a copy of the entry's value.
+    pub(super) fn tier(&self) -> &Local {
+        tier(&self.engine, self.cache.is_held)
+    }
+
+    /// Keeps a copy of the entry's value, unless it is too large for the tier.
     pub(super) fn keep(&self, value: &T, label: Label, basis: &Basis, shared: bool) {
-        let Basis { watches, observed, .. } = basis.clone();
-        let copy =
-            LocalCopy::new(value.clone(), label, self.policy.beta(), (watches, observed), shared);
-        let Self { engine, cache, local_key, .. } = self;
-        tier(engine, cache.is_held).keep(engine.changes(), &cache.table, local_key, copy);
+        if self.tier().fits(label.size) {
+            let Basis { watches, observed, .. } = basis.clone();
+            let copy = LocalCopy::new(
+                value.clone(),
+                label,
+                self.policy.beta(),
+                (watches, observed),
+                shared,
+            );
+            self.tier().keep(self.engine.changes(), &self.cache.table, &self.local_key, copy);
+        }
+    }
+
+    /// After the entry has been removed. A held value would otherwise go on taking a live one's room.
+    pub(crate) fn free_held_value(&self) {
+        if self.cache.is_held {
+            self.tier().remove_changed(self.engine.changes(), &self.cache.table, &self.local_key);
+        }
     }
 
     /// Lets this process serve the copy without trying a refresh for a while.

@@ -80,6 +80,7 @@ pub(super) async fn claim_for_flight<T: Cacheable>(
     };
     // An entry that lacks one of the call's tags is replaced by one with the tags of both.
     if let Some((entry, life)) = &lookup.carrier
+        && (entry.is_valueless() || call.tier().fits(0))
         && call.address.add_tags_of(&call.engine, entry)
     {
         call.routing.source = Source::Primary;

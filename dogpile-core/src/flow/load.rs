@@ -241,13 +241,25 @@ impl<T: Cacheable> Load<T> {
             // Otherwise the copy keeps a revision of its own, which no later read can confirm.
             Footing::Carrier(revision, life) if may_store && route == Route::Primary => {
                 let now = address.fetch_primary(engine, self.call.meter()).await.ok()?;
-                if let Some(Sealed { label, .. }) = sealed {
+                if let Some(Sealed { label, offer, .. }) = sealed {
                     (label.revision, label.life) = (revision, label.life.within(life));
+                    if offer.is_none() && !self.call.tier().fits(label.size) {
+                        // It can be shared and not kept. Make way, or every call would load.
+                        self.discard(revision).await;
+                    }
                 }
                 Some(now.revision == revision && now.live.is_some())
             }
             Footing::Carrier(..) | Footing::None => None,
         }
+    }
+
+    /// Removes the entry from the primary if it has this revision. False if that is in doubt.
+    async fn discard(&self, revision: Revision) -> bool {
+        let (call, engine) = (&self.call, &self.call.engine);
+        let Ok(primary) = engine.failover.primary_only() else { return false };
+        let discarded = primary.backend.discard(call.key(), revision, engine.host.origin);
+        primary.run(call.meter(), discarded).await.is_ok()
     }
 
     /// Once `refresh` has returned, no backend may serve what it held before, whatever became of
@@ -258,22 +270,19 @@ impl<T: Cacheable> Load<T> {
         accepted: Option<bool>,
         old: Option<Revision>,
     ) {
-        let (call, host, primary) =
-            (&self.call, &self.call.engine.host, &self.call.engine.failover.primary);
-        let discard = async |old| {
-            let discarded = primary.backend.discard(call.key(), old, host.origin);
-            primary.is_usable() && primary.run(call.meter(), discarded).await.is_ok()
-        };
+        let engine = &self.call.engine;
         let is_displaced = match (route, accepted, old) {
             (Route::Primary, Some(true), _) => true,
-            (Route::Primary, _, Some(old)) => discard(old).await && discard(old.expired()).await,
+            (Route::Primary, _, Some(old)) => {
+                self.discard(old).await && self.discard(old.expired()).await
+            }
             _ => false,
         };
         if !is_displaced {
-            primary.replay_later([call.key()]);
+            engine.failover.primary.replay_later([self.call.key()]);
         }
         if (route, accepted) != (Route::Fallback, Some(true)) {
-            host.outdate_fallback();
+            engine.host.outdate_fallback();
         }
     }
 }

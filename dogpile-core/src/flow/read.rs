@@ -21,6 +21,9 @@ use crate::telemetry::Event;
 /// invalidation.
 const TIME_FOR_A_CHECK: Duration = Duration::from_millis(100);
 
+/// A rider that is replaced during this many reads in a row counts as missing.
+const MAX_READS: usize = 8;
+
 pub(super) struct Lookup<T> {
     pub(super) found: Option<Found<T>>,
     /// What the backend held, even if that was of no use.
@@ -57,6 +60,7 @@ pub(super) async fn look_up<T: Cacheable>(call: &mut Call<T>) -> Lookup<T> {
     if nesting::is_inside_a_load() {
         call.routing.source = Source::Primary;
     }
+    let mut reads = 0;
     loop {
         let found = unconfirmed_copy(call);
         if call.routing.route == Route::Nowhere
@@ -67,7 +71,19 @@ pub(super) async fn look_up<T: Cacheable>(call: &mut Call<T>) -> Lookup<T> {
         drop(found);
         let meter = &call.cache.table.meter;
         if let Ok(fetched) = call.address.fetch(&call.engine, meter, &mut call.routing).await {
-            return adopt(call, fetched);
+            let began = fetched.basis.observed.began;
+            let lookup = adopt(call, fetched);
+            // A rider that was replaced during the read has left its entry without a value.
+            let was_replaced =
+                || call.with_copy(|copy| Some(copy.observed.get().began > began)) == Some(true);
+            reads += 1;
+            if lookup.found.is_some()
+                || lookup.revision == Revision::default()
+                || reads == MAX_READS
+                || !was_replaced()
+            {
+                return lookup;
+            }
         }
     }
 }

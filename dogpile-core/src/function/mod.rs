@@ -165,8 +165,7 @@ pub fn cache_key<T: Cacheable>(call: Prepared<T>) -> Result<String, Error> {
     Ok(call?.key().to_string())
 }
 
-async fn write<T: Cacheable>(call: Prepared<T>, write: fn(Key) -> Write) -> Result<(), Error> {
-    let call = call?;
+async fn write<T: Cacheable>(call: &Call<T>, write: fn(Key) -> Write) -> Result<(), Error> {
     flow::write(&call.engine, call.meter(), &[write(call.key().clone())]).await
 }
 
@@ -182,12 +181,13 @@ pub async fn save<T: Cacheable>(
 
 /// `invalidate`
 pub async fn invalidate<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
-    write(call, Write::Remove).await
+    let call = call?;
+    write(&call, Write::Remove).await.inspect(|()| call.free_held_value())
 }
 
 /// `expire`
 pub async fn expire<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
-    write(call, Write::Expire).await
+    write(&*call?, Write::Expire).await
 }
 
 /// `invalidate_all`

@@ -20,10 +20,11 @@ pub(super) fn is_hash_set(name: &str) -> bool {
 pub(super) fn is_ordered_map(name: &str) -> bool {
     let is_pointer =
         |path: &&str| ["::Arc", "::Rc", "::Box", "::Cow"].iter().any(|it| path.ends_with(it));
-    name.split('<').find(|path| !is_pointer(path)).is_some_and(|path| {
-        ["IndexMap", "OrderMap", "LinkedHashMap"].iter().any(|it| path.ends_with(it))
-            || path.trim_start_matches('&').starts_with("indexmap::map::")
-    })
+    let path = name.split('<').find(|path| !is_pointer(path)).unwrap_or_default();
+    let path = path.trim_start_matches('&').trim_start_matches("mut ");
+    ["indexmap::map::", "ordermap::map::", "linked_hash_map::", "hashlink::linked_hash_map::"]
+        .iter()
+        .any(|module| path.starts_with(module))
 }
 
 /// For a plain `Vec<u8>`, which need not be copied.

@@ -25,6 +25,7 @@ pub enum Piece<'a> {
     Some,
     /// A type's.
     Name(&'a str),
+    Newtype(&'a str),
     Field(&'a str),
     /// A field that `skip_serializing_if` has left out.
     Omitted(&'a str),

@@ -108,7 +108,9 @@ impl Sink for Text {
             Piece::None => self.push("None"),
             Piece::Some => self.push("Some"),
             Piece::Omitted(_) => {}
-            Piece::Name(name) | Piece::Field(name) => self.escape(name, Alphabet::Word),
+            Piece::Name(name) | Piece::Newtype(name) | Piece::Field(name) => {
+                self.escape(name, Alphabet::Word)
+            }
             Piece::Variant(name) => {
                 self.push("::");
                 self.escape(name, Alphabet::Word);

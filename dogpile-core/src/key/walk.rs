@@ -202,7 +202,7 @@ impl<'a, S: Sink> Serializer for Walker<'a, S> {
         name: &'static str,
         value: &T,
     ) -> Walked {
-        self.put(Piece::Name(name)).wrap(value)
+        self.put(Piece::Newtype(name)).wrap(value)
     }
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(

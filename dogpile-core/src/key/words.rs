@@ -27,9 +27,8 @@ enum Kind {
     Close,
     Digest,
     Wide,
-    /// Plus the width in bytes.
-    Unsigned = 32,
-    Signed = 64,
+    Natural,
+    Negative,
 }
 
 #[derive(Default)]
@@ -91,17 +90,17 @@ impl Words {
         self.push((kind as u64) << PAYLOAD_BITS | payload);
     }
 
+    /// As in the text, a number's type does not count.
     #[inline(always)]
-    fn integer(&mut self, kind: Kind, width: u8, n: u128) {
-        let tag = kind as u64 + u64::from(width);
+    fn integer(&mut self, kind: Kind, n: u128) {
         if n >> PAYLOAD_BITS == 0 {
-            self.push(tag << PAYLOAD_BITS | n as u64);
-        } else {
-            self.head(Kind::Wide, tag);
-            self.push(n as u64);
-            if width > 8 {
-                self.push((n >> 64) as u64);
-            }
+            return self.head(kind, n as u64);
+        }
+        let high = (n >> 64) as u64;
+        self.head(Kind::Wide, (kind as u64) << 1 | u64::from(high != 0));
+        self.push(n as u64);
+        if high != 0 {
+            self.push(high);
         }
     }
 
@@ -128,9 +127,9 @@ impl Sink for Words {
     fn put(&mut self, piece: Piece<'_>) {
         match piece {
             Piece::Bool(b) => self.head(Kind::Bool, b.into()),
-            Piece::Unsigned(n, width) => self.integer(Kind::Unsigned, width, n),
-            Piece::Signed(n, width) => {
-                self.integer(Kind::Signed, width, (n << 1 ^ n >> 127) as u128)
+            Piece::Unsigned(n, _) => self.integer(Kind::Natural, n),
+            Piece::Signed(n, _) => {
+                self.integer(if n < 0 { Kind::Negative } else { Kind::Natural }, n.unsigned_abs())
             }
             Piece::F32(x) => self.head(Kind::F32, x.to_bits().into()),
             Piece::F64(x) => {
@@ -142,7 +141,9 @@ impl Sink for Words {
             Piece::Bytes(bytes) => self.bytes(Kind::Bytes, bytes),
             Piece::None => self.head(Kind::None, 0),
             Piece::Some => self.head(Kind::Some, 0),
-            Piece::Name(name) | Piece::Field(name) => self.bytes(Kind::Name, name.as_bytes()),
+            Piece::Name(name) | Piece::Newtype(name) | Piece::Field(name) => {
+                self.bytes(Kind::Name, name.as_bytes())
+            }
             Piece::Variant(name) => self.bytes(Kind::Variant, name.as_bytes()),
             Piece::Open(bracket) => self.head(Kind::Open, bracket as u64),
             Piece::Close(_) => self.head(Kind::Close, 0),

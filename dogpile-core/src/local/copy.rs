@@ -14,7 +14,7 @@ const MAX_USES: u8 = 3;
 pub(crate) struct Label {
     pub(crate) revision: Revision,
     pub(crate) life: Life,
-    size: u32,
+    pub(crate) size: u32,
     /// False if serde had to make the value fit its type. It is then only for direct reads.
     pub(crate) is_exact: bool,
 }

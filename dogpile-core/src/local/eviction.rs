@@ -1,5 +1,7 @@
 //! Keeps a tier within its bounds, and frees what is gone.
 
+use foldhash::HashSet;
+
 use super::frequency::ByFrequency;
 use super::queued::{Queued, seconds};
 use super::recency::ByRecency;
@@ -11,59 +13,75 @@ use crate::telemetry::Event;
 /// A sweep frees this many at least, or a share of all, before it lets others have the lock.
 const SWEEP_AT_LEAST: usize = 1024;
 
-/// Which copy goes when the tier is full.
+/// Which copy goes when the tier is full. It may also name some that have been removed.
 pub(super) enum Order {
     Frequency(ByFrequency),
     Recency(ByRecency),
 }
 
-pub(super) struct Queues {
-    order: Order,
-    pub(super) bytes: usize,
-    max_entries: usize,
-    max_bytes: usize,
-}
-
-impl Queues {
-    pub(super) fn new(order: Order, max_entries: usize, max_bytes: usize) -> Self {
-        Self { order, bytes: 0, max_entries, max_bytes }
-    }
-
-    pub(super) fn fits(&self, size: usize) -> bool {
-        self.max_entries > 0 && size <= self.max_bytes
-    }
-
+impl Order {
     fn len(&self) -> usize {
-        match &self.order {
-            Order::Frequency(order) => order.len(),
-            Order::Recency(order) => order.len(),
+        match self {
+            Self::Frequency(order) => order.len(),
+            Self::Recency(order) => order.len(),
         }
     }
 
+    fn retain(&mut self, stays: impl FnMut(&mut Queued) -> bool) {
+        match self {
+            Self::Frequency(order) => order.retain(stays),
+            Self::Recency(order) => order.retain(stays),
+        }
+    }
+}
+
+/// What a tier holds, or may hold.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Amount {
+    pub(super) entries: usize,
+    pub(super) bytes: usize,
+}
+
+impl Amount {
+    /// Removes the copy, if it is there, and returns its key's fingerprint.
+    fn take_out(&mut self, table: &dyn AnyTable, hash: u64) -> Option<u64> {
+        let (size, fingerprint) = table.remove(hash)?;
+        (self.entries, self.bytes) = (self.entries - 1, self.bytes - size);
+        Some(fingerprint)
+    }
+}
+
+pub(super) struct Queues {
+    order: Order,
+    pub(super) held: Amount,
+}
+
+impl Queues {
+    pub(super) fn new(order: Order) -> Self {
+        Self { order, held: Amount::default() }
+    }
+
     pub(super) fn admit(&mut self, copy: Queued, fingerprint: u64, changes: &Changes) {
+        self.held.entries += 1;
         match &mut self.order {
             Order::Frequency(order) => order.admit(copy, fingerprint),
             Order::Recency(order) => order.admit(copy, changes.now()),
         }
     }
 
-    /// Evicts until `entries` more copies of `bytes` in all would be within the bounds.
-    pub(super) fn make_room(
+    pub(super) fn evict_down_to(
         &mut self,
-        (entries, bytes): (usize, usize),
+        most: Amount,
         tables: &mut Pinned<'_>,
         changes: &Changes,
     ) {
+        let Self { order, held } = self;
         // Hits can add uses as fast as they are spent, so the search needs an end.
-        let mut patience = 4 * self.len();
-        while self.len() + entries > self.max_entries || self.bytes + bytes > self.max_bytes {
+        let mut patience = 4 * order.len();
+        while held.entries > most.entries || held.bytes > most.bytes {
             patience = patience.saturating_sub(1);
-            let Self { order, bytes, .. } = self;
             let evict = |table: &dyn AnyTable, hash| {
-                let (size, fingerprint) = table.remove(hash);
-                table.meter().count(Event::Eviction);
-                *bytes -= size;
-                fingerprint
+                held.take_out(table, hash).inspect(|_| table.meter().count(Event::Eviction))
             };
             let found_one = match order {
                 Order::Frequency(order) => order.spare_or_evict(patience > 0, tables, evict),
@@ -75,27 +93,35 @@ impl Queues {
         }
     }
 
+    /// Removes a copy out of turn. Its place in the order goes once there are many such.
+    pub(super) fn remove(&mut self, table: u32, hash: u64, tables: &mut Pinned<'_>) {
+        self.held.take_out(tables.pin(table), hash);
+        if self.order.len() > 2 * self.held.entries + SWEEP_AT_LEAST {
+            let mut seen = HashSet::default();
+            self.order.retain(|copy| {
+                tables.pin(copy.table).gone_at(copy.hash).is_some()
+                    && seen.insert((copy.table, copy.hash))
+            });
+        }
+    }
+
     /// Removes copies that are gone. True if it stopped early.
     pub(super) fn sweep(&mut self, now: Tick, tables: &mut Pinned<'_>) -> bool {
-        let (mut budget, second) = (SWEEP_AT_LEAST.max(self.len() / 16), seconds(now));
-        let stays = |copy: &mut Queued| {
+        let (mut budget, second) = (SWEEP_AT_LEAST.max(self.order.len() / 16), seconds(now));
+        self.order.retain(|copy| {
             if copy.gone_at > second || budget == 0 {
                 return true;
             }
             let table = tables.pin(copy.table);
             // It may have been replaced since it was queued.
-            let gone_at = table.gone_at(copy.hash);
+            let gone_at = table.gone_at(copy.hash).unwrap_or(Tick::PAST);
             copy.gone_at = seconds(gone_at);
             if gone_at <= now {
-                self.bytes -= table.remove(copy.hash).0;
+                self.held.take_out(table, copy.hash);
                 budget -= 1;
             }
             gone_at > now
-        };
-        match &mut self.order {
-            Order::Frequency(order) => order.retain(stays),
-            Order::Recency(order) => order.retain(stays),
-        }
+        });
         tables.flush_all = true;
         budget == 0
     }

@@ -39,7 +39,7 @@ impl ByFrequency {
         &mut self,
         may_spare: bool,
         tables: &mut Pinned<'_>,
-        evict: impl FnOnce(&dyn AnyTable, u64) -> u64,
+        evict: impl FnOnce(&dyn AnyTable, u64) -> Option<u64>,
     ) -> Option<()> {
         let on_trial = self.trial.len() * 10 >= self.len();
         let copy = if on_trial { &mut self.trial } else { &mut self.main }.pop_front()?;
@@ -48,7 +48,7 @@ impl ByFrequency {
             self.main.push_back(copy);
             return Some(());
         }
-        let fingerprint = evict(table, copy.hash);
+        let Some(fingerprint) = evict(table, copy.hash) else { return Some(()) };
         if self.ghosts.len() < self.len() / 2 {
             self.ghosts = vec![0; self.len()];
         }

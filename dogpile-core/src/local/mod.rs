@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use copy::{Label, LocalCopy};
-use eviction::{Order, Queues};
+use eviction::{Amount, Order, Queues};
 pub(crate) use key::LocalKey;
 use parking_lot::Mutex;
 use queued::Queued;
@@ -27,7 +27,10 @@ use crate::telemetry::Meter;
 /// How often copies that are gone should be freed.
 pub(crate) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(crate) struct Local(Mutex<State>);
+pub(crate) struct Local {
+    state: Mutex<State>,
+    max: Amount,
+}
 
 struct State {
     queues: Queues,
@@ -35,21 +38,25 @@ struct State {
 }
 
 impl Local {
-    pub(crate) fn new(max_entries: usize, max_bytes: usize) -> Self {
-        Self::with(Queues::new(Order::Frequency(Default::default()), max_entries, max_bytes))
+    pub(crate) fn new(entries: usize, bytes: usize) -> Self {
+        Self::with(Order::Frequency(Default::default()), Amount { entries, bytes })
     }
 
     /// One that evicts as `MemoryBackend` does.
-    pub(crate) fn by_recency(max_entries: usize, max_bytes: usize) -> Self {
-        Self::with(Queues::new(Order::Recency(Default::default()), max_entries, max_bytes))
+    pub(crate) fn by_recency(entries: usize, bytes: usize) -> Self {
+        Self::with(Order::Recency(Default::default()), Amount { entries, bytes })
     }
 
-    fn with(queues: Queues) -> Self {
-        Self(Mutex::new(State { queues, tables: [].into() }))
+    fn with(order: Order, max: Amount) -> Self {
+        Self { state: Mutex::new(State { queues: Queues::new(order), tables: [].into() }), max }
+    }
+
+    pub(crate) fn fits(&self, size: u32) -> bool {
+        self.max.entries > 0 && size as usize <= self.max.bytes
     }
 
     pub(crate) fn add_table<T: Cacheable>(&self, meter: Arc<Meter>) -> Arc<Table<T>> {
-        let tables = &mut self.0.lock().tables;
+        let tables = &mut self.state.lock().tables;
         let table = Arc::new(Table::new(meter, tables.len() as u32));
         *tables = tables.iter().cloned().chain([table.clone() as _]).collect();
         table
@@ -60,13 +67,13 @@ impl Local {
     fn locked<R>(&self, change: impl FnOnce(&mut Queues, &mut Pinned<'_>) -> R) -> R {
         let tables;
         let mut pinned;
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         tables = state.tables.clone();
         pinned = Pinned::new(&tables);
         change(&mut state.queues, &mut pinned)
     }
 
-    /// Puts the copy in the place of the key's old one, unless it is too large for the tier.
+    /// Puts a copy that [fits](Self::fits) in the place of the key's old one.
     ///
     /// One that is outdated already is kept too, unless the old one is later: the change may be a
     /// late notice of this very entry, which the next read will show.
@@ -85,20 +92,40 @@ impl Local {
         };
         self.locked(|queues, pinned| {
             pinned.pin(table.number);
-            let Some(copy) = copy.take_if(|new| queues.fits(size) && !is_superseded(new)) else {
+            let Some(copy) = copy.take_if(|new| !is_superseded(new)) else {
                 return;
             };
             match table.with(key, |old| Some(old.pass_uses_to(&copy))) {
-                Some(old_size) => queues.bytes -= old_size,
+                Some(old_size) => queues.held.bytes -= old_size,
                 None => {
-                    queues.make_room((1, size), pinned, changes);
+                    let Amount { entries, bytes } = self.max;
+                    let rest = Amount {
+                        entries: entries.saturating_sub(1),
+                        bytes: bytes.saturating_sub(size),
+                    };
+                    queues.evict_down_to(rest, pinned, changes);
                     let queued = Queued::new(table.number, key.hash_value(), copy.life.gone_at);
                     queues.admit(queued, key.fingerprint(), changes);
                 }
             }
             table.insert(key, copy);
-            queues.bytes += size;
-            queues.make_room((0, 0), pinned, changes);
+            queues.held.bytes += size;
+            queues.evict_down_to(self.max, pinned, changes);
+        });
+    }
+
+    /// Frees the key's copy if it has changed.
+    pub(crate) fn remove_changed<T: Cacheable>(
+        &self,
+        changes: &Changes,
+        table: &Table<T>,
+        key: &LocalKey,
+    ) {
+        self.locked(|queues, pinned| {
+            pinned.pin(table.number);
+            if table.with(key, |copy| Some(copy.validity(changes))) == Some(Validity::Changed) {
+                queues.remove(table.number, key.hash_value(), pinned);
+            }
         });
     }
 
@@ -137,6 +164,9 @@ mod tests {
             local.keep(&changes, &table, &LocalKey::from(&[key][..]), copy);
         }
         local.sweep(at(3000));
-        assert_eq!((Arc::strong_count(&value) - 1, local.0.lock().queues.bytes), (2000, 2000 * 43));
+        assert_eq!(
+            (Arc::strong_count(&value) - 1, local.state.lock().queues.held.bytes),
+            (2000, 2000 * 43)
+        );
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::clock::Tick;
 
-/// Each copy has one.
+/// Each copy has at least one.
 #[derive(Clone, Copy)]
 pub(super) struct Queued {
     pub(super) hash: u64,

@@ -51,7 +51,7 @@ impl ByRecency {
         may_spare: bool,
         tables: &mut Pinned<'_>,
         changes: &Changes,
-        evict: impl FnOnce(&dyn AnyTable, u64) -> u64,
+        evict: impl FnOnce(&dyn AnyTable, u64) -> Option<u64>,
     ) -> Option<()> {
         let Ranked(known, copy) = self.0.pop()?;
         let table = tables.pin(copy.table);

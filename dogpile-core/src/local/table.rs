@@ -81,10 +81,10 @@ pub(super) trait AnyTable: Send + Sync {
 
     fn last_use(&self, hash: u64, changes: &Changes) -> Option<Moment>;
 
-    fn gone_at(&self, hash: u64) -> Tick;
+    fn gone_at(&self, hash: u64) -> Option<Tick>;
 
     /// Returns the copy's size and its key's fingerprint.
-    fn remove(&self, hash: u64) -> (usize, u64);
+    fn remove(&self, hash: u64) -> Option<(usize, u64)>;
 
     fn meter(&self) -> &Meter;
 
@@ -103,15 +103,15 @@ impl<T: Cacheable> AnyTable for Table<T> {
         self.copies.pin().get(&ByHash(hash)).map(|copy| copy.last_use(changes))
     }
 
-    fn gone_at(&self, hash: u64) -> Tick {
-        self.copies.pin().get(&ByHash(hash)).map_or(Tick::PAST, |copy| copy.life.gone_at)
+    fn gone_at(&self, hash: u64) -> Option<Tick> {
+        self.copies.pin().get(&ByHash(hash)).map(|copy| copy.life.gone_at)
     }
 
-    fn remove(&self, hash: u64) -> (usize, u64) {
+    fn remove(&self, hash: u64) -> Option<(usize, u64)> {
         let copies = self.copies.pin();
-        let Some((key, copy)) = copies.remove_entry(&ByHash(hash)) else { return (0, 0) };
+        let (key, copy) = copies.remove_entry(&ByHash(hash))?;
         self.note_removed(copy.size as usize);
-        (copy.size as usize, key.fingerprint())
+        Some((copy.size as usize, key.fingerprint()))
     }
 
     fn meter(&self) -> &Meter {

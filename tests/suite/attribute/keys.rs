@@ -199,6 +199,22 @@ async fn a_map_that_keeps_its_order_keeps_it_in_the_key() {
     );
 }
 
+#[test]
+fn a_type_that_only_sounds_ordered_is_sorted() {
+    #[derive(Serialize)]
+    struct OrderMap {
+        #[serde(flatten)]
+        orders: BTreeMap<u8, u8>,
+    }
+
+    #[cache_on_arguments(namespace = "orders")]
+    #[allow(dead_code)]
+    async fn orders(_all: OrderMap) {}
+
+    let key = orders::cache_key(OrderMap { orders: [(9, 0), (10, 0)].into() });
+    assert_eq!(key.unwrap(), "dogpile:{default:orders(map[10=0,9=0])}");
+}
+
 #[tokio::test]
 async fn a_skipped_type_parameter_is_not_in_the_key() {
     #[cache_on_arguments(namespace = "left_out", skip(db, E))]
@@ -207,7 +223,9 @@ async fn a_skipped_type_parameter_is_not_in_the_key() {
     }
 
     #[cache_on_arguments(namespace = "with_key", key = id, skip(E))]
-    async fn with_key<E>(_db: E, id: u64) {}
+    async fn with_key<E: TryInto<u8>>(db: E, id: u64) -> Result<u8, E::Error> {
+        db.try_into()
+    }
 
     #[cache_on_arguments(namespace = "kept", skip(_db))]
     #[expect(deprecated)]
@@ -217,7 +235,7 @@ async fn a_skipped_type_parameter_is_not_in_the_key() {
         assert_eq!([left_out(1_u8, 1).await, left_out(2_u32, 1).await], [2, 2]);
         left_out::invalidate(0_u32, 1).await.unwrap();
         assert_eq!(left_out(5_u8, 1).await, 6);
-        let _ = (with_key((), 1).await, kept((), 1).await);
+        let _ = (with_key(1_u32, 1).await, kept((), 1).await);
     })
     .await;
     assert_eq!(with_key::cache_key(0_u8, 1).unwrap(), "dogpile:{default:with_key(1)}");

@@ -23,7 +23,7 @@ const GOLDEN_STAMPS: [&str; 5] = [
     "dogpile:{test.eu#0538661423236a5d8df6286a8633369e}:stamp",
 ];
 
-const GOLDEN_SHAPE: u64 = 454_281_827_524_561_166;
+const GOLDEN_SHAPE: u64 = 4_695_030_313_883_900_410;
 
 /// Format version 1. Every later release must go on reading exactly this.
 #[tokio::test]
@@ -139,12 +139,16 @@ struct EveryKind {
     numbers: (bool, char, u8, i64, f32, f64),
     lists: (String, Vec<u8>, Vec<()>, std::collections::HashSet<u8>),
     maps: (std::collections::BTreeMap<u8, u8>, indexmap::IndexMap<u8, u8>),
+    newtype: Meters,
     choices: (Option<u8>, Option<Result<u8, u8>>),
     #[serde(skip_serializing_if = "Option::is_none")]
     omitted: Option<u8>,
     #[serde(skip)]
     skipped: u8,
 }
+
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+struct Meters(u8);
 
 /// An entry whose digest of field names and types came out differently would not be used.
 #[tokio::test]

@@ -65,6 +65,20 @@ async fn a_direct_get_still_reads_one_as_a_list() {
 }
 
 #[tokio::test]
+async fn also_into_a_type_that_takes_no_bytes() {
+    data! {
+        #[serde(untagged)]
+        enum Buffered { Only(Vec<(u64, i16, f64, String, Vec<u8>)>) }
+    }
+    let fleet = Fleet::memory();
+    let rows = Vec::from_iter((0..20).map(|n| {
+        (1 << (3 * n), -50 * n, 0.5, "x".repeat(20 * n as usize), noise(20 * n as usize))
+    }));
+    fleet.host().set("k", rows.clone(), &lasting()).await.unwrap();
+    assert_eq!(fleet.host().get("k").await.unwrap(), Some(Buffered::Only(rows)));
+}
+
+#[tokio::test]
 async fn where_serde_cannot_read_bytes_they_are_still_shared() {
     assert_eq!(
         loads!(Tagged::Blob { data: noise(1000) } => Tagged, codec = dogpile::MessagePack),

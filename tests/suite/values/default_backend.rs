@@ -72,6 +72,35 @@ async fn the_least_recently_used_go_at_the_backends_bound() {
 }
 
 #[tokio::test]
+async fn an_invalidated_value_takes_no_room() {
+    let (host, len) = (region(Config::new()), 1 << 20);
+    text(&host, 0, len).await;
+    for (id, len) in (1..300).map(|id| (id, len)).chain([(1, 1); 3000]) {
+        text(&host, id, len).await;
+        text::invalidate(&host, id, len).await.unwrap();
+    }
+    assert!(text::peek(&host, 0, len).await.is_some() && host.stats().evictions == 0);
+}
+
+#[tokio::test]
+async fn functions_with_one_namespace_share_a_value_whatever_their_integer_types() {
+    #[cache_on_arguments(namespace = "name")]
+    async fn narrow(_id: i32) -> u8 {
+        1
+    }
+
+    #[cache_on_arguments(namespace = "name")]
+    async fn wide(_id: u64) -> u8 {
+        2
+    }
+
+    assert_eq!(
+        isolated(async { [narrow(7).await, wide(7).await, wide(8).await, narrow(-8).await] }).await,
+        [1, 1, 2, 1]
+    );
+}
+
+#[tokio::test]
 async fn max_value_bytes_still_holds() {
     let host = region(Config::new().max_value_bytes(100));
     for len in [99, 99, 100, 100] {
@@ -110,7 +139,10 @@ async fn a_saved_value_is_never_missing_for_a_moment() {
 fn spawn_reader(host: Region) -> tokio::task::JoinHandle<()> {
     tokio::spawn(async move {
         for _ in 0..20_000 {
-            assert_eq!(text(&host, 0, 0).await, "y");
+            assert_eq!(
+                (text(&host, 0, 0).await, text::peek(&host, 0, 0).await),
+                ("y".into(), Some("y".into()))
+            );
         }
     })
 }

@@ -39,6 +39,9 @@ release!(renamed { id: u32, #[serde(alias = "age")] years: u8 } { id: 1, years: 
 release!(as_text { id: String, age: u8 } { id: "5".into(), age: 2 });
 release!(as_float { id: f64, age: u8 } { id: 5.5, age: 2 });
 release!(widened { id: u64, age: u8 } { id: 5, age: 2 });
+data! { struct Cents(u32); struct Dollars(u32); }
+release!(in_cents { price: super::Cents } { price: super::Cents(1200) });
+release!(in_dollars { price: super::Dollars } { price: super::Dollars(12) });
 release!(tagged { id: String } { id: "5".into() }, tags = ["new"]);
 release!(tagged_before { id: u8 } { id: 5 }, tags = ["old"]);
 
@@ -65,6 +68,22 @@ on_both_backends! {
             )*};
         }
         check!(added optional omitted skipped removed renamed as_text as_float widened);
+    }
+
+    async fn a_host_that_cannot_keep_its_value_replaces_the_entry(fleet: Fleet) {
+        for (config, expected) in [(Config::new().local_max_entries(0), 1), (Config::new().local_max_bytes(10), 2)] {
+            let (a, b) = (fleet.strict_host(), fleet.host_with(config));
+            old::user::refresh(&a).await;
+            for _ in 0..10 {
+                assert_eq!(added::user(&b).await, [added::value()]);
+            }
+            assert_eq!(b.stats().loads, expected);
+        }
+    }
+
+    async fn nor_is_one_with_another_newtype(fleet: Fleet) {
+        in_cents::user(&fleet.host()).await;
+        assert_eq!(in_dollars::user(&fleet.host()).await, [in_dollars::value()]);
     }
 
     async fn the_order_of_fields_does_not_matter(fleet: Fleet) {

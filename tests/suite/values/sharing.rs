@@ -1,5 +1,6 @@
 //! Which values are shared. One load means that it was, and two that each host kept its own.
 
+use std::cell::Cell;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 
@@ -103,6 +104,21 @@ async fn an_id_only_partial_eq_lets_no_change_through() {
 }
 
 #[tokio::test]
+async fn nor_does_it_without_debug_to_gainsay_it() {
+    #[derive(Clone, Serialize, Deserialize)]
+    struct AllEqual(Option<Option<u8>>);
+
+    impl PartialEq for AllEqual {
+        fn eq(&self, _: &Self) -> bool {
+            true
+        }
+    }
+
+    let (results, loads) = four_calls!(Config::new(), AllEqual(Some(None)) => AllEqual);
+    assert!(results.iter().all(|it| it.0 == Some(None)) && loads == 2);
+}
+
+#[tokio::test]
 async fn nan_is_no_difference_and_hides_none() {
     data! {
         struct Reading { level: f64, #[serde(skip)] key: f32 }
@@ -113,6 +129,23 @@ async fn nan_is_no_difference_and_hides_none() {
         assert!(results.iter().all(|result| format!("{result:?}") == shown));
         assert_eq!(loads, expected, "{shown}");
     }
+}
+
+#[tokio::test]
+async fn a_value_without_a_nan_is_not_compared_with_itself() {
+    thread_local!(static WOULD_HANG: Cell<bool> = const { Cell::new(false) });
+
+    #[derive(Clone, Debug, Serialize, Deserialize)]
+    struct Locking((), #[serde(skip)] u8);
+
+    impl PartialEq for Locking {
+        fn eq(&self, other: &Self) -> bool {
+            WOULD_HANG.set(WOULD_HANG.get() || std::ptr::eq(self, other));
+            self.1 == other.1
+        }
+    }
+
+    assert_eq!((loads!(Locking((), 1) => Locking), WOULD_HANG.get()), (2, false));
 }
 
 #[tokio::test]

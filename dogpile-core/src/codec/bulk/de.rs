@@ -30,21 +30,13 @@ impl<'de, X: Deserializer<'de>> Deserializer<'de> for Reading<X> {
         deserialize_i8(); deserialize_i16(); deserialize_i32(); deserialize_i64(); deserialize_i128();
         deserialize_str(); deserialize_string(); deserialize_bytes(); deserialize_byte_buf();
         deserialize_option(); deserialize_unit(); deserialize_map();
-        deserialize_identifier(); deserialize_ignored_any();
+        deserialize_any(); deserialize_identifier(); deserialize_ignored_any();
         deserialize_unit_struct(name: Name);
         deserialize_newtype_struct(name: Name);
         deserialize_tuple(len: usize);
         deserialize_tuple_struct(name: Name, len: usize);
         deserialize_struct(name: Name, fields: Names);
         deserialize_enum(name: Name, variants: Names);
-    }
-
-    /// A JSON value takes no bytes. Asked for a list, rmp-serde gives them as one, and all else as it is.
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, X::Error> {
-        if type_name::<V::Value>() == type_name::<serde_json::Value>() {
-            return self.0.deserialize_seq(Reading(visitor));
-        }
-        self.0.deserialize_any(Reading(visitor))
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, X::Error> {

@@ -4,7 +4,12 @@
 //! value and rmp-serde, and pass everything else through. rmp-serde alone also reads what they write.
 
 mod de;
+mod lists;
 mod ser;
 
 pub(super) use de::Reading;
+pub(super) use lists::as_lists;
 pub(super) use ser::Writing;
+
+/// A shorter vector stays a list, which costs little. A UUID's or a `u128`'s bytes are shorter.
+const SHORTEST: usize = 32;

@@ -1,9 +1,7 @@
 use serde::ser::{self, Serialize, Serializer};
 
+use super::SHORTEST;
 use crate::key::{as_byte_vector, copy_byte_vector, is_byte_vector};
-
-/// A shorter vector stays a list, which costs little and can be read as any type.
-const SHORTEST: usize = 32;
 
 /// Wraps a value, a serializer or a part of one.
 pub(in crate::codec) struct Writing<X> {
