@@ -72,5 +72,6 @@ pub(crate) fn run() {
     println!("|---|--:|--:|--:|--:|--:|");
     row("`Vec<u8>` of 256 KiB", data.clone());
     row("The same in a struct", File { name: "file".into(), data });
+    row("A `String` of 256 KiB", "x".repeat(LEN));
     row("100 structs with strings and lists", Vec::from_iter((0..100).map(person)));
 }

@@ -14,7 +14,7 @@ use super::{Encoded, Encoding, Format, Limits, Shape, Undecodable, Unfit, bulk, 
 use crate::error::BoxError;
 use crate::key::WalkError;
 
-/// From this many raw bytes on, printing a value costs far more than all else that is done with it.
+/// From this much bulk on, printing a value costs far more than all else that is done with it.
 const BULKY: usize = 4096;
 
 /// A type's codec and comparisons as plain functions, so that the flow is not compiled once for each.
@@ -190,7 +190,7 @@ impl<T> Coder<T> {
         let before = (serde.survey)(value, limits.max_depth)?;
         let mut results = dialects
             .iter()
-            .filter(|dialect| **dialect != Dialect::PlainMessagePack || before.bytes > 0)
+            .filter(|dialect| **dialect != Dialect::PlainMessagePack || before.bulk > 0)
             .map(|dialect| self.by_one(serde, value, before, *dialect, limits));
         results.next().unwrap_or(Err(Unfit::ChangedForSerde)).or_else(|why| match why {
             Unfit::TooLarge { .. } => Err(why),
@@ -214,7 +214,7 @@ impl<T> Coder<T> {
         // A `PartialEq` that notices one bit of the bulk does not go by an id alone.
         let is_thorough = |equals: EqFn<T>| {
             let altered = |bytes: &[u8]| (serde.read)(encoding, bytes).ok();
-            before.bytes >= BULKY
+            before.bulk >= BULKY
                 && written.with_a_bit_flipped(altered).is_some_and(|it| !equals(value, &it))
         };
         let testimony =
@@ -227,7 +227,7 @@ impl<T> Coder<T> {
     }
 
     fn shape(&self, survey: Survey, debug_fields: impl FnOnce() -> u64) -> Shape {
-        let fields = if survey.bytes < BULKY { debug_fields() } else { 0 };
+        let fields = if survey.bulk < BULKY { debug_fields() } else { 0 };
         Shape(mix(mix(survey.shape, fields), self.is_lossy.into()))
     }
 

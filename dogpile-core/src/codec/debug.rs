@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use super::digest::{Order, Tree, mix};
+use super::digest::{Order, Tree, of_bytes, of_name};
 
 /// A level of the value can open a few brackets.
 const BRACKETS_PER_LEVEL: usize = 4;
@@ -28,16 +28,14 @@ pub(super) fn print<T>(
     let max_depth = BRACKETS_PER_LEVEL * (usize::from(max_depth) + 16);
     let mut reader = Reader { max_len, max_depth, ..Reader::default() };
     write!(reader, "{}", fmt::from_fn(|f| debug(value, f))).ok()?;
+    reader.end_word();
     Some(Printed { digest: reader.tree.finish(), len: reader.len, fields: reader.fields })
 }
 
 #[derive(Clone, Copy, Default)]
 enum Within {
-    /// Between words.
     #[default]
-    Gap,
-    /// With its digest so far, if it can still be a field's name.
-    Word(Option<u64>),
+    Code,
     Quote(u8),
     Escape(u8),
 }
@@ -46,6 +44,8 @@ enum Within {
 struct Reader {
     tree: Tree,
     within: Within,
+    /// What has been read since the last space, comma or bracket outside quotes.
+    word: Vec<u8>,
     fields: u64,
     len: usize,
     max_len: usize,
@@ -53,31 +53,57 @@ struct Reader {
 }
 
 impl Reader {
-    #[inline]
-    fn read(&mut self, byte: u8) -> Within {
-        use Within::{Escape, Gap, Quote, Word};
-        match (self.within, byte) {
-            (Gap | Word(_), b',') => self.tree.end_member(),
-            // Only some members have a space before them, and the last may have one after it.
-            (Gap | Word(_), b' ' | b'}' | b')' | b']') => {}
-            _ => self.tree.put(byte.into()),
+    fn end_word(&mut self) {
+        if !self.word.is_empty() {
+            self.tree.put(of_bytes(&self.word));
+            self.word.clear();
         }
-        match (self.within, byte) {
-            (Escape(quote), _) => return Quote(quote),
-            (Quote(quote), b'\\') => return Escape(quote),
-            (Quote(quote), _) if byte != quote => return Quote(quote),
-            (Quote(_), _) => {}
-            (_, b'"') | (Gap, b'\'') => return Quote(byte),
-            (_, b'{') => self.tree.open(Order::Any),
-            (_, b'(' | b'[') => self.tree.open(Order::Counts),
-            (_, b'}' | b')' | b']') => self.tree.close(),
-            (_, b' ' | b',') => {}
-            (Word(Some(name)), b':') => self.fields = self.fields.wrapping_add(name),
-            (Gap, b'a'..=b'z' | b'_') => return Word(Some(mix(0, byte.into()))),
-            (Word(Some(name)), _) => return Word(Some(mix(name, byte.into()))),
-            (Gap | Word(None), _) => return Word(None),
+    }
+
+    /// Reads the text up to and including the next byte that means something, and returns the rest.
+    fn read<'a>(&mut self, text: &'a [u8]) -> &'a [u8] {
+        let at = match self.within {
+            Within::Code => text.iter().position(|byte| {
+                matches!(
+                    byte,
+                    b' ' | b',' | b':' | b'"' | b'\'' | b'{' | b'}' | b'(' | b')' | b'[' | b']'
+                )
+            }),
+            Within::Quote(quote) => text.iter().position(|byte| *byte == quote || *byte == b'\\'),
+            Within::Escape(_) => Some(0),
+        };
+        let (plain, rest) = text.split_at(at.unwrap_or(text.len()));
+        self.word.extend_from_slice(plain);
+        let Some((&byte, rest)) = rest.split_first() else { return rest };
+        self.within = match self.within {
+            Within::Code => self.read_code(byte),
+            Within::Quote(quote) if byte != quote => Within::Escape(quote),
+            Within::Quote(_) => Within::Code,
+            Within::Escape(quote) => Within::Quote(quote),
+        };
+        if !matches!(self.within, Within::Code) {
+            self.word.push(byte);
         }
-        Gap
+        rest
+    }
+
+    fn read_code(&mut self, byte: u8) -> Within {
+        // An apostrophe inside a word opens nothing.
+        if byte == b'"' || (byte == b'\'' && self.word.is_empty()) {
+            return Within::Quote(byte);
+        }
+        if let (b':', [b'a'..=b'z' | b'_', ..]) = (byte, &self.word[..]) {
+            self.fields = self.fields.wrapping_add(of_name(&self.word));
+        }
+        self.end_word();
+        match byte {
+            b',' => self.tree.end_member(),
+            b'{' => self.tree.open(Order::Any),
+            b'(' | b'[' => self.tree.open(Order::Counts),
+            b'}' | b')' | b']' => self.tree.close(),
+            _ => {}
+        }
+        Within::Code
     }
 }
 
@@ -87,7 +113,10 @@ impl Write for Reader {
         if self.len > self.max_len || self.tree.depth() > self.max_depth {
             return Err(fmt::Error);
         }
-        text.bytes().for_each(|byte| self.within = self.read(byte));
+        let mut rest = text.as_bytes();
+        while !rest.is_empty() {
+            rest = self.read(rest);
+        }
         Ok(())
     }
 }
@@ -107,6 +136,7 @@ mod tests {
             (r#"{'"', '{', "\"}", 'x'}"#, r#"{'x', "\"}", '{', '"'}"#, true),
             ("{1: 2, 3: 4}", "{1: 4, 3: 2}", false),
             ("[1, 2]", "[2, 1]", false),
+            ("1", "2", false),
             ("{(1, 2)}", "{(2, 1)}", false),
             (r#""{a,b}""#, r#""{b,a}""#, false),
             (r#"" a""#, r#""a ""#, false),

@@ -8,6 +8,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use super::bulk::{Reading, Writing};
+use super::survey::LONG;
 use super::{Encoding, Format, Limits, Undecodable, Unfit, parse_counter};
 use crate::error::BoxError;
 
@@ -60,7 +61,7 @@ impl Written {
         &mut self,
         read: impl FnOnce(&[u8]) -> Option<R>,
     ) -> Option<R> {
-        let at = self.longest.clone().nth(1023)?;
+        let at = self.longest.clone().nth(LONG - 1)?;
         self.bytes[at] ^= 1;
         let result = read(&self.bytes);
         self.bytes[at] ^= 1;

@@ -5,6 +5,9 @@ use serde::Serialize;
 use super::digest::{self, Order, Tree, mix};
 use crate::key::{Bracket, Piece, Sink, WalkError, describe};
 
+/// Longer than an id or a name.
+pub(super) const LONG: usize = 1024;
+
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Survey {
     /// Equal for values that describe themselves alike. Maps and hash sets have no order.
@@ -13,8 +16,8 @@ pub(super) struct Survey {
     pub(super) in_any_order: u64,
     /// Of field names and types alone, omitted fields included.
     pub(super) shape: u64,
-    /// How much of it is raw bytes.
-    pub(super) bytes: usize,
+    /// How much of it is raw bytes or long strings.
+    pub(super) bulk: usize,
     pub(super) has_nan: bool,
 }
 
@@ -67,9 +70,12 @@ impl Sink for Surveyor {
             Piece::F32(x) => self.float(2, x.into()),
             Piece::F64(x) => self.float(3, x),
             Piece::Char(c) => self.leaf(4, c.into()),
-            Piece::Str(text) => self.leaf(5, digest::of_bytes(text.as_bytes())),
+            Piece::Str(text) => {
+                self.survey.bulk += if text.len() >= LONG { text.len() } else { 0 };
+                self.leaf(5, digest::of_bytes(text.as_bytes()));
+            }
             Piece::Bytes(bytes) => {
-                self.survey.bytes += bytes.len();
+                self.survey.bulk += bytes.len();
                 self.leaf(6, digest::of_bytes(bytes));
             }
             Piece::None => self.leaf(7, 0),
@@ -110,9 +116,9 @@ impl Sink for Surveyor {
     }
 
     fn put_part(&mut self, part: &Survey) {
-        let Survey { exact, shape, bytes, has_nan, .. } = &mut self.survey;
+        let Survey { exact, shape, bulk, has_nan, .. } = &mut self.survey;
         (*exact, *shape) = (mix(*exact, part.exact), shape.wrapping_add(part.shape));
-        *bytes += part.bytes;
+        *bulk += part.bulk;
         *has_nan |= part.has_nan;
         self.in_any_order.put(part.in_any_order);
     }

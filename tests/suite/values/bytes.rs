@@ -91,15 +91,16 @@ async fn a_large_one_is_not_printed_when_partial_eq_looks_at_it() {
     thread_local!(static PRINTS: Cell<u32> = const { Cell::new(0) });
 
     #[derive(Clone, PartialEq, Serialize, Deserialize)]
-    struct Image(Vec<u8>, #[serde(skip)] u8);
+    struct Image<T>(T, #[serde(skip)] u8);
 
-    impl fmt::Debug for Image {
+    impl<T: fmt::Debug> fmt::Debug for Image<T> {
         fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
             PRINTS.set(PRINTS.get() + 1);
             self.0.fmt(f)
         }
     }
 
-    assert_eq!((loads!(Image(noise(10_000), 0) => Image), PRINTS.get()), (1, 0));
-    assert_eq!(loads!(Image(noise(10_000), 1) => Image), 2);
+    assert_eq!((loads!(Image(noise(10_000), 0) => Image<Vec<u8>>), PRINTS.get()), (1, 0));
+    assert_eq!((loads!(Image("é".repeat(5000), 0) => Image<String>), PRINTS.get()), (1, 0));
+    assert_eq!(loads!(Image(noise(10_000), 1) => Image<Vec<u8>>), 2);
 }
