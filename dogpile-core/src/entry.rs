@@ -246,13 +246,13 @@ impl Entry {
         let from_the_future = born > backend_now + CLOCK_TOLERANCE;
         let born = now - backend_now.saturating_sub(born);
         let mut life = Life {
-            halfway: born + fresh / 2,
+            no_refresh_before: born + fresh / 2,
             fresh_until: born + fresh,
             gone_at: born + fresh + stale,
             load_micros: fields.get_u32(),
         };
         if self.bytes[EXPIRED_AT] != 0 || from_the_future {
-            (life.halfway, life.fresh_until) = (Tick::PAST, Tick::PAST);
+            (life.no_refresh_before, life.fresh_until) = (Tick::PAST, Tick::PAST);
             if stale.is_zero() || from_the_future {
                 life.gone_at = Tick::PAST;
             }

@@ -8,8 +8,8 @@ use crate::options::Spans;
 /// An entry's deadlines on the local clock.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Life {
-    /// No early refresh happens before this.
-    pub(crate) halfway: Tick,
+    /// Halfway through its fresh time, or later.
+    pub(crate) no_refresh_before: Tick,
     pub(crate) fresh_until: Tick,
     pub(crate) gone_at: Tick,
     pub(crate) load_micros: u32,
@@ -32,7 +32,7 @@ impl Life {
     /// The earlier of each deadline.
     pub(crate) fn within(self, other: Self) -> Self {
         Self {
-            halfway: self.halfway.min(other.halfway),
+            no_refresh_before: self.no_refresh_before.min(other.no_refresh_before),
             fresh_until: self.fresh_until.min(other.fresh_until),
             gone_at: self.gone_at.min(other.gone_at),
             ..self
@@ -42,9 +42,9 @@ impl Life {
     /// What it would be if the entry had been stored with the `shorter` spans.
     pub(crate) fn shortened(self, stored: Spans, shorter: Spans) -> Self {
         let born = self.gone_at - stored.total();
-        let [halfway, fresh_until, gone_at] =
+        let [no_refresh_before, fresh_until, gone_at] =
             [shorter.fresh / 2, shorter.fresh, shorter.total()].map(|span| born + span);
-        self.within(Self { halfway, fresh_until, gone_at, ..self })
+        self.within(Self { no_refresh_before, fresh_until, gone_at, ..self })
     }
     fn weighted_load(&self, weight: f64) -> Duration {
         Duration::from_micros(self.load_micros.into()).mul_f64(weight)
@@ -52,7 +52,7 @@ impl Life {
 
     /// Until this moment the entry is `Fresh` whatever is drawn.
     pub(crate) fn no_refresh_until(&self, beta: f64) -> Tick {
-        (self.fresh_until - self.weighted_load(beta * FURTHEST)).max(self.halfway)
+        (self.fresh_until - self.weighted_load(beta * FURTHEST)).max(self.no_refresh_before)
     }
 
     /// `draw` yields a uniform number from 0 to 1.
@@ -86,7 +86,12 @@ mod tests {
 
     fn life(load_secs: u32) -> Life {
         let load_micros = load_secs * 1_000_000;
-        Life { halfway: at(50.0), fresh_until: at(100.0), gone_at: at(200.0), load_micros }
+        Life {
+            no_refresh_before: at(50.0),
+            fresh_until: at(100.0),
+            gone_at: at(200.0),
+            load_micros,
+        }
     }
 
     #[test]

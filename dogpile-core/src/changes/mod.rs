@@ -24,7 +24,8 @@ pub(crate) struct Moment(u64);
 #[derive(Clone, PartialEq)]
 pub(crate) struct Watches {
     pub(crate) key: Watch,
-    pub(crate) groups: Arc<[Watch]>,
+    /// A thin pointer, since every copy has one.
+    pub(crate) groups: Arc<Vec<Watch>>,
 }
 
 /// When a value was last seen to be right. Each part is noted *before* the operation in question.
@@ -72,7 +73,7 @@ impl Changes {
 
     /// Watch a key before beginning anything that depends on it.
     pub(crate) fn watch(&self, key: &Key) -> Watch {
-        self.registry.watch(key)
+        self.registry.watch(key.as_str())
     }
 
     fn advance(&self) -> u64 {
@@ -93,7 +94,7 @@ impl Changes {
     }
 
     pub(crate) fn validity(&self, watches: &Watches, observed: Observed) -> Validity {
-        let mut all = std::iter::once(&watches.key).chain(&*watches.groups);
+        let mut all = std::iter::once(&watches.key).chain(watches.groups.iter());
         if all.any(|watch| watch.0.changed.load(SeqCst) > observed.began.0) {
             Validity::Changed
         } else if self.recheck.load(SeqCst) > observed.asked.0
@@ -177,7 +178,7 @@ mod tests {
         let clock = ManualClock::new();
         let changes = Changes::new(Clock::Manual(clock.clone()), SECOND);
         let [key, group] = ["key", "group"].map(|key| changes.watch(&key.into()));
-        (changes, Watches { key, groups: [group].into() }, clock)
+        (changes, Watches { key, groups: vec![group].into() }, clock)
     }
 
     #[test]
@@ -223,6 +224,6 @@ mod tests {
         drop(watches);
         assert!(changes.registry.with("key", |it| it.is_some()));
         drop(second);
-        assert!(changes.registry.with("key", |it| it.is_none()));
+        assert_eq!(changes.registry.len(), 0);
     }
 }

@@ -1,29 +1,30 @@
 //! The keys that copies and operations depend on, each with the moment of its last change.
+//!
+//! A key is known by a secret 64-bit hash, since its text would be a fifth of a copy's memory. Two
+//! keys with one hash would cost each other a recheck, and no more.
 
 use std::hash::BuildHasher;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Weak};
 
-use foldhash::fast::RandomState;
-use hashbrown::HashTable;
+use foldhash::HashMap;
+use foldhash::quality::RandomState;
 use parking_lot::Mutex;
-
-use crate::key::Key;
 
 #[derive(Default)]
 pub(super) struct Registry {
-    keys: Mutex<HashTable<Arc<Watched>>>,
+    keys: Mutex<HashMap<u64, Weak<Watched>>>,
     hasher: RandomState,
 }
 
 pub(super) struct Watched {
     pub(super) changed: AtomicU64,
-    watches: AtomicU32,
-    key: Key,
+    id: u64,
     registry: Arc<Registry>,
 }
 
 /// While it lasts, every change to its key is remembered.
+#[derive(Clone)]
 pub(crate) struct Watch(pub(super) Arc<Watched>);
 
 impl Registry {
@@ -33,36 +34,27 @@ impl Registry {
     }
 
     /// Runs `work` with the registry locked, on the key's record if it is watched.
-    pub(super) fn with<R>(&self, key: &str, work: impl FnOnce(Option<&Arc<Watched>>) -> R) -> R {
-        let hash = self.hasher.hash_one(key);
-        work(self.keys.lock().find(hash, |watched| watched.key.as_str() == key))
+    pub(super) fn with<R>(&self, key: &str, work: impl FnOnce(Option<&Watched>) -> R) -> R {
+        // Dropped after the lock, which it takes if it is the last.
+        let watched;
+        let (id, keys) = (self.hasher.hash_one(key), self.keys.lock());
+        watched = keys.get(&id).and_then(Weak::upgrade);
+        work(watched.as_deref())
     }
 
-    pub(super) fn watch(self: &Arc<Self>, key: &Key) -> Watch {
-        let (hash, mut keys) = (self.hasher.hash_one(key), self.keys.lock());
-        let entry = keys.entry(hash, |it| it.key == *key, |it| self.hasher.hash_one(&it.key));
-        let entry = entry.or_insert_with(|| {
-            let (changed, watches) = Default::default();
-            Arc::new(Watched { changed, watches, key: key.clone(), registry: self.clone() })
-        });
-        Watch::new(entry.get())
-    }
-}
-
-impl Watch {
-    fn new(watched: &Arc<Watched>) -> Self {
-        watched.watches.fetch_add(1, SeqCst);
-        Self(watched.clone())
+    pub(super) fn watch(self: &Arc<Self>, key: &str) -> Watch {
+        let (id, mut keys) = (self.hasher.hash_one(key), self.keys.lock());
+        let listed = keys.entry(id).or_default();
+        Watch(listed.upgrade().unwrap_or_else(|| {
+            let new = Arc::new(Watched { changed: AtomicU64::new(0), id, registry: self.clone() });
+            *listed = Arc::downgrade(&new);
+            new
+        }))
     }
 
-    pub(crate) fn key(&self) -> &Key {
-        &self.0.key
-    }
-}
-
-impl Clone for Watch {
-    fn clone(&self) -> Self {
-        Self::new(&self.0)
+    #[cfg(test)]
+    pub(super) fn len(&self) -> usize {
+        self.keys.lock().len()
     }
 }
 
@@ -72,17 +64,12 @@ impl PartialEq for Watch {
     }
 }
 
-impl Drop for Watch {
+impl Drop for Watched {
     fn drop(&mut self) {
-        let Watched { watches, key, registry, .. } = &*self.0;
-        if watches.fetch_sub(1, SeqCst) > 1 {
-            return;
-        }
-        let (hash, mut keys) = (registry.hasher.hash_one(key), registry.keys.lock());
-        // Someone may have begun to watch it since.
-        let is_unwatched = |it: &_| Arc::ptr_eq(it, &self.0) && watches.load(SeqCst) == 0;
-        if let Ok(entry) = keys.find_entry(hash, is_unwatched) {
-            entry.remove();
+        let mut keys = self.registry.keys.lock();
+        // Someone may have begun to watch the key since.
+        if keys.get(&self.id).is_some_and(|listed| listed.strong_count() == 0) {
+            keys.remove(&self.id);
         }
     }
 }

@@ -122,7 +122,7 @@ mod tests {
         let host = Host::new(Names::new("", ""), Telemetry::new("").meter(""), changes);
         let (memory, config) = (Arc::new(MemoryBackend::new()), Config::new().breaker_failures(1));
         let Failover { primary, .. } = &Failover::new(memory.clone(), memory, &host, &config);
-        let watches = Watches { key: host.changes.watch(&"key".into()), groups: [].into() };
+        let watches = Watches { key: host.changes.watch(&"key".into()), groups: Arc::default() };
         primary.run(&host.meter, async { Err::<(), _>(unavailable()) }).await.unwrap_err();
         let observed = host.changes.begin();
         for expected in [(false, Validity::Current), (true, Validity::Unconfirmed)] {

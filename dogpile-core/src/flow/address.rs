@@ -24,7 +24,7 @@ pub(crate) struct Groups {
     /// tag in each of those regions. Entries record the stamps in this order.
     pub(super) keys: Arc<[Key]>,
     pub(super) tags: Vec<Tag>,
-    watches: Arc<[Watch]>,
+    watches: Arc<Vec<Watch>>,
     path: RegionPath,
     function: Option<String>,
 }
@@ -46,7 +46,7 @@ impl Groups {
         let regions = levels().map(|level| names.region_stamp(level));
         let function_stamp = function.map(|function| names.function_stamp(path, function));
         let keys: Arc<[Key]> = regions.chain(function_stamp).chain(tagged).collect();
-        let watches = keys.iter().map(|key| engine.changes().watch(key)).collect();
+        let watches = Arc::new(keys.iter().map(|key| engine.changes().watch(key)).collect());
         let (tags, path, function) = (tags.to_vec(), path.clone(), function.map(Into::into));
         Ok(Arc::new(Self { keys, tags, watches, path, function }))
     }
@@ -54,6 +54,7 @@ impl Groups {
 
 #[derive(Clone)]
 pub(crate) struct Address {
+    key: Key,
     pub(super) groups: Arc<Groups>,
     pub(super) watches: Watches,
 }
@@ -71,11 +72,11 @@ pub(crate) struct Fetched {
 impl Address {
     pub(crate) fn new(engine: &Engine, key: &Key, groups: Arc<Groups>) -> Self {
         let watches = Watches { key: engine.changes().watch(key), groups: groups.watches.clone() };
-        Self { groups, watches }
+        Self { key: key.clone(), groups, watches }
     }
 
     pub(crate) fn key(&self) -> &Key {
-        self.watches.key.key()
+        &self.key
     }
 
     /// The same key with these tags.

@@ -135,7 +135,7 @@ fn current_copy<T: Cacheable>(call: &Call<T>) -> Option<(Found<T>, Revision)> {
             (copy.observed.get(), is_nested && !nesting::needs_no_check(&copy.revision));
         let can_be_checked = || {
             let is_stored = copy.is_shared() && copy.revision.value_id().is_some();
-            let has_time = call.now() + TIME_FOR_A_CHECK < copy.no_refresh_until;
+            let has_time = call.now() + TIME_FOR_A_CHECK < copy.life.no_refresh_before;
             is_stored && has_time && call.engine.failover.primary.is_usable()
         };
         if changes.validity(&copy.watches, observed) != Validity::Current

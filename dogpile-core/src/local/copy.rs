@@ -41,9 +41,8 @@ pub(crate) struct LocalCopy<T> {
     pub(crate) is_exact: bool,
     pub(super) size: u32,
     pub(crate) observed: AtomicObserved,
-    /// Until then it is fresh, and no call needs to consider a refresh.
-    pub(crate) no_refresh_until: Tick,
     pub(crate) revision: Revision,
+    /// With its `beta` applied, so that no call need consider a refresh before `no_refresh_before`.
     pub(crate) life: Life,
     pub(crate) watches: Watches,
     /// A refresh is in other hands or has just failed, and need not be tried until then.
@@ -60,7 +59,6 @@ impl<T> LocalCopy<T> {
     ) -> Self {
         Self {
             value,
-            no_refresh_until: life.no_refresh_until(beta),
             hit_until: AtomicTick::default(),
             checked_at: AtomicU64::default(),
             uses: AtomicU8::new(0),
@@ -69,7 +67,7 @@ impl<T> LocalCopy<T> {
             size,
             observed: AtomicObserved::new(observed),
             revision,
-            life,
+            life: Life { no_refresh_before: life.no_refresh_until(beta), ..life },
             watches,
             retry_at: AtomicTick::default(),
         }
@@ -101,7 +99,7 @@ impl<T> LocalCopy<T> {
     #[cold]
     fn check(&self, changes: &Changes, now: Tick, latest: u64) -> bool {
         let observed = self.observed.get();
-        let until = self.no_refresh_until.min(observed.trusted_until);
+        let until = self.life.no_refresh_before.min(observed.trusted_until);
         let is_a_hit = self.is_exact
             && now < until
             && changes.validity(&self.watches, observed) == Validity::Current;

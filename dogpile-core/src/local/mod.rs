@@ -150,10 +150,14 @@ mod tests {
         let changes = Changes::new(Default::default(), Duration::ZERO);
         let at = |secs| Tick::PAST + Duration::from_secs(secs);
         for key in 1..=5000 {
-            let life =
-                Life { halfway: at(0), fresh_until: at(0), gone_at: at(key), load_micros: 0 };
+            let life = Life {
+                no_refresh_before: at(0),
+                fresh_until: at(0),
+                gone_at: at(key),
+                load_micros: 0,
+            };
             let entry = Entry::parse([&b"\x01dp\0\x01"[..], &[0; 38]].concat().into()).unwrap();
-            let watches = Watches { key: changes.watch(&"".into()), groups: [].into() };
+            let watches = Watches { key: changes.watch(&"".into()), groups: Arc::default() };
             let copy = LocalCopy::new(
                 value.clone(),
                 Label::new(&entry, life, 0),
