@@ -40,6 +40,10 @@ pub enum Order {
     InvalidateFunction,
     /// The region's `invalidate_all`
     InvalidateAll,
+    /// Call a function whose load returns many of this byte, and wait for the result.
+    Bytes(u8),
+    /// The same, with a value that no format can carry.
+    Unshared(u8),
     /// Start the steady traffic.
     Steady,
     /// Call a key whose load takes a moment, and wait for the result.

@@ -65,6 +65,17 @@ async fn filler(key: u64) -> (u64, String) {
     (key, "x".repeat(2000))
 }
 
+#[cache_on_arguments(ttl = "1h", key = extra)]
+async fn bytes(byte: u8, extra: Option<Option<u8>>) -> (Vec<u8>, Option<Option<u8>>) {
+    (vec![byte; 10_000], extra)
+}
+
+async fn call_bytes(byte: u8, extra: Option<Option<u8>>) {
+    let (all, returned) = bytes(byte, extra).await;
+    assert!(returned == extra && all == [all[0]; 10_000]);
+    update(|status| status.results.push(all[0].into()));
+}
+
 /// Runs a call in its own task, so that a panic or a hang is counted instead of ending the traffic.
 async fn observe<T: Send + 'static>(call: impl Future<Output = T> + Send + 'static) -> Option<T> {
     let started = Instant::now();
@@ -147,6 +158,8 @@ async fn obey(order: Order) {
         Order::InvalidateTag => dogpile::global().invalidate_tag(TAG).await.unwrap(),
         Order::InvalidateFunction => gated::invalidate_all().await.unwrap(),
         Order::InvalidateAll => dogpile::global().invalidate_all().await.unwrap(),
+        Order::Bytes(byte) => call_bytes(byte, None).await,
+        Order::Unshared(byte) => call_bytes(byte, Some(None)).await,
         Order::Steady => {
             (0..STEADY_CALLERS).for_each(|_| drop(tokio::spawn(call_shared_keys())));
             tokio::spawn(invalidate_and_read_back());

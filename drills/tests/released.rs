@@ -149,3 +149,26 @@ fn each_change_by_one_removes_the_others_copies_and_stops_its_load() {
         }
     });
 }
+
+#[test]
+fn each_reads_the_others_byte_vectors() {
+    both_ways(|hosts| {
+        hosts.0[0].order(&Order::Bytes(200));
+        hosts.0[1].order(&Order::Bytes(201));
+        assert_eq!(hosts.0[1].status.results, [200]);
+    });
+}
+
+#[test]
+fn each_has_its_own_value_where_none_can_be_shared_and_loses_it_to_the_others_invalidation() {
+    both_ways(|hosts| {
+        hosts.0[0].order(&Order::Unshared(1));
+        hosts.0[1].order(&Order::Unshared(2));
+        assert_eq!([&hosts.0[0].status.results, &hosts.0[1].status.results], [&[1], &[2]]);
+        hosts.0[0].order(&Order::InvalidateAll);
+        dogpile_harness::wait_until("the value is loaded again", || {
+            hosts.0[1].order(&Order::Unshared(3));
+            hosts.0[1].status.results.ends_with(&[3])
+        });
+    });
+}

@@ -23,15 +23,15 @@ use data;
 macro_rules! four_calls {
     ($config:expr, $value:expr => $type:ty $(, $($option:tt)+)?) => {{
         #[dogpile::cache_on_arguments(key = (), $($($option)+)?)]
-        async fn load(origin: &Origin, value: &$type) -> $type {
+        async fn load(origin: &Origin, value: $type) -> $type {
             origin.load().await;
-            value.clone()
+            value
         }
         let (fleet, origin, value) = (Fleet::memory(), Origin::default(), $value);
         let [a, b] = [(); 2].map(|()| fleet.host_with($config));
         let mut results = Vec::new();
         for host in [&a, &a, &b, &b] {
-            results.push(host.scope(load(&origin, &value)).await);
+            results.push(host.scope(load(&origin, Clone::clone(&value))).await);
         }
         (results, origin.loads())
     }};

@@ -14,7 +14,7 @@ data! {
 
 #[cache_on_arguments(region = host, key = (), tags = ["t"], ttl = 100, jitter = 0, lock = HOUR, wait = HOUR)]
 async fn secret(host: &Region, origin: &Origin) -> Secret {
-    Secret(0, origin.load().await.into())
+    Secret(0, origin.load().await)
 }
 
 async fn get(host: Region, origin: Origin) -> u64 {
@@ -42,7 +42,7 @@ on_both_backends! {
         for (value, kind) in (1..).zip(0..7) {
             let (old, new) = (Origin::holding(value), Origin::holding(value + 1));
             for host in [&a, &b] {
-                assert_eq!(secret(host, &old).await.1, u64::from(value));
+                assert_eq!(secret(host, &old).await.1, value);
             }
             match kind {
                 0 => secret::invalidate(&c, &new).await.unwrap(),
@@ -50,11 +50,11 @@ on_both_backends! {
                 2 => c.invalidate_tag("t").await.unwrap(),
                 3 => c.invalidate_all().await.unwrap(),
                 4 => secret::expire(&c, &new).await.unwrap(),
-                5 => drop(secret::refresh(&c, &Origin::holding(99)).await),
+                5 => _ = secret::refresh(&c, &Origin::holding(99)).await,
                 _ => secret::save_to_cache(Secret(0, 99), &c, &new).await.unwrap(),
             }
             for host in [&a, &b, &a, &b] {
-                assert_eq!(secret(host, &new).await.1, u64::from(value + 1), "kind {kind}");
+                assert_eq!(secret(host, &new).await.1, value + 1, "kind {kind}");
             }
             assert_eq!(new.loads(), 2, "kind {kind}");
         }
