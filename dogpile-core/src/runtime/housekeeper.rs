@@ -4,6 +4,7 @@
 
 use std::future::pending;
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 
@@ -24,7 +25,8 @@ fn try_start() -> std::io::Result<Handle> {
     let (send, receive) = std::sync::mpsc::channel();
     // Built on its own thread: dropping a runtime after a failed spawn would panic in async code.
     std::thread::Builder::new().name("dogpile".into()).spawn(move || {
-        match Builder::new_current_thread().enable_all().build() {
+        // A thread that has looked up a host name must not linger until a fork: see `sweeper`.
+        match Builder::new_current_thread().enable_all().thread_keep_alive(Duration::ZERO).build() {
             Ok(runtime) => {
                 let _ = send.send(Ok(runtime.handle().clone()));
                 runtime.block_on(pending::<()>());

@@ -8,6 +8,7 @@ mod fork;
 mod housekeeper;
 mod random;
 mod simulation;
+mod sweeper;
 
 use std::future::pending;
 use std::sync::Arc;
@@ -70,14 +71,13 @@ pub(crate) fn start_on<T: Clone + Send + 'static>(
     unconstrained(result).shared()
 }
 
-/// Does `work` every `interval`, for as long as `owner` lives. It runs beside the housekeeper,
-/// since it may drop users' values, which may block or panic.
+/// Does `work` every `interval`, for as long as `owner` lives. It runs on the sweeper.
 pub(crate) fn repeat<T: Send + Sync + 'static>(owner: &Arc<T>, interval: Duration, work: fn(&T)) {
     let owner = Arc::downgrade(owner);
     spawn(async move {
         while let ((), Some(owner)) = (sleep(interval).await, owner.upgrade()) {
             let work = move || work(&owner);
-            if is_simulated() { work() } else { drop(tokio::task::spawn_blocking(work).await) }
+            if is_simulated() { work() } else { sweeper::run(work).await }
         }
     });
 }
