@@ -11,8 +11,8 @@ use rand::seq::IndexedRandom;
 use tokio::sync::oneshot;
 
 use crate::functions::{Value, key_of, target_of};
-use crate::history::Failure;
-use crate::plan::{Server, TIMEOUT, Trouble};
+use crate::history::{self, Effect, Failure};
+use crate::plan::{Action, Server, TIMEOUT, Trouble};
 use crate::target::Target;
 use crate::world::{OPERATION, World, sleep};
 
@@ -253,6 +253,31 @@ impl Connection {
         }
     }
 
+    /// A rider that can be shared and not kept discards its carrier, which may cost others a load.
+    fn note_discard(&self, key: &Key) {
+        let (region, target) = (self.0.region, target_of(key));
+        self.0.node.world.record(|history, now| {
+            let operations = &history.operations;
+            let is_refresh = OPERATION.try_get().is_ok_and(
+                |it| matches!(operations[it].action, Action::Refresh(own) if Some(own) == target),
+            );
+            let rider = history.sources.iter().rfind(|it| {
+                Some(it.target) == target
+                    && it.carrier.is_some()
+                    && !it.is_private
+                    && operations[it.operation].region == region
+            });
+            history.changes.extend(rider.filter(|_| !is_refresh).map(|rider| history::Change {
+                targets: rider.target.into(),
+                effect: Effect::Disturbs,
+                operation: rider.operation,
+                start: now,
+                end: now,
+                reached_primary: false,
+            }));
+        });
+    }
+
     fn sabotage(&self) -> Sabotage {
         self.0.node.world.settings.sabotage
     }
@@ -379,6 +404,7 @@ impl Backend for Connection {
     }
 
     async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
+        self.note_discard(key);
         let key = key.clone();
         let discard = move |link: &Link, memory: &MemoryBackend| {
             link.node.publish(&key, origin, link.region);
