@@ -121,7 +121,7 @@ impl Drop for Running<'_> {
             let overtakes = |change: &Change| {
                 change.targets.has(source.target)
                     && change.effect != Effect::Disturbs
-                    && source.began < change.end
+                    && source.began.ms <= change.end.ms
             };
             if self.world.settings.values == Values::Alone
                 && self.ending == Ending::Value

@@ -72,6 +72,10 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
     if own.is_cut_off(load.asked, load.began) {
         return has_copy(facts, (value, earlier), load).then_some(Rule::LostCopy);
     }
+    // A flight that has seen both backends' leases may count each as a fruitless load.
+    if is_running && own.is_cut_off(flight_began(facts, load), load.began) {
+        return None;
+    }
     let overtaken = facts.sources(load.target).iter().any(|(other, source)| {
         let ended = if source.ending == Ending::Absent { source.ended } else { source.stored };
         let late = if source.ending == Ending::Absent {
@@ -102,12 +106,20 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
 fn has_its_rider(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -> bool {
     let (history, region) = (facts.history, facts.history.region_of(load.operation));
     let operation = &history.operations[earlier.operation];
+    // By a load that is judged by itself.
+    let is_replaced = facts.sources(load.target).iter().any(|(_, third)| {
+        history.same_region(third.operation, load.operation)
+            && earlier.began < third.began
+            && third.began < load.began
+    });
     load.carrier == Some(earlier.carrier.unwrap_or(value))
         && history.same_region(earlier.operation, load.operation)
         && facts.host(region).local_max_entries >= 1000
         && earlier.ending == Ending::Value
-        && operation.end.max(earlier.ended) < load.began
+        && operation.end.max(earlier.ended) < load.asked
+        && !is_replaced
         && !operation.cancelled
+        && !facts.is_disturbed(earlier, load.began)
         && !region.is_cut_off(earlier.asked, load.began)
         && region.closed.is_none()
         && !took_outdated_value(facts, earlier)
