@@ -42,6 +42,7 @@ async fn invalidating_a_group_costs_the_same_for_100_and_100_000_entries() {
             host.child("a").set_many(pairs, &lasting().tag("t")).await.unwrap();
         }
         assert!(redis.run("DBSIZE").number() > entries.into());
+        eventually("it has subscribed", async || redis.subscribers() == 1).await;
         redis.run("CONFIG RESETSTAT");
         host.invalidate_tag("t").await.unwrap();
         host.child("a").invalidate_all().await.unwrap();
