@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 /// From the bottom up, as in `docs/architecture.md`.
 const CORE: &[&[&str]] = &[
-    &["error", "runtime"],
+    &["erased", "error", "runtime"],
     &["key", "telemetry"],
     &["codec", "options"],
     &["clock"],

@@ -9,6 +9,7 @@ mod codec;
 mod config;
 mod engine;
 mod entry;
+mod erased;
 mod error;
 mod expiry;
 mod failover;
@@ -37,7 +38,9 @@ pub use telemetry::{BreakerState, Stats};
 /// For generated code and the other dogpile crates, which are pinned to this exact version.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::flow::{Call, Job, Sharing, Step, Verdict};
+    pub use crate::flow::{
+        Fallible, Infallible, Judged, Kind, Loaded, Run, SharesErrors, Task, Verdict,
+    };
     pub use crate::function::*;
     pub use crate::key::Arguments;
     pub use crate::runtime::handle as housekeeper;

@@ -23,6 +23,8 @@ pub(crate) struct Function {
     pub(crate) output: Type,
     /// The inside of `Box::pin(async move { … })`, which is what `#[async_trait]` makes of a body.
     pub(crate) boxed_body: Option<Block>,
+    /// It is in an `impl` block or a trait.
+    pub(crate) is_method: bool,
 }
 
 pub(crate) struct Argument {
@@ -104,7 +106,10 @@ impl Function {
             .filter(|_| item.sig.asyncness.is_none());
         let (output, boxed_body) =
             boxed.map_or((declared.clone(), None), |(ty, body)| (ty.clone(), Some(body.clone())));
-        Self { item, digest, options, arguments, output, boxed_body }
+        let names_self = mentions(&item.sig, &Ident::new("Self", Span::call_site()));
+        let is_method =
+            options.in_impl || item.sig.receiver().is_some() || names_self || is_async_trait(&item);
+        Self { item, digest, options, arguments, output, boxed_body, is_method }
     }
 
     pub(crate) fn name(&self) -> String {
@@ -132,22 +137,12 @@ impl Function {
         })
     }
 
-    pub(crate) fn is_method(&self) -> bool {
-        let sig = &self.item.sig;
-        let names_self = mentions(sig, &Ident::new("Self", Span::call_site()));
-        self.options.in_impl || sig.receiver().is_some() || names_self || self.is_async_trait()
-    }
-
-    fn is_async_trait(&self) -> bool {
-        self.item.sig.generics.lifetimes().any(|param| param.lifetime.ident == "async_trait")
-    }
-
     /// The name that the companions go by, if there are any.
     pub(crate) fn companions(&self) -> Option<&Ident> {
         match &self.options.companions {
             Companions::Off => None,
             // A trait's `impl` can hold nothing but the trait's items.
-            Companions::Unset if self.is_async_trait() => None,
+            Companions::Unset if is_async_trait(&self.item) => None,
             Companions::On(Some(name)) => Some(name),
             Companions::Unset | Companions::On(None) => Some(&self.item.sig.ident),
         }
@@ -156,8 +151,13 @@ impl Function {
     /// The companion that holds the body.
     pub(crate) fn without_cache(&self) -> Option<Ident> {
         let companions = self.companions()?;
-        let base = if self.is_method() { companions } else { &self.item.sig.ident };
+        let base = if self.is_method { companions } else { &self.item.sig.ident };
         Some(format_ident!("{}_without_cache", base, span = base.span()))
+    }
+
+    /// Whether `should_cache` or `ttl_from` has a say.
+    pub(crate) fn is_judged(&self) -> bool {
+        self.options.should_cache.is_some() || self.options.ttl_from.is_some()
     }
 
     /// An argument that only the options use is not unused.
@@ -202,6 +202,10 @@ impl Function {
             _ => (&self.output, None),
         }
     }
+}
+
+fn is_async_trait(item: &ItemFn) -> bool {
+    item.sig.generics.lifetimes().any(|param| param.lifetime.ident == "async_trait")
 }
 
 /// FNV-1a, which unlike the standard hasher is the same in every build.

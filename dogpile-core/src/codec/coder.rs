@@ -1,5 +1,6 @@
 //! Whether a value can be shared, and whether an entry holds what this release would have stored.
 
+use std::any::type_name;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use serde::Serialize;
@@ -11,36 +12,38 @@ use super::formats::{self, Dialect, Written};
 use super::survey::{self, Survey};
 use super::witnesses::{EqFn, Witnesses};
 use super::{Encoded, Encoding, Format, Limits, Shape, Undecodable, Unfit, bulk, document};
+use crate::erased::{AnyValue, Cacheable};
 use crate::error::BoxError;
 use crate::key::WalkError;
 
 /// From this much bulk on, printing a value costs far more than all else that is done with it.
 const BULKY: usize = 4096;
 
-/// A type's codec and comparisons as plain functions, so that the flow is not compiled once for each.
-pub struct Coder<T> {
-    codec: Codec<T>,
-    witnesses: Witnesses<T>,
+/// A type's codec and comparisons.
+pub struct Coder {
+    codec: Codec,
+    witnesses: Witnesses,
     is_lossy: bool,
+    pub(crate) type_name: &'static str,
 }
 
-enum Codec<T> {
-    Serde(Serde<T>),
-    Custom(Custom<T>),
+enum Codec {
+    Serde(Serde),
+    Custom(Custom),
 }
 
-struct Serde<T> {
+struct Serde {
     /// In place of the region's format, and of the other one.
     only: Option<Format>,
-    survey: fn(&T, u16) -> Result<Survey, WalkError>,
-    weigh: fn(&T, u16) -> usize,
-    write: fn(&T, Dialect, usize) -> Result<Written, Unfit>,
-    read: fn(Encoding, &[u8]) -> Result<T, BoxError>,
+    survey: fn(&AnyValue, u16) -> Result<Survey, WalkError>,
+    weigh: fn(&AnyValue, u16) -> usize,
+    write: fn(&AnyValue, Dialect, usize) -> Result<Written, Unfit>,
+    read: fn(Encoding, &[u8]) -> Result<AnyValue, BoxError>,
 }
 
-struct Custom<T> {
-    encode: fn(&T) -> Result<Vec<u8>, BoxError>,
-    decode: fn(&[u8]) -> Result<T, BoxError>,
+struct Custom {
+    encode: fn(&AnyValue) -> Result<Vec<u8>, BoxError>,
+    decode: fn(&[u8]) -> Result<AnyValue, BoxError>,
 }
 
 /// What becomes of a value that is to be cached.
@@ -53,65 +56,55 @@ pub(crate) enum Packed {
     },
 }
 
-pub(crate) struct Decoded<T> {
-    pub(crate) value: T,
+pub(crate) struct Decoded {
+    pub(crate) value: AnyValue,
     /// False if serde made it fit, with a default, an alias or a conversion.
     pub(crate) is_exact: bool,
 }
 
 /// A value that came back the same.
-struct RoundTrip<T> {
+struct RoundTrip {
     encoded: Encoded,
-    back: T,
+    back: AnyValue,
 }
 
-impl<T: Serialize + DeserializeOwned> Coder<T> {
-    /// In the region's format, or else the other.
-    pub(crate) fn serde() -> Self {
-        Self::in_format(None)
-    }
-
-    pub(super) fn only(format: Format) -> Self {
-        Self::in_format(Some(format))
-    }
-
-    fn in_format(only: Option<Format>) -> Self {
-        Self::new(Codec::Serde(Serde {
+impl Coder {
+    /// In the `only` format, or without one in the region's and else the other.
+    pub(crate) fn serde<T: Cacheable + Serialize + DeserializeOwned>(only: Option<Format>) -> Self {
+        Self::new::<T>(Codec::Serde(Serde {
             only,
-            survey: survey::survey,
-            weigh: survey::weigh,
-            write: formats::write,
-            read: formats::read,
+            survey: |value, max_depth| survey::survey::<T>(value.get(), max_depth),
+            weigh: |value, max_depth| survey::weigh::<T>(value.get(), max_depth),
+            write: |value, dialect, max_bytes| formats::write::<T>(value.get(), dialect, max_bytes),
+            read: |encoding, bytes| formats::read::<T>(encoding, bytes).map(AnyValue::new),
         }))
     }
-}
 
-impl<T> Coder<T> {
-    fn new(codec: Codec<T>) -> Self {
-        Self { codec, witnesses: Witnesses::NONE, is_lossy: false }
+    pub(super) fn custom<T>(
+        encode: fn(&AnyValue) -> Result<Vec<u8>, BoxError>,
+        decode: fn(&[u8]) -> Result<AnyValue, BoxError>,
+    ) -> Self {
+        Self::new::<T>(Codec::Custom(Custom { encode, decode }))
     }
 
-    pub(super) fn custom(
-        encode: fn(&T) -> Result<Vec<u8>, BoxError>,
-        decode: fn(&[u8]) -> Result<T, BoxError>,
-    ) -> Self {
-        Self::new(Codec::Custom(Custom { encode, decode }))
+    fn new<T>(codec: Codec) -> Self {
+        Self { codec, witnesses: Witnesses::NONE, is_lossy: false, type_name: type_name::<T>() }
     }
 
     /// Holds values to `PartialEq` and `Debug` as well, where the type has them.
-    pub fn judged_by(self, equals: Option<EqFn<T>>, debug: Option<DebugFn<T>>) -> Self {
+    pub(crate) fn judged_by(self, equals: Option<EqFn>, debug: Option<DebugFn>) -> Self {
         Self { witnesses: Witnesses { equals, debug }, ..self }
     }
 
     /// The `lossy` option.
-    pub fn lossy(self) -> Self {
+    pub(crate) fn lossy(self) -> Self {
         Self { witnesses: Witnesses::NONE, is_lossy: true, ..self }
     }
 
     /// Encodes the value, if it comes back the same.
     pub(crate) fn encode(
         &self,
-        value: &T,
+        value: &AnyValue,
         format: Format,
         limits: Limits,
     ) -> Result<Encoded, Unfit> {
@@ -122,7 +115,7 @@ impl<T> Coder<T> {
     /// Fails only for its size.
     pub(crate) fn pack(
         &self,
-        value: &mut T,
+        value: &mut AnyValue,
         may_share: bool,
         format: Format,
         limits: Limits,
@@ -148,7 +141,12 @@ impl<T> Coder<T> {
         Ok(Packed::Private { weight: limits.admit(weight.unwrap_or(0))?, why })
     }
 
-    fn round_trip(&self, value: &T, format: Format, limits: Limits) -> Result<RoundTrip<T>, Unfit> {
+    fn round_trip(
+        &self,
+        value: &AnyValue,
+        format: Format,
+        limits: Limits,
+    ) -> Result<RoundTrip, Unfit> {
         let attempt = || match &self.codec {
             Codec::Serde(serde) => {
                 let dialects = Dialect::of(serde.only.unwrap_or(format), serde.only.is_none());
@@ -168,10 +166,10 @@ impl<T> Coder<T> {
 
     fn by_custom(
         &self,
-        codec: &Custom<T>,
-        value: &T,
+        codec: &Custom,
+        value: &AnyValue,
         limits: Limits,
-    ) -> Result<RoundTrip<T>, Unfit> {
+    ) -> Result<RoundTrip, Unfit> {
         let bytes = (codec.encode)(value).map_err(Unfit::Unwritable)?;
         let is_bulky = limits.admit(bytes.len())? >= BULKY;
         let back = (codec.decode)(&bytes).map_err(Unfit::Unreadable)?;
@@ -182,11 +180,11 @@ impl<T> Coder<T> {
     /// In the first dialect that carries it. The first of all decides whether it is too large.
     fn by_any(
         &self,
-        serde: &Serde<T>,
-        value: &T,
+        serde: &Serde,
+        value: &AnyValue,
         dialects: &[Dialect],
         limits: Limits,
-    ) -> Result<RoundTrip<T>, Unfit> {
+    ) -> Result<RoundTrip, Unfit> {
         let before = (serde.survey)(value, limits.max_depth)?;
         let mut results = dialects
             .iter()
@@ -200,19 +198,19 @@ impl<T> Coder<T> {
 
     fn by_one(
         &self,
-        serde: &Serde<T>,
-        value: &T,
+        serde: &Serde,
+        value: &AnyValue,
         before: Survey,
         dialect: Dialect,
         limits: Limits,
-    ) -> Result<RoundTrip<T>, Unfit> {
+    ) -> Result<RoundTrip, Unfit> {
         let (mut written, back) = serde.reread(value, dialect, limits)?;
         let (after, encoding) = ((serde.survey)(&back, limits.max_depth)?, dialect.encoding());
         if after.in_any_order != before.in_any_order {
             return Err(Unfit::ChangedForSerde);
         }
         // A `PartialEq` that notices one bit of the bulk does not go by an id alone.
-        let is_thorough = |equals: EqFn<T>| {
+        let is_thorough = |equals: EqFn| {
             let altered = |bytes: &[u8]| (serde.read)(encoding, bytes).ok();
             before.bulk >= BULKY
                 && written.with_a_bit_flipped(altered).is_some_and(|it| !equals(value, &it))
@@ -237,7 +235,7 @@ impl<T> Coder<T> {
         (encoding, bytes): (Encoding, &[u8]),
         has_shape: Option<impl FnOnce(Shape) -> bool>,
         limits: Limits,
-    ) -> Result<Decoded<T>, Undecodable> {
+    ) -> Result<Decoded, Undecodable> {
         if encoding == Encoding::MessagePack && !formats::is_well_formed(bytes, limits) {
             return Err(Undecodable::Damaged);
         }
@@ -266,8 +264,13 @@ impl<T> Coder<T> {
     }
 }
 
-impl<T> Serde<T> {
-    fn reread(&self, value: &T, dialect: Dialect, limits: Limits) -> Result<(Written, T), Unfit> {
+impl Serde {
+    fn reread(
+        &self,
+        value: &AnyValue,
+        dialect: Dialect,
+        limits: Limits,
+    ) -> Result<(Written, AnyValue), Unfit> {
         let (written, encoding) =
             ((self.write)(value, dialect, limits.max_bytes)?, dialect.encoding());
         if encoding == Encoding::MessagePack && !formats::is_well_formed(&written.bytes, limits) {

@@ -3,11 +3,12 @@
 use std::fmt::{self, Write};
 
 use super::digest::{Order, Tree, of_bytes, of_name};
+use crate::erased::AnyValue;
 
 /// A level of the value can open a few brackets.
 const BRACKETS_PER_LEVEL: usize = 4;
 
-pub(crate) type DebugFn<T> = fn(&T, &mut fmt::Formatter<'_>) -> fmt::Result;
+pub(crate) type DebugFn = fn(&AnyValue, &mut fmt::Formatter<'_>) -> fmt::Result;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Printed {
@@ -19,9 +20,9 @@ pub(super) struct Printed {
 }
 
 /// `None` if it fails, or goes past a limit. A field that serde skips may be huge, or a cycle.
-pub(super) fn print<T>(
-    debug: DebugFn<T>,
-    value: &T,
+pub(super) fn print(
+    debug: DebugFn,
+    value: &AnyValue,
     max_len: usize,
     max_depth: u16,
 ) -> Option<Printed> {
@@ -126,7 +127,13 @@ mod tests {
     use super::*;
 
     fn printed(text: &str) -> Printed {
-        print(|text, f| f.write_str(text), &text, usize::MAX, 8).unwrap()
+        print(
+            |text, f| f.write_str(text.get::<String>()),
+            &AnyValue::new(text.to_owned()),
+            usize::MAX,
+            8,
+        )
+        .unwrap()
     }
 
     #[test]
@@ -157,9 +164,9 @@ mod tests {
 
     #[test]
     fn a_cycle_is_cut_off() {
-        fn endless(_: &(), f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.debug_tuple("Node").field(&fmt::from_fn(|f| endless(&(), f))).finish()
+        fn endless(value: &AnyValue, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.debug_tuple("Node").field(&fmt::from_fn(|f| endless(value, f))).finish()
         }
-        assert!(print(endless, &(), usize::MAX, 8).is_none());
+        assert!(print(endless, &AnyValue::new(()), usize::MAX, 8).is_none());
     }
 }

@@ -24,18 +24,8 @@ pub(crate) use unfit::{Undecodable, Unfit};
 pub(crate) use debug::DebugFn;
 pub(crate) use witnesses::EqFn;
 
+use crate::erased::{AnyValue, Cacheable};
 use crate::error::BoxError;
-
-/// A value that the local tier can hold.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` cannot be cached, because it is not `Clone + Send + Sync`",
-    label = "every caller gets a clone of this, on any thread",
-    note = "derive `Clone` for it, or return it in an `Arc`"
-)]
-pub trait Cacheable: Clone + Send + Sync + 'static {}
-
-#[diagnostic::do_not_recommend]
-impl<T: Clone + Send + Sync + 'static> Cacheable for T {}
 
 /// How a region encodes values. A value that it cannot carry is tried in the other. An entry
 /// records its format, so either one reads both.
@@ -61,8 +51,14 @@ pub trait Codec<T> {
     fn decode(bytes: &[u8]) -> Result<T, BoxError>;
 
     #[doc(hidden)]
-    fn coder() -> Coder<T> {
-        Coder::custom(Self::encode, Self::decode)
+    fn coder() -> Coder
+    where
+        T: Cacheable,
+    {
+        Coder::custom::<T>(
+            |value| Self::encode(value.get()),
+            |bytes| Self::decode(bytes).map(AnyValue::new),
+        )
     }
 }
 
@@ -83,8 +79,11 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for MessagePack {
         Ok(rmp_serde::from_slice(bytes)?)
     }
 
-    fn coder() -> Coder<T> {
-        Coder::only(Format::MessagePack)
+    fn coder() -> Coder
+    where
+        T: Cacheable,
+    {
+        Coder::serde::<T>(Some(Format::MessagePack))
     }
 }
 
@@ -97,7 +96,10 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for Json {
         Ok(serde_json::from_slice(bytes)?)
     }
 
-    fn coder() -> Coder<T> {
-        Coder::only(Format::Json)
+    fn coder() -> Coder
+    where
+        T: Cacheable,
+    {
+        Coder::serde::<T>(Some(Format::Json))
     }
 }

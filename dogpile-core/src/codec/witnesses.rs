@@ -2,12 +2,13 @@
 
 use super::debug::{DebugFn, print};
 use super::{Limits, Unfit};
+use crate::erased::AnyValue;
 
-pub(crate) type EqFn<T> = fn(&T, &T) -> bool;
+pub(crate) type EqFn = fn(&AnyValue, &AnyValue) -> bool;
 
-pub(super) struct Witnesses<T> {
-    pub(super) equals: Option<EqFn<T>>,
-    pub(super) debug: Option<DebugFn<T>>,
+pub(super) struct Witnesses {
+    pub(super) equals: Option<EqFn>,
+    pub(super) debug: Option<DebugFn>,
 }
 
 /// Neither saw a difference.
@@ -18,17 +19,17 @@ pub(super) struct Testimony {
     pub(super) fields: u64,
 }
 
-impl<T> Witnesses<T> {
+impl Witnesses {
     pub(super) const NONE: Self = Self { equals: None, debug: None };
 
     /// `Debug` is spared if the two are equal and `suffices` says so.
     pub(super) fn compare(
         &self,
-        value: &T,
-        back: &T,
+        value: &AnyValue,
+        back: &AnyValue,
         may_have_nan: bool,
         limits: Limits,
-        suffices: impl FnOnce(EqFn<T>) -> bool,
+        suffices: impl FnOnce(EqFn) -> bool,
     ) -> Result<Testimony, Unfit> {
         let found_equal = match self.equals {
             Some(equals) if equals(value, back) => Some(equals),
@@ -49,7 +50,7 @@ impl<T> Witnesses<T> {
     }
 
     /// A digest of the field names that `Debug` shows.
-    pub(super) fn fields(&self, value: &T, limits: Limits) -> u64 {
+    pub(super) fn fields(&self, value: &AnyValue, limits: Limits) -> u64 {
         let printed =
             self.debug.and_then(|debug| print(debug, value, usize::MAX, limits.max_depth));
         printed.map_or(0, |printed| printed.fields)

@@ -11,7 +11,7 @@ const BUCKETS: usize = 256;
 /// A call site with its type parameters filled in.
 #[derive(Clone, Copy)]
 pub(crate) struct Instance {
-    /// The address of the site's static.
+    /// The address of the site's constant. It may have several.
     pub(crate) site: usize,
     /// A type name that mentions every type parameter.
     pub(crate) types: &'static str,
@@ -25,12 +25,12 @@ impl Instance {
     }
 }
 
-type AnyValue = Arc<dyn Any + Send + Sync>;
+type Listed = Arc<dyn Any + Send + Sync>;
 type Link = OnceLock<Box<Node>>;
 
 struct Node {
     instance: Instance,
-    value: AnyValue,
+    value: Listed,
     next: Link,
 }
 
@@ -45,8 +45,8 @@ pub(crate) struct Name {
 
 pub(crate) struct Directory {
     buckets: [Link; BUCKETS],
-    /// A function and its companions are separate sites with one name. Direct calls have none.
-    by_name: Mutex<HashMap<(Option<Name>, TypeId), AnyValue>>,
+    /// Several sites can have one name. Direct calls have none. Its lock also guards the lists' ends.
+    by_name: Mutex<HashMap<(Option<Name>, TypeId), Listed>>,
 }
 
 impl Directory {
@@ -54,12 +54,12 @@ impl Directory {
         Self { buckets: [const { Link::new() }; BUCKETS], by_name: Mutex::default() }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn first(&self, instance: Instance) -> &Link {
         &self.buckets[(instance.site / 8 + instance.types.len()) % BUCKETS]
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn get<V: 'static>(&self, instance: Instance) -> Option<&V> {
         let mut link = self.first(instance);
         loop {
@@ -76,23 +76,36 @@ impl Directory {
     pub(crate) fn get_or_insert<V: Send + Sync + 'static>(
         &self,
         instance: Instance,
-        name: impl Fn() -> Option<Name>,
-        create: impl Fn(Option<Name>) -> Arc<V>,
-    ) -> Arc<V> {
-        let mut link = self.first(instance);
+        name: &dyn Fn() -> Option<Name>,
+        create: impl Fn(Option<Name>) -> V,
+    ) -> &V {
         loop {
-            let node = link.get_or_init(|| {
-                let (name, mut by_name) = (name(), self.by_name.lock());
-                let value = by_name.entry((name.clone(), TypeId::of::<V>()));
-                let value = value.or_insert_with(|| create(name)).clone();
-                Box::new(Node { instance, value, next: Link::new() })
-            });
-            if node.instance.is(instance)
-                && let Ok(value) = node.value.clone().downcast()
-            {
-                return value;
+            match self.get(instance) {
+                Some(value) => return value,
+                None => {
+                    self.insert(instance, name(), TypeId::of::<V>(), &|name| Arc::new(create(name)))
+                }
+            }
+        }
+    }
+
+    #[cold]
+    fn insert(
+        &self,
+        instance: Instance,
+        name: Option<Name>,
+        ty: TypeId,
+        create: &dyn Fn(Option<Name>) -> Listed,
+    ) {
+        let mut by_name = self.by_name.lock();
+        let value = by_name.entry((name.clone(), ty)).or_insert_with(|| create(name)).clone();
+        let mut link = self.first(instance);
+        while let Some(node) = link.get() {
+            if node.instance.is(instance) && Arc::ptr_eq(&node.value, &value) {
+                return;
             }
             link = &node.next;
         }
+        link.get_or_init(|| Box::new(Node { instance, value, next: Link::new() }));
     }
 }

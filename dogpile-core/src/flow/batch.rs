@@ -3,6 +3,7 @@
 //! It goes in rounds. The load never waits for a key that someone else holds, so overlapping
 //! batches cannot deadlock; and while it runs, the batch only follows those keys, and holds none.
 
+use std::any::TypeId;
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::pin::pin;
@@ -12,11 +13,10 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::task::coop::unconstrained;
 use tracing::Instrument;
 
-use super::job::{Sharing, Verdict};
-use super::load::{Absent, Load};
+use super::load::{Absent, Load, Verdict};
 use super::nesting::{Keys, Scope};
 use super::{Call, Progress, advance};
-use crate::codec::Cacheable;
+use crate::erased::{AnyValue, Cacheable};
 
 /// How many of a batch's operations are with the backend at once, for other calls to queue behind.
 const WINDOW: usize = 1024;
@@ -41,7 +41,7 @@ pub(crate) async fn all<F: Future>(futures: Vec<F>) -> Vec<F::Output> {
 
 /// A key without a call is loaded but not cached.
 pub(crate) async fn resolve_many<K, T, E, F, Fut, Found>(
-    calls: Vec<(K, Option<Box<Call<T>>>)>,
+    calls: Vec<(K, Option<Box<Call>>)>,
     mut loader: F,
 ) -> Result<HashMap<K, T>, E>
 where
@@ -64,11 +64,11 @@ where
     loop {
         for (at, progress) in all(std::mem::take(&mut round)).await {
             match progress {
-                Progress::Served(value) => drop(values.insert(keys[at].clone(), value)),
+                Progress::Served(value) => drop(values.insert(keys[at].clone(), value.take())),
                 Progress::Loads(load) => won.push((at, load)),
                 Progress::Follows(mut call, follower) => {
                     following.push(unconstrained(async move {
-                        let followed = call.follow(follower, Some(Sharing::<Absent>::new())).await;
+                        let followed = call.follow(follower, Some(TypeId::of::<Absent>())).await;
                         (at, call, followed)
                     }))
                 }
@@ -84,7 +84,9 @@ where
         };
         for (at, call, followed) in woken {
             match followed {
-                Ok(result) => values.extend(result.ok().map(|value| (keys[at].clone(), value))),
+                Ok(result) => {
+                    values.extend(result.ok().map(|value| (keys[at].clone(), value.take())))
+                }
                 Err(lead) => round.push(step(at, call, lead)),
             }
         }
@@ -93,7 +95,7 @@ where
 
 async fn load<K, T, E, Fut, Found>(
     keys: Vec<K>,
-    mut loads: Vec<Option<Box<Load<T>>>>,
+    mut loads: Vec<Option<Box<Load>>>,
     loader: &mut impl FnMut(Vec<K>) -> Fut,
 ) -> Result<Vec<(K, T)>, E>
 where
@@ -118,7 +120,8 @@ where
                 let standing = scope.standing_so_far();
                 let stale =
                     Vec::from_iter(loads.into_iter().map(|load| load?.fail(None, standing)));
-                let stale = keys.into_iter().zip(stale).map(|(key, stale)| Some((key, stale?)));
+                let stale =
+                    keys.into_iter().zip(stale).map(|(key, stale)| Some((key, stale?.take())));
                 return stale.collect::<Option<_>>().ok_or(error);
             }
         };
@@ -127,9 +130,9 @@ where
         let value = found.remove(key);
         commits.push(async move {
             match (load, value) {
-                (Some(load), Some(value)) => {
-                    Some(load.finish(value, Verdict::Store(None), standing).await)
-                }
+                (Some(load), Some(value)) => Some(
+                    load.finish(AnyValue::new(value), Verdict::Store(None), standing).await.take(),
+                ),
                 (Some(load), None) => load.finish_absent(standing).map(|()| None).await,
                 (None, value) => value,
             }

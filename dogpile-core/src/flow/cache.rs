@@ -1,6 +1,5 @@
 //! What a region keeps for one cached function, or for direct calls with one value type.
 
-use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -9,16 +8,14 @@ use super::nesting::{self, Standing};
 use super::offer::Offers;
 use crate::changes::{Observed, Watches};
 use crate::clock::Tick;
-use crate::codec::Cacheable;
 use crate::engine::{Engine, Instance, Name};
+use crate::erased::{AnyValue, Cacheable};
 use crate::error::Error;
 use crate::key::RegionPath;
 use crate::lease::Contention;
-use crate::local::{Local, Table};
+use crate::local::{AnyTable, Local, Table};
 use crate::singleflight::{self, Flights};
-use crate::telemetry::DIRECT;
-
-pub(super) type SharedError = Arc<dyn Any + Send + Sync>;
+use crate::telemetry::{DIRECT, Meter};
 
 /// Why a value may be used.
 #[derive(Clone)]
@@ -36,15 +33,16 @@ impl Basis {
     }
 }
 
-/// What a leader leaves for its followers.
-type Outcome<T> = (Result<T, SharedError>, Basis);
-pub(super) type Leader<T> = singleflight::Leader<Outcome<T>, Contention>;
-pub(super) type Follower<T> = singleflight::Follower<Outcome<T>, Contention>;
+/// What a leader leaves for its followers: a value, or an error that can be shared.
+type Outcome = (Result<AnyValue, AnyValue>, Basis);
+pub(super) type Leader = singleflight::Leader<Outcome, Contention>;
+pub(super) type Follower = singleflight::Follower<Outcome, Contention>;
 
-pub(crate) struct Cache<T> {
-    pub(crate) table: Arc<Table<T>>,
-    pub(super) flights: Flights<Outcome<T>, Contention>,
-    pub(super) offers: Arc<Offers<T>>,
+pub(crate) struct Cache {
+    pub(super) table: Arc<dyn AnyTable>,
+    pub(crate) meter: Arc<Meter>,
+    pub(super) flights: Flights<Outcome, Contention>,
+    pub(super) offers: Arc<Offers>,
     /// Nobody else can read the backend, so its values are not encoded for it. Those of direct
     /// calls are, since they may be read as another type.
     pub(super) is_held: bool,
@@ -56,34 +54,45 @@ pub(crate) struct Cache<T> {
     pub(super) usual_groups: Result<Arc<Groups>, Error>,
 }
 
-impl<T: Cacheable> Cache<T> {
-    pub(crate) fn of(
+/// A cache, and its table as a hit needs it.
+struct Typed<T> {
+    table: Arc<Table<T>>,
+    cache: Arc<Cache>,
+}
+
+impl Cache {
+    pub(crate) fn of<T: Cacheable>(
         engine: &Engine,
         site: Instance,
-        name: impl Fn() -> Option<Name>,
+        name: &dyn Fn() -> Option<Name>,
     ) -> Arc<Self> {
-        engine.directory.get_or_insert(site, name, |name| Self::new(engine, name))
+        let create = |name: Option<Name>| {
+            let is_held = name.is_some() && engine.private_backend.is_some();
+            let meter = engine.telemetry.meter(name.as_ref().map_or(DIRECT, |it| &it.function));
+            let table = tier(engine, is_held).add_table::<T>(meter);
+            Typed { cache: Self::new(engine, name, table.clone(), is_held), table }
+        };
+        engine.directory.get_or_insert(site, name, create).cache.clone()
     }
 
-    #[cold]
-    fn new(engine: &Engine, name: Option<Name>) -> Arc<Self> {
+    fn new(
+        engine: &Engine,
+        name: Option<Name>,
+        table: Arc<dyn AnyTable>,
+        is_held: bool,
+    ) -> Arc<Self> {
         let function = name.as_ref().map(|name| name.function.as_str());
-        let is_held = name.is_some() && engine.private_backend.is_some();
-        let table =
-            tier(engine, is_held).add_table(engine.telemetry.meter(function.unwrap_or(DIRECT)));
         let usual_groups = Groups::new(engine, RegionPath::ROOT, function, &[]);
-        let (flights, offers, has_warned) = (Flights::new(), Offers::new(), false.into());
-        Arc::new(Self { table, flights, offers, is_held, has_warned, name, usual_groups })
+        let (meter, flights) = (table.header().meter.clone(), Flights::new());
+        let (offers, has_warned) = Default::default();
+        Arc::new(Self { table, meter, flights, offers, is_held, has_warned, name, usual_groups })
     }
 
     /// A local hit, or `None`.
-    #[inline(always)]
-    pub(crate) fn hit(engine: &Engine, site: Instance, key: &[u64]) -> Option<T> {
-        engine.directory.get::<Self>(site)?.table.hit(
-            engine.changes(),
-            key,
-            nesting::needs_no_check,
-        )
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn hit<T: Cacheable>(engine: &Engine, site: Instance, key: &[u64]) -> Option<T> {
+        let Typed::<T> { table, .. } = engine.directory.get(site)?;
+        table.hit(engine.changes(), key, nesting::needs_no_check)
     }
 }
 

@@ -1,19 +1,21 @@
 //! One call that has missed the local tier.
 
+use std::any::TypeId;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::address::{Address, Groups};
 use super::cache::{Basis, Cache, Follower, Leader, tier};
-use super::job::Sharing;
+
 use super::nesting;
 use super::routing::Routing;
 use crate::backend::{Revision, Source};
 use crate::changes::{Moment, Validity};
 use crate::clock::Tick;
-use crate::codec::{Cacheable, Coder, Format};
+use crate::codec::{Coder, Format};
 use crate::engine::Engine;
 use crate::entry::Entry;
+use crate::erased::{AnyCacheable, AnyValue};
 use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::{Key, RegionPath};
@@ -32,8 +34,8 @@ pub(crate) struct Place<'a> {
 }
 
 /// A value that may be served.
-pub(super) struct Found<T> {
-    pub(super) value: T,
+pub(super) struct Found {
+    pub(super) value: AnyValue,
     pub(super) life: Life,
     pub(super) basis: Basis,
     pub(super) counts_as: Event,
@@ -41,7 +43,7 @@ pub(super) struct Found<T> {
 }
 
 /// One call, with its key built and its options settled.
-pub struct Call<T> {
+pub(crate) struct Call {
     pub(crate) engine: Arc<Engine>,
     pub(crate) address: Address,
     pub(crate) background: bool,
@@ -51,9 +53,9 @@ pub struct Call<T> {
     pub(crate) is_lenient: bool,
     pub(super) policy: Policy,
     pub(super) routing: Routing,
-    pub(super) cache: Arc<Cache<T>>,
+    pub(super) cache: Arc<Cache>,
     local_key: LocalKey,
-    pub(super) coder: Coder<T>,
+    pub(super) coder: Coder,
     pub(super) format: Format,
     /// An entry that need not be decoded again to know that.
     pub(super) of_other_type: Option<Revision>,
@@ -62,13 +64,13 @@ pub struct Call<T> {
     counted_as_wait: bool,
 }
 
-impl<T: Cacheable> Call<T> {
+impl Call {
     pub(crate) fn new(
         Place { engine, path, defaults, format }: Place<'_>,
-        cache: Arc<Cache<T>>,
+        cache: Arc<Cache>,
         (local_key, key): (LocalKey, Key),
         options: Options,
-        coder: Coder<T>,
+        coder: Coder,
     ) -> Result<Box<Self>, Error> {
         let policy = Policy::new(options, defaults, &engine.config.defaults);
         let groups = match (path.as_str(), policy.tags()) {
@@ -77,7 +79,7 @@ impl<T: Cacheable> Call<T> {
                 Groups::new(engine, path, cache.name.as_ref().map(|it| &*it.function), tags)
             }
         };
-        let groups = groups.inspect_err(|error| cache.table.meter.fault(None, error))?;
+        let groups = groups.inspect_err(|error| cache.meter.fault(None, error))?;
         Ok(Box::new(Self {
             engine: engine.clone(),
             address: Address::new(engine, &key, groups),
@@ -102,7 +104,7 @@ impl<T: Cacheable> Call<T> {
     }
 
     pub(crate) fn meter(&self) -> &Arc<Meter> {
-        &self.cache.table.meter
+        &self.cache.meter
     }
 
     pub(super) fn now(&self) -> Tick {
@@ -119,19 +121,22 @@ impl<T: Cacheable> Call<T> {
         shorter.map_or(life, |shorter| life.shortened(entry.spans(), shorter))
     }
 
-    pub(super) fn with_copy<R>(&self, read: impl FnOnce(&LocalCopy<T>) -> Option<R>) -> Option<R> {
-        self.cache
-            .table
-            .with(&self.local_key, |copy| (copy.is_exact || self.is_lenient).then(|| read(copy))?)
+    pub(super) fn with_copy<R>(
+        &self,
+        read: impl FnOnce(&LocalCopy, &dyn AnyCacheable) -> Option<R>,
+    ) -> Option<R> {
+        self.cache.table.with(&self.local_key, |copy, value| {
+            (copy.is_exact || self.is_lenient).then(|| read(copy, value))?
+        })
     }
 
     /// Whether there is a copy that is neither gone nor changed, and passes the test.
-    pub(super) fn has_copy(&self, test: impl FnOnce(&LocalCopy<T>) -> bool) -> bool {
-        let is_usable = |copy: &LocalCopy<T>| {
+    pub(super) fn has_copy(&self, test: impl FnOnce(&LocalCopy) -> bool) -> bool {
+        let is_usable = |copy: &LocalCopy| {
             self.now() < copy.life.gone_at
                 && copy.validity(self.engine.changes()) != Validity::Changed
         };
-        self.with_copy(|copy| Some(is_usable(copy) && test(copy))) == Some(true)
+        self.with_copy(|copy, _| Some(is_usable(copy) && test(copy))) == Some(true)
     }
 
     /// Whether the copy is better than what a read or load that began then has brought. A full
@@ -148,30 +153,25 @@ impl<T: Cacheable> Call<T> {
     }
 
     /// Keeps a copy of the entry's value, unless it is too large for the tier.
-    pub(super) fn keep(&self, value: &T, label: Label, basis: &Basis, shared: bool) {
+    pub(super) fn keep(&self, value: &AnyValue, label: Label, basis: &Basis, shared: bool) {
         if self.tier().fits(label.size) {
             let Basis { watches, observed, .. } = basis.clone();
-            let copy = LocalCopy::new(
-                value.clone(),
-                label,
-                self.policy.beta(),
-                (watches, observed),
-                shared,
-            );
-            self.tier().keep(self.engine.changes(), &self.cache.table, &self.local_key, copy);
+            let copy = LocalCopy::new(label, self.policy.beta(), (watches, observed), shared);
+            let place = (&*self.cache.table, &self.local_key);
+            self.tier().keep(self.engine.changes(), place, copy, value);
         }
     }
 
     /// After the entry has been removed. A held value would otherwise go on taking a live one's room.
     pub(crate) fn free_held_value(&self) {
         if self.cache.is_held {
-            self.tier().remove_changed(self.engine.changes(), &self.cache.table, &self.local_key);
+            self.tier().remove_changed(self.engine.changes(), &*self.cache.table, &self.local_key);
         }
     }
 
     /// Lets this process serve the copy without trying a refresh for a while.
     pub(super) fn put_off_refresh(&self, time: Duration) {
-        self.with_copy(|copy| Some(&copy.retry_at).map(|at| at.raise(self.now() + time)));
+        self.with_copy(|copy, _| Some(&copy.retry_at).map(|at| at.raise(self.now() + time)));
     }
 
     /// Counts the call as a hit, a stale hit or a miss: whichever comes first.
@@ -192,7 +192,7 @@ impl<T: Cacheable> Call<T> {
     }
 
     /// Ends the call with a value that it found, and passes that on to its followers.
-    pub(super) fn serve(&mut self, found: Found<T>, leader: Option<Leader<T>>) -> T {
+    pub(super) fn serve(&mut self, found: Found, leader: Option<Leader>) -> AnyValue {
         self.count_as(found.counts_as);
         if let Some(leader) = leader {
             leader.share(|| (Ok(found.value.clone()), found.basis.ending_at(found.life.gone_at)));
@@ -201,11 +201,11 @@ impl<T: Cacheable> Call<T> {
     }
 
     /// Waits for the flight's result. Without one, the call goes round again, perhaps as leader.
-    pub(super) async fn follow<E>(
+    pub(super) async fn follow(
         &mut self,
-        follower: Follower<T>,
-        sharing: Option<Sharing<E>>,
-    ) -> Result<Result<T, E>, Option<Leader<T>>> {
+        follower: Follower,
+        error_type: Option<TypeId>,
+    ) -> Result<Result<AnyValue, AnyValue>, Option<Leader>> {
         let outcome = match follower.wait(&self.engine.config.clock, self.policy.wait()).await {
             Err(outcome) => outcome,
             Ok(leader) => {
@@ -214,12 +214,11 @@ impl<T: Cacheable> Call<T> {
             }
         };
         let (result, basis) = outcome.filter(|(_, basis)| self.may_take(basis)).ok_or(None)?;
-        let result = match result {
-            Ok(value) => Ok(value.clone()),
-            Err(error) => Err(sharing.and_then(|sharing| sharing.restore(error)).ok_or(None)?),
-        };
+        if result.as_ref().is_err_and(|error| !error_type.is_some_and(|ty| error.is(ty))) {
+            return Err(None);
+        }
         nesting::took(basis.standing, None);
-        Ok(result)
+        Ok(result.clone())
     }
 
     /// A caller who was there before the backend was asked cannot have seen a later invalidation

@@ -9,7 +9,7 @@ use super::call::Call;
 use super::load::Footing;
 use super::read::{Lookup, unconfirmed_copy};
 use crate::backend::{Acquired, Claim, Holder, Source, Token};
-use crate::codec::Cacheable;
+
 use crate::error::{Error, ErrorKind};
 use crate::failover::Route;
 use crate::host::Wakeup;
@@ -18,12 +18,12 @@ use crate::options::MAX_DURATION;
 
 /// Asks the call's backend, on no conditions but those that `conditions` adds. After an error the
 /// call is on its next route.
-pub(super) async fn claim<T: Cacheable>(
-    call: &mut Call<T>,
+pub(super) async fn claim(
+    call: &mut Call,
     conditions: impl FnOnce(Claim) -> Claim,
 ) -> Result<Result<Lease, Acquired>, Error> {
     call.routing.source = Source::Primary;
-    let (engine, meter) = (&call.engine, &call.cache.table.meter);
+    let (engine, meter) = (&call.engine, &call.cache.meter);
     let (_, from) = call.routing.pick(engine).await?;
     let lock = if engine.config.has_lasting_leases() { MAX_DURATION } else { call.policy.lock() };
     let holder = Holder {
@@ -55,10 +55,10 @@ pub(super) enum Claimed {
 }
 
 /// `led_the_lookup`: no load of this process can have ended since.
-pub(super) async fn claim_for_flight<T: Cacheable>(
-    call: &mut Call<T>,
-    lookup: &Lookup<T>,
-    leader: &Leader<T>,
+pub(super) async fn claim_for_flight(
+    call: &mut Call,
+    lookup: &Lookup,
+    leader: &Leader,
     led_the_lookup: bool,
 ) -> Claimed {
     let (has_stale, route) = (lookup.found.is_some(), call.routing.route);
@@ -71,7 +71,7 @@ pub(super) async fn claim_for_flight<T: Cacheable>(
     if unconfirmed_copy(call).is_some_and(|copy| !copy.needs_refresh) {
         return Claimed::ReadAgain;
     }
-    let win = |call: &Call<T>, footing| {
+    let win = |call: &Call, footing| {
         if !leader.begin_load(call.now(), call.policy.wait()) {
             return Claimed::Replaced;
         }

@@ -1,146 +1,204 @@
 //! Running a load, in the caller's task or in one of its own.
+//!
+//! [`Run`] is all that is compiled for each cached function. It is written by hand, since an
+//! `async fn` would cost each of them compile time, and a few of the compiler's 128 levels.
 
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
 
+use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
-use tracing::Instrument;
+use tracing::{Instrument, Span};
 
-use super::cache::SharedError;
-use super::load::{Kind, Load};
+use super::form::Form;
+use super::load::{Load, Role, Verdict};
 use super::nesting::Scope;
-use crate::codec::Cacheable;
+use super::{Call, Step, resolve, update};
+use crate::erased::{AnyValue, Opaque};
 
-/// What `should_cache` and `ttl_from` say of a loaded value.
-#[derive(Clone, Copy)]
-pub enum Verdict {
-    /// Store it, for this TTL if there is one.
-    Store(Option<Duration>),
-    /// Return it, and remove what was stored.
-    Refuse,
+/// A result, with what `should_cache` and `ttl_from` say of it.
+pub struct Judged<R>(pub R, pub Verdict);
+
+/// What a body returns: an `R`, judged or not.
+pub trait Loaded<R> {
+    /// With the usual verdict, if it has none.
+    fn judged(self) -> Judged<R>;
 }
 
-/// How to pass one error to many callers.
-pub struct Sharing<E> {
-    erase: fn(&E) -> SharedError,
-    restore: fn(&SharedError) -> Option<E>,
-}
-
-impl<E> Clone for Sharing<E> {
-    fn clone(&self) -> Self {
-        *self
+impl<R> Loaded<R> for R {
+    fn judged(self) -> Judged<R> {
+        Judged(self, Verdict::Store(None))
     }
 }
 
-impl<E> Copy for Sharing<E> {}
-
-impl<E> Sharing<E> {
-    pub(crate) fn new() -> Self
-    where
-        E: Cacheable,
-    {
-        Self {
-            erase: |error| Arc::new(error.clone()),
-            restore: |error| error.downcast_ref().cloned(),
-        }
-    }
-
-    pub(super) fn restore(self, error: &SharedError) -> Option<E> {
-        (self.restore)(error)
+impl<R> Loaded<R> for Judged<R> {
+    fn judged(self) -> Self {
+        self
     }
 }
 
-/// The right and the duty to load. Dropping it hands both to the next caller.
-pub struct Job<T, E> {
-    /// `None` if the result is not to be cached.
-    load: Option<Box<Load<T>>>,
-    sharing: Option<Sharing<E>>,
+/// A load that has begun. Dropping it hands the right and the duty to load to the next caller.
+struct Job {
+    load: Box<Load>,
+    scope: Scope,
+    span: Span,
 }
 
-impl<T: Cacheable, E> Job<T, E> {
-    pub(crate) fn uncached() -> Self {
-        Self::new(None, None)
+impl Job {
+    fn begin(mut load: Box<Load>, is_detached: bool) -> Opaque<Self> {
+        load.begin();
+        let (meter, key) = (load.call.meter(), load.call.key());
+        let span = tracing::info_span!(
+            target: "dogpile",
+            "load",
+            region = meter.region(),
+            function = meter.function(),
+            key = key.as_str(),
+        );
+        let scope = Scope::new([load.call.address.watches.key.clone()].into(), is_detached);
+        Opaque::new(Box::new(Self { load, scope, span }))
     }
 
-    pub(super) fn new(load: Option<Box<Load<T>>>, sharing: Option<Sharing<E>>) -> Self {
-        Self { load, sharing }
+    fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
+        let _entered = self.span.enter();
+        self.scope.enter(work)
     }
 
-    /// Runs the load in the caller's task.
-    pub(crate) fn run<F>(self, body: F) -> Pin<Box<impl Future<Output = Result<T, E>>>>
-    where
-        F: Future<Output = Result<(T, Verdict), E>>,
-    {
-        self.start(body, false)
+    fn finish(self, value: AnyValue, verdict: Verdict) -> BoxFuture<'static, AnyValue> {
+        let Self { load, scope, .. } = self;
+        Box::pin(async move { load.finish(value, verdict, scope.standing().await).await })
+    }
+}
+
+/// None of these holds an error, or an `E` that is not `Send` would cost a function's future its `Send`.
+enum Stage {
+    Resolving(BoxFuture<'static, Step>),
+    /// Without a job, the result is not cached.
+    Loading(Option<Opaque<Job>>),
+    Committing(BoxFuture<'static, AnyValue>),
+}
+
+impl Stage {
+    fn loading(load: Option<Box<Load>>) -> Self {
+        Self::Loading(load.map(|load| Job::begin(load, false)))
     }
 
-    /// Boxed, so that a hit's future need not hold it.
-    fn start<F>(self, body: F, is_detached: bool) -> Pin<Box<impl Future<Output = Result<T, E>>>>
-    where
-        F: Future<Output = Result<(T, Verdict), E>>,
-    {
-        let scoped = self.load.map(|load| {
-            (Scope::new([load.call.address.watches.key.clone()].into(), is_detached), load)
-        });
-        Box::pin(async move {
-            let Some((scope, mut load)) = scoped else { return body.await.map(|(value, _)| value) };
-            load.begin();
-            let (meter, key) = (load.call.meter(), load.call.key());
-            let span = tracing::info_span!(
-                target: "dogpile",
-                "load",
-                region = meter.region(),
-                function = meter.function(),
-                key = key.as_str(),
-            );
-            // No error may be held across an await, or an `E` that is not `Send` would cost the
-            // function's future its `Send`.
-            let (value, verdict) = match scope.run(pin!(body)).instrument(span).await {
-                Ok(loaded) => loaded,
-                Err(error) => {
-                    let shared = self.sharing.map(|sharing| (sharing.erase)(&error));
-                    return load.fail(shared, scope.standing_so_far()).ok_or(error);
+    fn poll<R>(
+        &mut self,
+        context: &mut Context<'_>,
+        form: &Form<R>,
+        body: &mut dyn FnMut(&mut Context<'_>) -> Poll<Judged<R>>,
+    ) -> Poll<R> {
+        loop {
+            *self = match self {
+                Self::Resolving(step) => match ready!(step.as_mut().poll(context)) {
+                    Step::Done(result) => return Poll::Ready(form.join(result)),
+                    Step::Load(load) => Self::loading(load),
+                },
+                Self::Loading(job) => {
+                    let Judged(result, verdict) = ready!(match job {
+                        Some(job) => job.get().enter(|| body(context)),
+                        None => body(context),
+                    });
+                    let Some(job) = job.take().map(Opaque::open) else {
+                        return Poll::Ready(result);
+                    };
+                    match (form.split)(result) {
+                        Ok(value) => Self::Committing(job.finish(value, verdict)),
+                        Err(failed) => {
+                            let standing = job.scope.standing_so_far();
+                            let stale = job.load.fail(form.shared_error(&failed), standing);
+                            return Poll::Ready(stale.map_or(failed, form.ok));
+                        }
+                    }
                 }
+                Self::Committing(value) => return value.as_mut().poll(context).map(form.ok),
             };
-            let standing = scope.standing().await;
-            Ok(load.finish(value, verdict, standing).await)
-        })
+        }
+    }
+}
+
+/// A call that has missed the local tier. It polls the body only if it is to load.
+pub struct Run<R, F> {
+    /// Boxed, so that a hit's future need not hold it.
+    body: Pin<Box<F>>,
+    stage: Stage,
+    form: Form<R>,
+}
+
+impl<R, F> Run<R, F> {
+    fn at(stage: Stage, form: Form<R>, body: F) -> Self {
+        Self { body: Box::pin(body), stage, form }
     }
 
-    /// Runs the load in a task of its own if there is room, and waits only if nothing is stale.
-    pub(crate) fn spawn<F>(mut self, body: F) -> Pin<Box<dyn Future<Output = Result<T, E>> + Send>>
-    where
-        F: Future<Output = Result<(T, Verdict), E>> + Send + 'static,
-        E: Send + 'static,
-    {
-        let load = self.load.as_mut().filter(|load| load.background.is_some());
-        let (Some(load), Ok(runtime)) = (load, Handle::try_current()) else {
-            return self.run(body);
-        };
-        if let Kind::Leading(_, Some(stale)) = &load.kind {
-            load.call.count_as(stale.counts_as);
-            let stale = stale.value.clone();
-            runtime.spawn(self.start(body, true).in_current_span());
-            return Box::pin(async { Ok(stale) });
-        }
-        let load = Arc::new(Mutex::new(self.run(body)));
-        let go_on = |load: Arc<Mutex<Pin<Box<_>>>>| async move {
-            Pin::as_mut(&mut *load.lock().await).await
-        };
-        let task = runtime.spawn(go_on(load.clone()).in_current_span());
-        let rest = go_on(load);
-        Box::pin(async move {
-            let panic = match task.await {
-                Ok(result) => return result,
-                Err(error) => error.try_into_panic().ok(),
-            };
-            match panic {
-                Some(panic) => std::panic::resume_unwind(panic),
-                // The runtime is shutting down, and may be waiting for this very caller.
-                None => rest.await,
-            }
+    /// The read-through flow. Without a call, the result is not cached.
+    #[inline(never)]
+    pub(crate) fn new(call: Option<Box<Call>>, form: Form<R>, body: F) -> Self {
+        Self::at(Stage::Resolving(resolve(call, form.shared_error_type())), form, body)
+    }
+
+    pub(crate) fn refresh(call: Option<Box<Call>>, form: Form<R>, body: F) -> Self {
+        Self::at(Stage::Resolving(update::refresh(call)), form, body)
+    }
+}
+
+impl<R, F: Future<Output: Loaded<R>>> Future for Run<R, F> {
+    type Output = R;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<R> {
+        let Self { body, stage, form, .. } = self.get_mut();
+        stage.poll(context, form, &mut |context| {
+            Poll::Ready(ready!(body.as_mut().poll(context)).judged())
         })
     }
+}
+
+/// The body of a `background` load.
+pub type Task<R> = BoxFuture<'static, Judged<R>>;
+
+/// As [`Run::new`], but a load runs in a task of its own if there is room, and the caller waits for
+/// it only if nothing is stale.
+pub(crate) async fn run_in_background<R: Send + 'static>(
+    call: Option<Box<Call>>,
+    form: Form<R>,
+    body: impl FnOnce() -> Task<R>,
+) -> R {
+    match resolve(call, form.shared_error_type()).await {
+        Step::Done(result) => form.join(result),
+        Step::Load(load) => spawn(load, form, body()).await,
+    }
+}
+
+fn spawn<R: Send + 'static>(
+    load: Option<Box<Load>>,
+    form: Form<R>,
+    body: Task<R>,
+) -> BoxFuture<'static, R> {
+    let (mut load, runtime) = match (load, Handle::try_current()) {
+        (Some(load), Ok(runtime)) if load.background.is_some() => (load, runtime),
+        (load, _) => return Box::pin(Run::at(Stage::loading(load), form, body)),
+    };
+    if let Role::Leading(_, Some(stale)) = &load.role {
+        load.call.count_as(stale.counts_as);
+        let stale = (form.ok)(stale.value.clone());
+        let stage = Stage::Loading(Some(Job::begin(load, true)));
+        runtime.spawn(Run::at(stage, form, body).in_current_span());
+        return Box::pin(async { stale });
+    }
+    let run = Arc::new(Mutex::new(Run::at(Stage::loading(Some(load)), form, body)));
+    let go_on = |run: Arc<Mutex<Run<R, Task<R>>>>| async move { (&mut *run.lock().await).await };
+    let task = runtime.spawn(go_on(run.clone()).in_current_span());
+    Box::pin(async move {
+        let panic = match task.await {
+            Ok(result) => return result,
+            Err(error) => error.try_into_panic().ok(),
+        };
+        match panic {
+            Some(panic) => std::panic::resume_unwind(panic),
+            // The runtime is shutting down, and may be waiting for this very caller.
+            None => go_on(run).await,
+        }
+    })
 }

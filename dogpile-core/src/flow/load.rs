@@ -1,13 +1,12 @@
 //! The end of a load: committing what came of it, and sharing that with its flight.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::cache::{Basis, Leader, SharedError};
+use super::cache::{Basis, Leader};
 use super::call::{Call, Found};
-use super::job::Verdict;
+
 use super::nesting::Standing;
 use super::offer::Offer;
 use super::read::read_back;
@@ -15,8 +14,8 @@ use super::value::{self, Contents};
 use crate::backend::{Record, Revision};
 use crate::changes::{Observed, Validity};
 use crate::clock::Tick;
-use crate::codec::Cacheable;
 use crate::entry::Draft;
+use crate::erased::AnyValue;
 use crate::expiry::Life;
 use crate::failover::Route;
 use crate::lease::Lease;
@@ -24,13 +23,22 @@ use crate::local::Label;
 use crate::runtime;
 use crate::telemetry::{Event, Timing};
 
+/// What `should_cache` and `ttl_from` say of a loaded value.
+#[derive(Clone, Copy)]
+pub enum Verdict {
+    /// Store it, for this TTL if there is one.
+    Store(Option<Duration>),
+    /// Return it, and remove what was stored.
+    Refuse,
+}
+
 /// What a batch shares for a key that its loader left out.
 #[derive(Clone)]
 pub(super) struct Absent;
 
-pub(super) enum Kind<T> {
+pub(super) enum Role {
     /// It leads a flight, and may have a stale value.
-    Leading(Leader<T>, Option<Found<T>>),
+    Leading(Leader, Option<Found>),
     /// `refresh`, which counts as a write. It has the primary's revision from after its claim.
     Refresh(Option<Revision>),
 }
@@ -46,26 +54,26 @@ pub(super) enum Footing {
 }
 
 /// A new entry.
-struct Sealed<T> {
+struct Sealed {
     record: Record,
     label: Label,
-    offer: Option<Offer<T>>,
+    offer: Option<Offer>,
 }
 
-pub(super) struct Load<T> {
+pub(super) struct Load {
     // The lease is dropped before the leader, so that the next one finds its release under way.
     footing: Footing,
-    pub(super) kind: Kind<T>,
+    pub(super) role: Role,
     pub(super) background: Option<OwnedSemaphorePermit>,
-    pub(super) call: Box<Call<T>>,
+    pub(super) call: Box<Call>,
     began_at: Tick,
     began: Observed,
 }
 
-impl<T: Cacheable> Load<T> {
-    pub(super) fn new(call: Box<Call<T>>, footing: Footing, kind: Kind<T>) -> Self {
+impl Load {
+    pub(super) fn new(call: Box<Call>, footing: Footing, role: Role) -> Self {
         let (began_at, began) = (call.now(), call.engine.changes().begin());
-        Self { footing, kind, background: None, call, began_at, began }
+        Self { footing, role, background: None, call, began_at, began }
     }
 
     pub(super) fn begin(&mut self) {
@@ -92,15 +100,15 @@ impl<T: Cacheable> Load<T> {
     }
 
     /// Ends a load that failed. Returns the stale value if that is to be served in its place.
-    pub(super) fn fail(self, shared: Option<SharedError>, standing: Standing) -> Option<T> {
+    pub(super) fn fail(self, shared: Option<AnyValue>, standing: Standing) -> Option<AnyValue> {
         self.took();
         self.call.meter().count(Event::LoadError);
         let now = Observed { began: self.began.began, ..self.call.engine.changes().begin() };
         let is_current = !self.is_overtaken();
         let (basis, call) = (self.basis(is_current.then_some(now), standing), &self.call);
-        let (leader, stale) = match self.kind {
-            Kind::Leading(leader, stale) => (Some(leader), stale),
-            Kind::Refresh(_) => (None, None),
+        let (leader, stale) = match self.role {
+            Role::Leading(leader, stale) => (Some(leader), stale),
+            Role::Refresh(_) => (None, None),
         };
         let stale = stale.filter(|Found { life, .. }| {
             let until = if call.policy.stale_on_error() { life.gone_at } else { life.fresh_until };
@@ -122,10 +130,15 @@ impl<T: Cacheable> Load<T> {
     }
 
     /// Ends a load that has a value. Returns that as its caller is to get it.
-    pub(super) async fn finish(self, value: T, verdict: Verdict, standing: Standing) -> T {
+    pub(super) async fn finish(
+        self,
+        value: AnyValue,
+        verdict: Verdict,
+        standing: Standing,
+    ) -> AnyValue {
         let (value, sealed) = self.seal(value, verdict, self.took());
         self.end(Some(&value), sealed, standing).await;
-        Arc::unwrap_or_clone(value)
+        value
     }
 
     /// Ends a load that found that the key does not exist.
@@ -134,14 +147,19 @@ impl<T: Cacheable> Load<T> {
         self.end(None, None, standing).await;
     }
 
-    async fn end(mut self, value: Option<&T>, mut sealed: Option<Sealed<T>>, standing: Standing) {
+    async fn end(
+        mut self,
+        value: Option<&AnyValue>,
+        mut sealed: Option<Sealed>,
+        standing: Standing,
+    ) {
         let route = self.call.routing.route;
         let last_try = self.call.routing.begin(&self.call.engine);
         let accepted = self.commit(route, sealed.as_mut(), standing).await;
         // The fallback misses invalidations and is emptied at will, so its answer is no guide.
         let by_primary = accepted.filter(|_| route == Route::Primary);
         let observed = self.observed(by_primary, last_try, standing);
-        if let Kind::Refresh(replaces) = self.kind {
+        if let Role::Refresh(replaces) = self.role {
             self.displace_old_value(route, accepted, replaces).await;
         }
         let (call, changes) = (&self.call, self.call.engine.changes());
@@ -164,11 +182,11 @@ impl<T: Cacheable> Load<T> {
         }
         let (call, changes) = (&self.call, self.call.engine.changes());
         let gone_at = sealed.map_or(Tick::NEVER, |sealed| sealed.label.life.gone_at);
-        let result = || value.cloned().ok_or_else(|| Arc::new(Absent) as _);
-        match self.kind {
-            Kind::Leading(leader, _) => leader.finish(|| (result(), basis.ending_at(gone_at))),
-            Kind::Refresh(_) if observed.is_none() => changes.record(call.key().as_str()),
-            Kind::Refresh(_) => {}
+        let result = || value.cloned().ok_or_else(|| AnyValue::new(Absent));
+        match self.role {
+            Role::Leading(leader, _) => leader.finish(|| (result(), basis.ending_at(gone_at))),
+            Role::Refresh(_) if observed.is_none() => changes.record(call.key().as_str()),
+            Role::Refresh(_) => {}
         }
     }
 
@@ -192,7 +210,12 @@ impl<T: Cacheable> Load<T> {
     }
 
     /// The value, and its entry unless it is not to be cached.
-    fn seal(&self, value: T, verdict: Verdict, load: Duration) -> (Arc<T>, Option<Sealed<T>>) {
+    fn seal(
+        &self,
+        value: AnyValue,
+        verdict: Verdict,
+        load: Duration,
+    ) -> (AnyValue, Option<Sealed>) {
         let (call, is_riding) = (&*self.call, matches!(self.footing, Footing::Carrier(..)));
         // A carrier has its jitter already.
         let draw = if is_riding { 1.0 } else { runtime::random() };
@@ -200,7 +223,7 @@ impl<T: Cacheable> Load<T> {
             Verdict::Store(ttl) => call.policy.spans(ttl, draw),
             Verdict::Refuse => None,
         };
-        let Some(spans) = spans else { return (Arc::new(value), None) };
+        let Some(spans) = spans else { return (value, None) };
         let (value, contents) = value::pack(call, value);
         let sealed = contents.ok().map(|Contents { id, encoded, weight, offer }| {
             let (key, tags, local_now) = (call.key(), &call.address.groups.tags, call.now());
@@ -219,7 +242,7 @@ impl<T: Cacheable> Load<T> {
     async fn commit(
         &mut self,
         route: Route,
-        sealed: Option<&mut Sealed<T>>,
+        sealed: Option<&mut Sealed>,
         standing: Standing,
     ) -> Option<bool> {
         let Call { engine, address, .. } = &*self.call;

@@ -7,6 +7,7 @@ mod batch;
 mod cache;
 mod call;
 mod claim;
+mod form;
 mod job;
 mod load;
 mod nesting;
@@ -17,43 +18,45 @@ mod update;
 mod value;
 mod write;
 
-use std::future::poll_fn;
-use std::task::Poll;
+use std::any::TypeId;
 
 pub(crate) use address::{Address, Groups};
 pub(crate) use batch::{all, resolve_many};
 pub(crate) use cache::Cache;
 use cache::{Follower, Leader};
-pub use call::Call;
-pub(crate) use call::Place;
+pub(crate) use call::{Call, Place};
 use claim::{Claimed, claim_for_flight};
-use futures_util::future::Either;
-pub use job::{Job, Sharing, Verdict};
-use load::{Kind, Load};
+pub(crate) use form::Form;
+pub use form::{Fallible, Infallible, Kind, SharesErrors};
+use futures_util::future::BoxFuture;
+pub(crate) use job::run_in_background;
+pub use job::{Judged, Loaded, Run, Task};
+pub use load::Verdict;
+use load::{Load, Role};
 use read::look_up;
 pub(crate) use read::peek;
-pub(crate) use update::{add, increment, refresh};
-pub(crate) use write::{Write, save, write};
+pub(crate) use update::{add, increment};
+pub(crate) use write::{Write, change, save, write};
 
-use crate::codec::Cacheable;
+use crate::erased::AnyValue;
 
 /// How a call goes on.
-pub enum Step<T, E> {
-    /// With this result, which cost it no load.
-    Done(Result<T, E>),
-    /// With a load, which it must hand to this job.
-    Load(Job<T, E>),
+enum Step {
+    /// With this value or shared error, which cost it no load.
+    Done(Result<AnyValue, AnyValue>),
+    /// With a load. Without one, the body's result is not cached.
+    Load(Option<Box<Load>>),
 }
 
 /// As far as a call gets without waiting for another.
-enum Progress<T> {
-    Served(T),
-    Loads(Option<Box<Load<T>>>),
-    Follows(Box<Call<T>>, Follower<T>),
+enum Progress {
+    Served(AnyValue),
+    Loads(Option<Box<Load>>),
+    Follows(Box<Call>, Follower),
 }
 
 /// The steps that a backend hit does not reach are boxed, to keep this future small.
-async fn advance<T: Cacheable>(mut call: Box<Call<T>>, mut lead: Option<Leader<T>>) -> Progress<T> {
+async fn advance(mut call: Box<Call>, mut lead: Option<Leader>) -> Progress {
     let follower = loop {
         let mut lookup = look_up(&mut call).await;
         if let Some(fresh) = lookup.found.take_if(|found| !found.needs_refresh) {
@@ -79,7 +82,7 @@ async fn advance<T: Cacheable>(mut call: Box<Call<T>>, mut lead: Option<Leader<T
         match (Box::pin(claim_for_flight(&mut call, &lookup, &leader, has_led)).await, lookup.found)
         {
             (Claimed::Won(footing, background), stale) => {
-                let mut load = Box::new(Load::new(call, footing, Kind::Leading(leader, stale)));
+                let mut load = Box::new(Load::new(call, footing, Role::Leading(leader, stale)));
                 load.background = background;
                 return Progress::Loads(Some(load));
             }
@@ -97,33 +100,23 @@ async fn advance<T: Cacheable>(mut call: Box<Call<T>>, mut lead: Option<Leader<T
     Progress::Follows(call, follower)
 }
 
-/// Takes a call that missed the local tier to a result, or to the right to load.
-async fn resolve<T: Cacheable, E>(
-    mut call: Box<Call<T>>,
-    sharing: Option<Sharing<E>>,
-) -> Step<T, E> {
-    let mut lead = None;
-    loop {
-        match advance(call, lead).await {
-            Progress::Served(value) => return Step::Done(Ok(value)),
-            Progress::Loads(load) => return Step::Load(Job::new(load, sharing)),
-            Progress::Follows(mut waiting, follower) => {
-                match Box::pin(waiting.follow(follower, sharing)).await {
-                    Ok(result) => return Step::Done(result),
-                    Err(leader) => (call, lead) = (waiting, leader),
+/// Takes a call that missed the local tier to a result, or to the right to load. It accepts another
+/// caller's error if that has the `error_type`.
+fn resolve(call: Option<Box<Call>>, error_type: Option<TypeId>) -> BoxFuture<'static, Step> {
+    Box::pin(async move {
+        let Some(mut call) = call else { return Step::Load(None) };
+        let mut lead = None;
+        loop {
+            match advance(call, lead).await {
+                Progress::Served(value) => return Step::Done(Ok(value)),
+                Progress::Loads(load) => return Step::Load(load),
+                Progress::Follows(mut waiting, follower) => {
+                    match Box::pin(waiting.follow(follower, error_type)).await {
+                        Ok(result) => return Step::Done(result),
+                        Err(leader) => (call, lead) = (waiting, leader),
+                    }
                 }
             }
         }
-    }
-}
-
-/// Boxed, so that a local hit's future need not hold it. Without a call, the load is not cached.
-pub(crate) fn resolve_boxed<T: Cacheable, E>(
-    call: Option<Box<Call<T>>>,
-    sharing: Option<Sharing<E>>,
-) -> impl Future<Output = Step<T, E>> {
-    match call {
-        Some(call) => Either::Left(Box::pin(resolve(call, sharing))),
-        None => Either::Right(poll_fn(|_| Poll::Ready(Step::Load(Job::uncached())))),
-    }
+    })
 }

@@ -131,8 +131,7 @@ impl Scope {
         Self { frame: Arc::new(Frame { keys, outer, taken }), is_detached }
     }
 
-    /// Borrows the body, so that it adds nothing to the size or the depth of a function's future.
-    pub(super) fn run<F: Future>(&self, mut body: Pin<&mut F>) -> impl Future<Output = F::Output> {
+    pub(super) fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
         struct Restore(bool);
 
         impl Drop for Restore {
@@ -141,10 +140,13 @@ impl Scope {
             }
         }
 
-        poll_fn(move |context| {
-            let _restore = Restore(IS_INSIDE.replace(true));
-            INNERMOST.sync_scope(self.frame.clone(), || body.as_mut().poll(context))
-        })
+        let _restore = Restore(IS_INSIDE.replace(true));
+        INNERMOST.sync_scope(self.frame.clone(), work)
+    }
+
+    /// Borrows the body, so that it adds nothing to the size or the depth of a caller's future.
+    pub(super) fn run<F: Future>(&self, mut body: Pin<&mut F>) -> impl Future<Output = F::Output> {
+        poll_fn(move |context| self.enter(|| body.as_mut().poll(context)))
     }
 
     /// For a load that cannot wait for its checks.

@@ -7,33 +7,31 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::erased::AnyValue;
 use crate::key::Token;
 
 /// Each value with its weight, by its entry's id.
-pub(super) struct Offers<T>(Mutex<BTreeMap<u64, (Arc<T>, usize)>>);
+#[derive(Default)]
+pub(super) struct Offers(Mutex<BTreeMap<u64, (AnyValue, usize)>>);
 
 /// Withdraws the value when it is dropped.
-pub(super) struct Offer<T> {
-    offers: Arc<Offers<T>>,
+pub(super) struct Offer {
+    offers: Arc<Offers>,
     id: Token,
 }
 
-impl<T> Offers<T> {
-    pub(super) fn new() -> Arc<Self> {
-        Arc::new(Self(Mutex::default()))
-    }
-
-    pub(super) fn offer(self: &Arc<Self>, id: Token, value: &Arc<T>, weight: usize) -> Offer<T> {
+impl Offers {
+    pub(super) fn offer(self: &Arc<Self>, id: Token, value: &AnyValue, weight: usize) -> Offer {
         self.0.lock().insert(id.0, (value.clone(), weight));
         Offer { offers: self.clone(), id }
     }
 
-    pub(super) fn find(&self, id: u64) -> Option<(Arc<T>, usize)> {
+    pub(super) fn find(&self, id: u64) -> Option<(AnyValue, usize)> {
         self.0.lock().get(&id).cloned()
     }
 }
 
-impl<T> Drop for Offer<T> {
+impl Drop for Offer {
     fn drop(&mut self) {
         let _dropped_after_the_lock = self.offers.0.lock().remove(&self.id.0);
     }

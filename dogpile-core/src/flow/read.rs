@@ -9,8 +9,9 @@ use super::nesting::{self, Standing};
 use super::value;
 use crate::backend::{Revision, Source};
 use crate::changes::{Observed, Validity};
-use crate::codec::{Cacheable, Undecodable};
+use crate::codec::Undecodable;
 use crate::entry::Entry;
+use crate::erased::{AnyCacheable, AnyValue};
 use crate::expiry::{Age, Life};
 use crate::failover::Route;
 use crate::local::LocalCopy;
@@ -24,8 +25,8 @@ const TIME_FOR_A_CHECK: Duration = Duration::from_millis(100);
 /// A rider that is replaced during this many reads in a row counts as missing.
 const MAX_READS: usize = 8;
 
-pub(super) struct Lookup<T> {
-    pub(super) found: Option<Found<T>>,
+pub(super) struct Lookup {
+    pub(super) found: Option<Found>,
     /// What the backend held, even if that was of no use.
     pub(super) revision: Revision,
     pub(super) unstamped: Option<Entry>,
@@ -33,14 +34,14 @@ pub(super) struct Lookup<T> {
     pub(super) carrier: Option<(Entry, Life)>,
 }
 
-impl<T> Lookup<T> {
-    fn local(found: Option<Found<T>>, revision: Revision) -> Self {
+impl Lookup {
+    fn local(found: Option<Found>, revision: Revision) -> Self {
         Self { found, revision, unstamped: None, carrier: None }
     }
 }
 
 /// The value, fresh or stale. Never loads.
-pub(crate) async fn peek<T: Cacheable>(mut call: Box<Call<T>>) -> Option<T> {
+pub(crate) async fn peek(mut call: Box<Call>) -> Option<AnyValue> {
     let found = look_up(&mut call).await.found;
     call.count_as(found.as_ref().map_or(Event::Miss, |found| found.counts_as));
     Some(found?.value)
@@ -48,12 +49,12 @@ pub(crate) async fn peek<T: Cacheable>(mut call: Box<Call<T>>) -> Option<T> {
 
 /// Keeps a copy of a value that is on offer, if its entry is still there. Only the backend knows
 /// which of two changes came last, and such a value cannot be decoded again if it is lost.
-pub(super) async fn read_back<T: Cacheable>(call: &mut Call<T>) {
+pub(super) async fn read_back(call: &mut Call) {
     call.routing.source = Source::Primary;
     Box::pin(look_up(call)).await;
 }
 
-pub(super) async fn look_up<T: Cacheable>(call: &mut Call<T>) -> Lookup<T> {
+pub(super) async fn look_up(call: &mut Call) -> Lookup {
     if let Some((found, revision)) = current_copy(call) {
         return Lookup::local(Some(found), revision);
     }
@@ -69,13 +70,13 @@ pub(super) async fn look_up<T: Cacheable>(call: &mut Call<T>) -> Lookup<T> {
             return Lookup::local(found, Revision::default());
         }
         drop(found);
-        let meter = &call.cache.table.meter;
+        let meter = &call.cache.meter;
         if let Ok(fetched) = call.address.fetch(&call.engine, meter, &mut call.routing).await {
             let began = fetched.basis.observed.began;
             let lookup = adopt(call, fetched);
             // A rider that was replaced during the read has left its entry without a value.
             let was_replaced =
-                || call.with_copy(|copy| Some(copy.observed.get().began > began)) == Some(true);
+                || call.with_copy(|copy, _| Some(copy.observed.get().began > began)) == Some(true);
             reads += 1;
             if lookup.found.is_some()
                 || lookup.revision == Revision::default()
@@ -88,13 +89,7 @@ pub(super) async fn look_up<T: Cacheable>(call: &mut Call<T>) -> Lookup<T> {
     }
 }
 
-fn found<T: Cacheable>(
-    call: &Call<T>,
-    value: T,
-    life: Life,
-    basis: Basis,
-    hit: Event,
-) -> Option<Found<T>> {
+fn found(call: &Call, value: AnyValue, life: Life, basis: Basis, hit: Event) -> Option<Found> {
     // An outage is no time for early refreshes.
     let beta = if call.routing.is_on_primary() { call.policy.beta() } else { 0.0 };
     let is_fresh = beta == 0.0 && call.engine.config.clock.at_latest() < life.fresh_until;
@@ -109,28 +104,28 @@ fn found<T: Cacheable>(
     })
 }
 
-fn found_in<T: Cacheable>(
-    call: &Call<T>,
-    copy: &LocalCopy<T>,
+fn found_in(
+    call: &Call,
+    (copy, value): (&LocalCopy, &dyn AnyCacheable),
     basis: Basis,
     hit: Event,
-) -> Option<Found<T>> {
+) -> Option<Found> {
     copy.touch();
-    let found = found(call, copy.value.clone(), copy.life, basis, hit)?;
+    let found = found(call, value.clone_value(), copy.life, basis, hit)?;
     Some(Found { needs_refresh: found.needs_refresh && call.now() >= copy.retry_at.get(), ..found })
 }
 
-fn unchecked<T>(copy: &LocalCopy<T>, observed: Observed) -> Basis {
+fn unchecked(copy: &LocalCopy, observed: Observed) -> Basis {
     Basis { watches: copy.watches.clone(), observed, standing: Standing::Unverified }
 }
 
 /// A copy that needs no read. A load may take it only if the backend can be asked about it.
-fn current_copy<T: Cacheable>(call: &Call<T>) -> Option<(Found<T>, Revision)> {
+fn current_copy(call: &Call) -> Option<(Found, Revision)> {
     let (changes, is_nested) = (call.engine.changes(), nesting::is_inside_a_load());
     if call.routing.source == Source::Primary || changes.local_ttl.is_zero() {
         return None;
     }
-    call.with_copy(|copy| {
+    call.with_copy(|copy, value| {
         let (observed, needs_check) =
             (copy.observed.get(), is_nested && !nesting::needs_no_check(&copy.revision));
         let can_be_checked = || {
@@ -146,14 +141,14 @@ fn current_copy<T: Cacheable>(call: &Call<T>) -> Option<(Found<T>, Revision)> {
         if needs_check {
             nesting::check(&copy.revision, || check_copy(call, copy.revision));
         }
-        Some((found_in(call, copy, unchecked(copy, observed), Event::LocalHit)?, copy.revision))
+        Some((
+            found_in(call, (copy, value), unchecked(copy, observed), Event::LocalHit)?,
+            copy.revision,
+        ))
     })
 }
 
-fn check_copy<T: Cacheable>(
-    call: &Call<T>,
-    revision: Revision,
-) -> impl Future<Output = Standing> + use<T> {
+fn check_copy(call: &Call, revision: Revision) -> impl Future<Output = Standing> + use<> {
     let (engine, address, meter) =
         (call.engine.clone(), call.address.clone(), call.meter().clone());
     async move {
@@ -170,32 +165,32 @@ fn check_copy<T: Cacheable>(
 
 /// Without the primary, a copy serves until it expires or this process learns of a change. The
 /// failed try counts as asking, so that the next comes after `local_ttl`, or at the recovery.
-pub(super) fn unconfirmed_copy<T: Cacheable>(call: &mut Call<T>) -> Option<Found<T>> {
+pub(super) fn unconfirmed_copy(call: &mut Call) -> Option<Found> {
     if call.routing.is_on_primary() && call.engine.failover.primary.is_usable() {
         return None;
     }
     let last_try =
         Some(call.routing.begin(&call.engine)).filter(|_| !call.routing.is_on_primary())?;
-    let found = call.with_copy(|copy| {
+    let found = call.with_copy(|copy, value| {
         let observed = Observed { began: copy.observed.get().began, ..last_try };
         (call.engine.changes().validity(&copy.watches, observed) != Validity::Changed)
             .then_some(())?;
         copy.observed.raise(observed);
-        found_in(call, copy, unchecked(copy, observed), Event::LocalHit)
+        found_in(call, (copy, value), unchecked(copy, observed), Event::LocalHit)
     });
     found.inspect(|_| nesting::took(Standing::Unverified, None))
 }
 
 /// Brings the local copy in line with what was read.
-fn adopt<T: Cacheable>(call: &mut Call<T>, fetched: Fetched) -> Lookup<T> {
+fn adopt(call: &mut Call, fetched: Fetched) -> Lookup {
     let Fetched { revision, live, unstamped, basis } = fetched;
     let (shared, standing) = (call.routing.is_on_primary(), basis.standing);
-    let confirmed = call.with_copy(|copy| {
+    let confirmed = call.with_copy(|copy, value| {
         let is_same = copy.revision == revision && revision.value_id().is_some();
         (is_same && live.is_some() && copy.watches == basis.watches).then_some(())?;
         copy.observed.raise(basis.observed);
         shared.then(|| copy.mark_shared());
-        found_in(call, copy, basis.clone(), Event::BackendHit)
+        found_in(call, (copy, value), basis.clone(), Event::BackendHit)
     });
     let (found, carrier) = match confirmed {
         Some(found) => (Some(found), None),
@@ -207,12 +202,12 @@ fn adopt<T: Cacheable>(call: &mut Call<T>, fetched: Fetched) -> Lookup<T> {
 }
 
 /// For an entry that is not the copy's. Returns its value, and the entry if another could ride on it.
-fn replace_copy<T: Cacheable>(
-    call: &mut Call<T>,
+fn replace_copy(
+    call: &mut Call,
     revision: Revision,
     live: Option<(Entry, Life)>,
     basis: Basis,
-) -> (Option<Found<T>>, Option<(Entry, Life)>) {
+) -> (Option<Found>, Option<(Entry, Life)>) {
     let (now, shared) = (call.now(), call.routing.is_on_primary());
     let live = live.map(|(entry, life)| (call.limit(&entry, life), entry));
     let live = live.and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));
@@ -227,7 +222,7 @@ fn replace_copy<T: Cacheable>(
         }
         found(call, value, label.life, basis, Event::BackendHit)
     });
-    let is_left = |copy: &LocalCopy<T>| found.is_none() || copy.revision != revision;
+    let is_left = |copy: &LocalCopy| found.is_none() || copy.revision != revision;
     if replaces_copy && shared && call.has_copy(|it| is_left(it) && (it.is_shared() || is_fresh)) {
         // The key has changed unheard, and nothing has taken the copy's place.
         call.engine.changes().record(call.key().as_str());

@@ -2,16 +2,19 @@
 
 use std::time::Duration;
 
+use futures_util::future::{BoxFuture, OptionFuture};
+
+use super::Step;
 use super::call::Call;
 use super::claim::claim;
-use super::job::{Job, Sharing};
-use super::load::{Footing, Kind, Load};
+use super::load::{Footing, Load, Role};
 use super::routing::Routing;
 use super::value;
 use super::write::RecordOnDrop;
 use crate::backend::{Claim, Incremented, Revision, Source, Token};
-use crate::codec::{Cacheable, Encoded, Encoding, counter_bytes};
+use crate::codec::{Encoded, Encoding, counter_bytes};
 use crate::entry::Draft;
+use crate::erased::AnyValue;
 use crate::error::{Error, ErrorKind};
 use crate::failover::Route;
 use crate::options::Spans;
@@ -25,10 +28,11 @@ fn contended() -> Error {
 }
 
 /// A load that waits for nobody, and that no earlier load can overwrite.
-pub(crate) async fn refresh<T: Cacheable, E>(
-    mut call: Box<Call<T>>,
-    sharing: Option<Sharing<E>>,
-) -> Job<T, E> {
+pub(super) fn refresh(call: Option<Box<Call>>) -> BoxFuture<'static, Step> {
+    Box::pin(async { Step::Load(OptionFuture::from(call.map(begin_refresh)).await) })
+}
+
+async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
     let mut lease = None;
     while lease.is_none() && call.routing.route != Route::Nowhere {
         match claim(&mut call, |claim| Claim { new_fence: true, ..claim }).await {
@@ -46,11 +50,11 @@ pub(crate) async fn refresh<T: Cacheable, E>(
         replaces = read.await.ok().map(|stored| Revision::of(&stored.entry.unwrap_or_default()));
     }
     let footing = lease.map_or(Footing::None, Footing::Lease);
-    Job::new(Some(Load::new(call, footing, Kind::Refresh(replaces)).into()), sharing)
+    Load::new(call, footing, Role::Refresh(replaces)).into()
 }
 
 /// Stores the value unless the key has a live entry. True if it did.
-pub(crate) async fn add<T: Cacheable>(call: &mut Call<T>, value: &T) -> Result<bool, Error> {
+pub(crate) async fn add(call: &mut Call, value: &AnyValue) -> Result<bool, Error> {
     let (spans, encoded) =
         (call.policy.spans(None, runtime::random()), value::encode(call, value)?);
     for _ in 0..MAX_TRIES {
@@ -63,7 +67,7 @@ pub(crate) async fn add<T: Cacheable>(call: &mut Call<T>, value: &T) -> Result<b
     Err(contended())
 }
 
-pub(crate) async fn increment(call: &mut Call<i64>, by: i64, ttl: Duration) -> Result<i64, Error> {
+pub(crate) async fn increment(call: &mut Call, by: i64, ttl: Duration) -> Result<i64, Error> {
     let overflow = || Error::new(ErrorKind::Counter, "the counter would overflow an i64");
     let not_a_number =
         |_| Error::new(ErrorKind::Counter, "the key holds a value that is not an i64");
@@ -73,7 +77,7 @@ pub(crate) async fn increment(call: &mut Call<i64>, by: i64, ttl: Duration) -> R
         let fetched = call.address.fetch_primary(&call.engine, call.meter()).await?;
         let entry = fetched.live.map(|(entry, _)| entry);
         let decoded = entry.as_ref().map(|entry| value::decode(call, entry)).transpose();
-        let start = decoded.map_err(not_a_number)?.map_or(0, |decoded| decoded.value);
+        let start = decoded.map_err(not_a_number)?.map_or(0, |decoded| decoded.value.take::<i64>());
         if entry.is_some_and(|entry| entry.encoding == Encoding::Counter) {
             let primary = call.engine.failover.primary_only()?;
             let add = primary.backend.increment(call.key(), by, call.engine.host.origin);
@@ -93,8 +97,8 @@ pub(crate) async fn increment(call: &mut Call<i64>, by: i64, ttl: Duration) -> R
 }
 
 /// A compare-and-set, made of a claim and a commit: of those who share a fence, one wins.
-async fn replace<T: Cacheable>(
-    call: &mut Call<T>,
+async fn replace(
+    call: &mut Call,
     seen: Revision,
     spans: Spans,
     value: &Encoded,
@@ -109,8 +113,8 @@ async fn replace<T: Cacheable>(
     as_write(call, lease.commit(Some(entry.record(spans.total())))).await
 }
 
-async fn as_write<T: Cacheable, R>(
-    call: &Call<T>,
+async fn as_write<R>(
+    call: &Call,
     operation: impl Future<Output = Result<R, Error>>,
 ) -> Result<R, Error> {
     let _record = RecordOnDrop(&call.engine, &[call.key()]);

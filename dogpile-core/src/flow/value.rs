@@ -3,14 +3,13 @@
 //! A value that is not in the backend rides on the entry that is: this process keeps it under that
 //! entry's revision and stamps, as it would a decoded copy, so every invalidation reaches it.
 
-use std::any::type_name;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::call::Call;
 use super::offer::Offer;
-use crate::codec::{Cacheable, Decoded, Encoded, Packed, Undecodable, Unfit};
+use crate::codec::{Decoded, Encoded, Packed, Undecodable, Unfit};
 use crate::entry::Entry;
+use crate::erased::{AnyCacheable, AnyValue};
 use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::Token;
@@ -18,23 +17,20 @@ use crate::local::{Label, LocalCopy};
 use crate::telemetry::Event;
 
 /// What goes into a new entry.
-pub(super) struct Contents<T> {
+pub(super) struct Contents {
     pub(super) id: Token,
     pub(super) encoded: Encoded,
     /// Of a value that is not in the entry.
     pub(super) weight: usize,
     /// For such a value. Hold it until a copy has been kept.
-    pub(super) offer: Option<Offer<T>>,
+    pub(super) offer: Option<Offer>,
 }
 
 /// Returns the value as callers are to get it, and its entry's contents unless it is too large.
-pub(super) fn pack<T: Cacheable>(
-    call: &Call<T>,
-    mut value: T,
-) -> (Arc<T>, Result<Contents<T>, Error>) {
+pub(super) fn pack(call: &Call, mut value: AnyValue) -> (AnyValue, Result<Contents, Error>) {
     let Call { coder, format, engine, cache, .. } = call;
     let packed = coder.pack(&mut value, !cache.is_held, *format, engine.config.limits);
-    let (value, id) = (Arc::new(value), Token::random());
+    let id = Token::random();
     let contents = packed.map_err(Unfit::into_error).map(|packed| match packed {
         Packed::Shared(encoded) => Contents { id, encoded, weight: 0, offer: None },
         Packed::Private { weight, why } => {
@@ -46,7 +42,7 @@ pub(super) fn pack<T: Cacheable>(
     (value, contents.inspect_err(|error| call.fault(error)))
 }
 
-fn report_private<T: Cacheable>(call: &Call<T>, cause: &Unfit) {
+fn report_private(call: &Call, cause: &Unfit) {
     let meter = call.meter();
     meter.count(Event::CodecError);
     if !call.cache.has_warned.swap(true, Relaxed) {
@@ -54,7 +50,7 @@ fn report_private<T: Cacheable>(call: &Call<T>, cause: &Unfit) {
             target: "dogpile",
             region = meter.region(),
             function = meter.function(),
-            r#type = type_name::<T>(),
+            r#type = call.coder.type_name,
             %cause,
             "a value cannot be shared, so each process loads and keeps its own; to share it, {}",
             cause.ways_out(),
@@ -63,37 +59,34 @@ fn report_private<T: Cacheable>(call: &Call<T>, cause: &Unfit) {
 }
 
 /// For a direct write, which must be readable everywhere or fail.
-pub(super) fn encode<T: Cacheable>(call: &Call<T>, value: &T) -> Result<Encoded, Error> {
+pub(super) fn encode(call: &Call, value: &AnyValue) -> Result<Encoded, Error> {
     let encoded = call.coder.encode(value, call.format, call.engine.config.limits);
     // Its readers need not have its very type: `set("n", 1)` stores an `i32`.
     let encoded = encoded.map(|encoded| Encoded { shape: None, ..encoded });
     encoded.map_err(Unfit::into_error).inspect_err(|error| call.fault(error))
 }
 
-pub(super) fn decode<T: Cacheable>(
-    call: &Call<T>,
-    entry: &Entry,
-) -> Result<Decoded<T>, Undecodable> {
+pub(super) fn decode(call: &Call, entry: &Entry) -> Result<Decoded, Undecodable> {
     let stored = (entry.encoding, entry.value());
     call.coder.decode(stored, entry.shape_test(call.key()), call.engine.config.limits)
 }
 
 /// The value that goes with an entry: this process's own if it has one, or else the decoded one.
-pub(super) fn open<T: Cacheable>(
-    call: &mut Call<T>,
+pub(super) fn open(
+    call: &mut Call,
     entry: &Entry,
     life: Life,
-) -> Result<(T, Label), Undecodable> {
+) -> Result<(AnyValue, Label), Undecodable> {
     let (revision, id) = (entry.revision(), entry.revision().value_id());
     // Before the copy, which is kept before the offer is withdrawn.
     if let Some((value, weight)) =
         id.filter(|_| entry.is_valueless()).and_then(|id| call.cache.offers.find(id))
     {
-        return Ok((Arc::unwrap_or_clone(value), Label::new(entry, life, weight)));
+        return Ok((value, Label::new(entry, life, weight)));
     }
-    let of_copy = |copy: &LocalCopy<T>| {
+    let of_copy = |copy: &LocalCopy, value: &dyn AnyCacheable| {
         (id.is_some() && copy.revision.value_id() == id && call.now() < copy.life.gone_at)
-            .then(|| (copy.value.clone(), copy.label_under(revision, life)))
+            .then(|| (value.clone_value(), copy.label_under(revision, life)))
     };
     if let Some(own) = call.with_copy(of_copy) {
         return Ok(own);
@@ -101,7 +94,7 @@ pub(super) fn open<T: Cacheable>(
     if entry.is_valueless() || call.of_other_type == Some(revision) {
         return Err(Undecodable::OtherType);
     }
-    let usable = |it: Decoded<T>| (it.is_exact || call.is_lenient).then_some(it);
+    let usable = |it: Decoded| (it.is_exact || call.is_lenient).then_some(it);
     let decoded = decode(call, entry).and_then(|it| usable(it).ok_or(Undecodable::OtherType));
     let Decoded { value, is_exact } = decoded.inspect_err(|why| {
         call.fault(&why.into_error());

@@ -8,9 +8,10 @@ use super::call::Call;
 use super::read::read_back;
 use super::value::{self, Contents};
 use crate::backend::{Change, Key, Token};
-use crate::codec::{Cacheable, Encoded};
+use crate::codec::Encoded;
 use crate::engine::Engine;
 use crate::entry::Draft;
+use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::failover::{Breaker, unavailable};
 use crate::lease::STAMP_MARGIN;
@@ -27,7 +28,7 @@ pub(crate) enum Write {
 
 impl Write {
     /// Puts `value` under the call's key. With a zero TTL, that is a removal.
-    pub(crate) fn storing<T: Cacheable>(call: &Call<T>, value: &T) -> Result<Self, Error> {
+    pub(crate) fn storing(call: &Call, value: &AnyValue) -> Result<Self, Error> {
         Ok(match call.policy.spans(None, runtime::random()) {
             Some(spans) => Self::Store(
                 call.address.clone(),
@@ -47,10 +48,21 @@ impl Write {
     }
 }
 
+/// Removes or expires a cached function's entry.
+pub(crate) async fn change(call: &Call, how: fn(Key) -> Write) -> Result<(), Error> {
+    let change = how(call.key().clone());
+    let is_removal = matches!(change, Write::Remove(_));
+    write(&call.engine, call.meter(), &[change]).await?;
+    if is_removal {
+        call.free_held_value();
+    }
+    Ok(())
+}
+
 /// As [`Write::storing`], for any value that a load could have cached.
-pub(crate) async fn save<T: Cacheable>(
-    call: &mut Call<T>,
-    value: T,
+pub(crate) async fn save(
+    call: &mut Call,
+    value: AnyValue,
     ttl: Option<Duration>,
 ) -> Result<(), Error> {
     let (change, offer) = match call.policy.spans(ttl, runtime::random()) {

@@ -1,14 +1,17 @@
 //! The bounds on arguments and values, as traits whose errors say how to meet them.
 //!
-//! Method lookup picks a `…Fits` trait where a bound holds, and else a `…Misfit` one, whose method
-//! demands the bound and returns something harmless. So one mistake gives one error.
+//! Method lookup passes over a method whose bounds do not hold, and goes on through `Deref`. There
+//! it finds one that does without, or demands the bound and returns something harmless. So one
+//! mistake gives one error.
+
+use std::marker::PhantomData;
+use std::ops::Deref;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Shape;
-pub use crate::codec::Cacheable;
 use crate::codec::{Codec, Coder};
+pub use crate::erased::Cacheable;
 
 /// An argument that can be part of a key.
 #[diagnostic::on_unimplemented(
@@ -19,62 +22,77 @@ use crate::codec::{Codec, Coder};
 )]
 pub trait KeyPart {}
 
-/// An argument on its way into a key or an option.
-pub struct Part<'a, T>(pub &'a T);
+/// An argument on its way into a key.
+pub struct Part<'a, T: ?Sized>(pub &'a T);
 
-/// The argument is `Serialize`.
-pub trait PartFits<'a, T> {
+impl<'a, T: Serialize + ?Sized> Part<'a, T> {
     /// For an argument that must be in the key.
-    fn required(&self) -> &'a T;
+    #[inline]
+    pub fn required(self) -> &'a T {
+        self.0
+    }
 
     /// For one written as `_`, which cannot change the result.
-    fn optional(&self) -> &'a T {
-        self.required()
-    }
-}
-
-impl<'a, T: Serialize> PartFits<'a, T> for Part<'a, T> {
-    #[inline(always)]
-    fn required(&self) -> &'a T {
+    #[inline]
+    pub fn optional(self) -> &'a T {
         self.0
     }
 }
 
-/// It is not.
-pub trait PartMisfit<T> {
+/// One that is not `Serialize`.
+pub struct NoPart<T: ?Sized>(PhantomData<fn() -> T>);
+
+impl<T: ?Sized> Deref for Part<'_, T> {
+    type Target = NoPart<T>;
+
+    fn deref(&self) -> &NoPart<T> {
+        &NoPart(PhantomData)
+    }
+}
+
+impl<T: ?Sized> NoPart<T> {
     /// Never compiles.
-    fn required(&self)
+    pub fn required(&self)
     where
         T: KeyPart,
     {
     }
 
     /// Leaves it out.
-    fn optional(&self) {}
+    pub fn optional(&self) {}
 }
 
-impl<T> PartMisfit<T> for &Part<'_, T> {}
+/// A name from an argument's pattern, on its way into an option.
+pub struct Binding<'a, T>(Lent<'a, T>);
 
-/// A name from an argument's pattern that can be cloned for an option's use.
-pub trait Cloned<T> {
-    /// The clone.
-    fn binding(&self) -> T;
-}
-
-impl<T: Clone> Cloned<T> for Part<'_, T> {
-    fn binding(&self) -> T {
-        self.0.clone()
+impl<'a, T> Binding<'a, T> {
+    /// From a reference to what the name stands for.
+    pub fn of(value: &'a T) -> Self {
+        Self(Lent(value))
     }
 }
 
-/// One that cannot.
-pub trait Lent<'a, T> {
-    /// The reference.
-    fn binding(&self) -> &'a T;
+impl<T: Clone> Binding<'_, T> {
+    /// A clone.
+    pub fn get(&self) -> T {
+        self.0.0.clone()
+    }
 }
 
-impl<'a, T> Lent<'a, T> for &Part<'a, T> {
-    fn binding(&self) -> &'a T {
+/// One that cannot be cloned.
+pub struct Lent<'a, T>(&'a T);
+
+impl<'a, T> Deref for Binding<'a, T> {
+    type Target = Lent<'a, T>;
+
+    fn deref(&self) -> &Lent<'a, T> {
+        &self.0
+    }
+}
+
+impl<'a, T> Lent<'a, T> {
+    /// The reference.
+    pub fn get(&self) -> &'a T {
         self.0
     }
 }
@@ -88,48 +106,46 @@ impl<'a, T> Lent<'a, T> for &Part<'a, T> {
 )]
 pub trait Storable: Sized {
     #[doc(hidden)]
-    fn coder() -> Coder<Self>;
+    fn coder() -> Coder
+    where
+        Self: Cacheable;
 }
 
 #[diagnostic::do_not_recommend]
 impl<T: Serialize + DeserializeOwned> Storable for T {
-    fn coder() -> Coder<Self> {
-        Coder::serde()
-    }
-}
-
-/// The value is `Cacheable`.
-pub trait ValueFits<R, T, E> {
-    /// The same shape.
-    fn cacheable(&self) -> Shape<R, T, E>;
-}
-
-impl<R, T: Cacheable, E> ValueFits<R, T, E> for Shape<R, T, E> {
-    #[inline(always)]
-    fn cacheable(&self) -> Shape<R, T, E> {
-        *self
-    }
-}
-
-/// It is not.
-pub trait ValueMisfit<R, T, E> {
-    /// Never compiles.
-    fn cacheable<Unknown>(&self) -> Shape<R, Unknown, E>
+    fn coder() -> Coder
     where
-        T: Cacheable,
+        Self: Cacheable,
     {
-        unreachable!("`ValueFits` is picked for every `Cacheable`")
+        Coder::serde::<T>(None)
     }
 }
 
-impl<R, T, E> ValueMisfit<R, T, E> for &Shape<R, T, E> {}
-
-/// The coder for the region's format.
-pub fn region_coder<R, T: Storable, E>(_: Shape<R, T, E>) -> Coder<T> {
-    T::coder()
+/// A way to encode a `T`.
+pub trait Coding<T> {
+    #[doc(hidden)]
+    fn coder() -> Coder;
 }
 
-/// The coder for `codec = C`.
-pub fn custom_coder<C: Codec<T>, R, T, E>(_: Shape<R, T, E>) -> Coder<T> {
-    C::coder()
+/// In the region's format, or else the other.
+pub struct BySerde;
+
+impl<T: Cacheable + Storable> Coding<T> for BySerde {
+    fn coder() -> Coder {
+        T::coder()
+    }
+}
+
+/// With `codec = C`.
+pub struct ByCodec<C>(PhantomData<C>);
+
+impl<C> ByCodec<C> {
+    /// The only value.
+    pub const NEW: Self = Self(PhantomData);
+}
+
+impl<T: Cacheable, C: Codec<T>> Coding<T> for ByCodec<C> {
+    fn coder() -> Coder {
+        C::coder()
+    }
 }

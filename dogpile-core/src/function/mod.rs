@@ -1,203 +1,121 @@
 //! What the attribute's generated code calls.
+//!
+//! That code is compiled once for each cached function, and so is whatever here is generic over its
+//! body. Both are kept small, and a debug build is spared the inlining that a hit needs.
 
 mod bounds;
-mod name;
+mod companions;
+mod later;
+mod returns;
 mod shape;
-mod witness;
+mod site;
+mod target;
 
-use std::time::Duration;
+use std::pin::Pin;
 
 pub use bounds::*;
-pub use name::{Owner, Site};
+pub use companions::*;
+pub use later::{Later, Start};
+pub use returns::*;
 pub use shape::*;
-pub use witness::*;
+pub use site::{Owner, Site};
+pub use target::{Missed, Target};
 
-use crate::codec::Coder;
-use crate::engine::{Instance, Name};
-use crate::error::{Error, ErrorKind};
-use crate::flow::{self, Cache, Call, Job, Step, Verdict, Write};
-use crate::key::{Arguments, Key, Text, Words};
-use crate::options::Options;
-use crate::region::{Region, keep_scope};
+use crate::erased::Opaque;
+use crate::error::Error;
+use crate::flow::{self, Call, Form, Loaded, Run, Task};
+use crate::region::keep_scope;
 
-/// A cached function with its type parameters filled in.
-pub struct Function<'a> {
-    /// The site that is running.
-    pub site: &'static Site,
-    /// The type name of a closure there, which mentions every type parameter in scope.
-    pub closure: &'static str,
-    /// The function's own type and const parameters, and those `impl Trait` ones that are in the key.
-    pub types: &'a [&'a dyn std::fmt::Display],
+/// How far a call gets without waiting.
+pub enum Started<R, B> {
+    /// A local hit.
+    Hit(R),
+    /// With the body, which has the arguments and has not begun.
+    Missed(Prepared<R>, B),
 }
 
-impl Function<'_> {
-    #[cold]
-    fn name(&self) -> Name {
-        self.site
-            .resolve(self.closure, &self.types.iter().map(ToString::to_string).collect::<Vec<_>>())
+impl<R, B> Started<R, B> {
+    fn missed(self) -> (Prepared<R>, B) {
+        match self {
+            Self::Missed(prepared, body) => (prepared, body),
+            Self::Hit(_) => unreachable!("a companion starts its call without `may_hit`"),
+        }
     }
 }
 
-impl Site {
-    #[inline(always)]
-    fn instance(&'static self, closure: &'static str) -> Instance {
-        Instance { site: std::ptr::from_ref(self).addr(), types: closure }
+/// A call with its key built and its options settled.
+pub struct Prepared<R> {
+    call: Attempt,
+    form: Form<R>,
+}
+
+/// A call, or why it has no key.
+struct Attempt(Result<Opaque<Call>, Error>);
+
+impl Attempt {
+    fn open(self) -> Result<Box<Call>, Error> {
+        self.0.map(Opaque::open)
+    }
+
+    fn if_caching(self) -> Option<Box<Call>> {
+        self.open().ok().filter(|call| matches!(call.engine.is_caching(), Ok(true)))
     }
 }
 
-/// The options that only the attribute has.
-#[derive(Clone, Copy)]
-pub struct Flags {
-    /// `hash_key`
-    pub hash_key: bool,
-    /// `background`
-    pub background: bool,
-    /// `ttl` is a literal or left out, and there is no `ttl_from`.
-    pub fixed_ttl: bool,
+impl<R> Prepared<R> {
+    /// The read-through flow.
+    pub fn run<B>(self, body: B) -> Run<R, B> {
+        Run::new(self.call.if_caching(), self.form, body)
+    }
+
+    /// The same with `background`.
+    pub fn spawn(self, body: impl FnOnce() -> Task<R>) -> Pin<Box<impl Future<Output = R>>>
+    where
+        R: Send + 'static,
+    {
+        let in_scope = || Box::pin(keep_scope(body())) as Task<R>;
+        Box::pin(flow::run_in_background(self.call.if_caching(), self.form, in_scope))
+    }
 }
 
-/// A call with its key built, or why none could be.
-pub type Prepared<T> = Result<Box<Call<T>>, Error>;
-
-/// A local hit, or `None`. Builds no text and, for short arguments, allocates nothing.
-#[inline(always)]
-pub fn hit<R, T: Cacheable, E>(
-    _: Shape<R, T, E>,
-    region: &Region,
-    site: &'static Site,
-    closure: &'static str,
-    arguments: &impl Arguments,
-) -> Option<T> {
-    region.at(
-        #[inline(always)]
-        |place| {
-            if place.engine.config.local_ttl.is_zero() {
-                return None;
-            }
-            let mut words = Words::default();
-            arguments.write(&mut words, place.engine.config.limits.max_depth).ok()?;
-            Cache::hit(place.engine, site.instance(closure), words.finish_in(place.path))
+/// A whole call: a local hit, or else [`Prepared::run`].
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub fn run<A, F, R, B>(arguments: A, start: F) -> Later<(A, F), Run<R, B>, R, B>
+where
+    F: Start<A, Output = Started<R, B>>,
+    B: Future<Output: Loaded<R>>,
+{
+    Later::new(
+        (arguments, start),
+        #[cfg_attr(not(debug_assertions), inline(always))]
+        |state, context| {
+            state.poll(
+                context,
+                #[cfg_attr(not(debug_assertions), inline(always))]
+                |(arguments, start)| match start.start(arguments, true) {
+                    Started::Hit(result) => Err(result),
+                    Started::Missed(prepared, body) => Ok(prepared.run(body)),
+                },
+            )
         },
     )
 }
 
-/// Builds the key and settles the options.
-#[inline(never)]
-pub fn prepare<T: Cacheable>(
-    coder: Coder<T>,
-    region: &Region,
-    function: &Function<'_>,
-    arguments: &impl Arguments,
-    options: Options,
-    flags: Flags,
-) -> Prepared<T> {
-    region.at(|place| {
-        let site = function.site.instance(function.closure);
-        let cache = Cache::of(place.engine, site, || Some(function.name()));
-        let (mut words, mut text) = (Words::default(), Text::default());
-        let max_depth = place.engine.config.limits.max_depth;
-        let written = arguments
-            .write(&mut words, max_depth)
-            .and_then(|()| arguments.write(&mut text, max_depth));
-        written.map_err(|cause| {
-            // A `Serialize` impl's own message may quote the argument.
-            let cause = if flags.hash_key { String::new() } else { format!(": {cause}") };
-            let error = Error::new(
-                ErrorKind::Key,
-                format_args!("an argument cannot be put in the key{cause}"),
-            );
-            cache.table.meter.fault(None, &error);
-            error
-        })?;
-        let name = cache.name.as_ref().map_or("", |name| &name.instance);
-        let key =
-            place.engine.host.names.function_entry(place.path, name, text.finish(flags.hash_key));
-        let mut call =
-            Call::new(place, cache, (words.finish_in(place.path).into(), key), options, coder)?;
-        (call.background, call.has_fixed_ttl) = (flags.background, flags.fixed_ttl);
-        Ok(call)
-    })
-}
-
-fn caching<T>(call: Prepared<T>) -> Option<Box<Call<T>>> {
-    call.ok().filter(|call| matches!(call.engine.is_caching(), Ok(true)))
-}
-
-/// The read-through flow.
-pub fn resolve<R, T: Cacheable, E>(
-    shape: Shape<R, T, E>,
-    call: Prepared<T>,
-) -> impl Future<Output = Step<T, E>> + use<R, T, E> {
-    flow::resolve_boxed(caching(call), shape.sharing)
-}
-
-/// The start of `refresh`.
-pub async fn refresh<R, T: Cacheable, E>(shape: Shape<R, T, E>, call: Prepared<T>) -> Job<T, E> {
-    match caching(call) {
-        Some(call) => flow::refresh(call, shape.sharing).await,
-        None => Job::uncached(),
-    }
-}
-
-/// Runs a load in the caller's task.
-pub fn run<T: Cacheable, E>(
-    job: Job<T, E>,
-    body: impl Future<Output = Result<(T, Verdict), E>>,
-) -> impl Future<Output = Result<T, E>> {
-    job.run(body)
-}
-
-/// Runs a `background` load.
-pub fn spawn<T: Cacheable, E: Send + 'static>(
-    job: Job<T, E>,
-    body: impl Future<Output = Result<(T, Verdict), E>> + Send + 'static,
-) -> impl Future<Output = Result<T, E>> + Send {
-    job.spawn(keep_scope(body))
-}
-
-/// `peek`
-pub async fn peek<T: Cacheable>(call: Prepared<T>) -> Option<T> {
-    flow::peek(caching(call)?).await
-}
-
-/// `cache_key`
-pub fn cache_key<T: Cacheable>(call: Prepared<T>) -> Result<String, Error> {
-    Ok(call?.key().to_string())
-}
-
-async fn write<T: Cacheable>(call: &Call<T>, write: fn(Key) -> Write) -> Result<(), Error> {
-    flow::write(&call.engine, call.meter(), &[write(call.key().clone())]).await
-}
-
-/// `save_to_cache`. There is no value if it was handed an `Err`.
-pub async fn save<T: Cacheable>(
-    call: Prepared<T>,
-    value: Option<(T, Option<Duration>)>,
-) -> Result<(), Error> {
-    let (value, ttl) =
-        value.ok_or_else(|| Error::new(ErrorKind::Codec, "an `Err` is never cached"))?;
-    flow::save(&mut *call?, value, ttl).await
-}
-
-/// `invalidate`
-pub async fn invalidate<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
-    let call = call?;
-    write(&call, Write::Remove).await.inspect(|()| call.free_held_value())
-}
-
-/// `expire`
-pub async fn expire<T: Cacheable>(call: Prepared<T>) -> Result<(), Error> {
-    write(&*call?, Write::Expire).await
-}
-
-/// `invalidate_all`
-pub fn invalidate_all(
-    region: &Region,
-    site: &Site,
-    closure: &str,
-) -> impl Future<Output = Result<(), Error>> + use<> {
-    let name = site.resolve(closure, &[]).function;
-    region.write(move |place| {
-        vec![Write::Remove(place.engine.host.names.function_stamp(place.path, &name))]
+/// A whole call: a local hit, or else [`Prepared::spawn`].
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub fn spawn<A, F, R, B>(
+    arguments: A,
+    start: F,
+) -> Later<(A, F), Pin<Box<impl Future<Output = R>>>, R>
+where
+    F: Start<A, Output = Started<R, B>>,
+    B: FnOnce() -> Task<R>,
+    R: Send + 'static,
+{
+    Later::new((arguments, start), |state, context| {
+        state.poll(context, |(arguments, start)| match start.start(arguments, true) {
+            Started::Hit(result) => Err(result),
+            Started::Missed(prepared, body) => Ok(prepared.spawn(body)),
+        })
     })
 }

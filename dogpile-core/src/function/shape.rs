@@ -1,167 +1,155 @@
-//! Tells a `Result` from any other return type by its type, not its name.
+//! What generated code does with a function's types: a hit, and the preparation of a call.
 
-use std::convert::Infallible;
+use std::fmt::Debug;
 use std::marker::PhantomData;
+use std::ops::Deref;
 
-use crate::flow::{Sharing, Verdict};
+use super::{Cacheable, Coding, Missed, Target};
+use crate::codec::{DebugFn, EqFn};
+use crate::flow::{Cache, Form, Kind};
+use crate::key::{Arguments, Text, WalkError, Words};
 
-/// How a return type `R` comes apart into a value `T` and an error `E`.
-pub struct Shape<R, T, E> {
-    split: fn(R) -> Result<T, E>,
-    join: fn(Result<T, E>) -> R,
-    pub(super) sharing: Option<Sharing<E>>,
-}
+/// A return type `R`, the value `T` in it, and its [`Kind`].
+pub struct Shape<R, T, K>(PhantomData<fn(R, T) -> K>);
 
-impl<R, T, E> Clone for Shape<R, T, E> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
+/// Method lookup ends here, through `Deref`, for a bound that the value does not meet.
+pub struct Lacking<T>(PhantomData<fn() -> T>);
 
-impl<R, T, E> Copy for Shape<R, T, E> {}
-
-impl<R, T, E> Shape<R, T, E> {
-    /// Takes a return value apart.
-    #[inline(always)]
-    pub fn split(self, output: R) -> Result<T, E> {
-        (self.split)(output)
-    }
-
-    /// Puts a return value together.
-    #[inline(always)]
-    pub fn join(self, result: Result<T, E>) -> R {
-        (self.join)(result)
-    }
-
-    /// Makes a return value of a cached value.
-    #[inline(always)]
-    pub fn ok(self, value: T) -> R {
-        self.join(Ok(value))
-    }
-
-    /// The end of a load that succeeded.
-    pub fn loaded(self, value: T, verdict: Verdict) -> Result<(T, Verdict), E> {
-        Ok((value, verdict))
-    }
+impl<R, T, K> Shape<R, T, K> {
+    pub(super) const NEW: Self = Self(PhantomData);
 
     /// Tells type inference what a `should_cache` or `ttl_from` closure is given.
-    pub fn ask<A>(self, value: &T, question: impl FnOnce(&T) -> A) -> A {
+    pub fn ask<A>(&self, value: &T, question: impl FnOnce(&T) -> A) -> A {
         question(value)
     }
 }
 
-/// `(&&&Returns::<R>::NEW).shape()` picks the first of the three traits below that fits `R`.
-pub struct Returns<R>(PhantomData<fn() -> R>);
+impl<R, T, K> Deref for Shape<R, T, K> {
+    type Target = Lacking<T>;
 
-impl<R> Returns<R> {
-    /// The only value.
-    pub const NEW: Self = Self(PhantomData);
-}
-
-/// A `Result` whose error can go to every caller of a flight.
-pub trait SharedResult<T, E> {
-    /// The shape.
-    fn shape(&self) -> Shape<Result<T, E>, T, E>;
-}
-
-impl<T, E: Clone + Send + Sync + 'static> SharedResult<T, E> for &&Returns<Result<T, E>> {
-    #[inline(always)]
-    fn shape(&self) -> Shape<Result<T, E>, T, E> {
-        Shape { split: |result| result, join: |result| result, sharing: Some(Sharing::new()) }
+    fn deref(&self) -> &Lacking<T> {
+        &Lacking(PhantomData)
     }
 }
 
-/// Any other `Result`.
-pub trait AnyResult<T, E> {
-    /// The shape.
-    fn shape(&self) -> Shape<Result<T, E>, T, E>;
-}
+impl<R, T, K: Kind<R, T>> Shape<R, T, K> {
+    /// Makes a return value of a cached value.
+    pub fn ok(&self, value: T) -> R {
+        K::ok(value)
+    }
 
-impl<T, E> AnyResult<T, E> for &Returns<Result<T, E>> {
-    #[inline(always)]
-    fn shape(&self) -> Shape<Result<T, E>, T, E> {
-        Shape { split: |result| result, join: |result| result, sharing: None }
+    /// The value, or else the result as it was.
+    pub fn split(&self, result: R) -> Result<T, R> {
+        K::split(result)
+    }
+
+    /// The value in a result, if there is one.
+    pub fn value<'a>(&self, result: &'a R) -> Option<&'a T> {
+        K::value(result)
     }
 }
 
-/// Anything else.
-pub trait PlainValue<T> {
-    /// The shape.
-    fn shape(&self) -> Shape<T, T, Infallible>;
-}
-
-impl<T> PlainValue<T> for Returns<T> {
-    #[inline(always)]
-    fn shape(&self) -> Shape<T, T, Infallible> {
-        Shape { split: Ok, join: |Ok(value)| value, sharing: None }
+impl<R, T: Cacheable, K> Shape<R, T, K> {
+    /// The same shape.
+    pub fn cacheable(&self) -> Self {
+        Self::NEW
     }
 }
 
-impl<T, E> Returns<Result<T, E>> {
-    /// An inherent constant, which is preferred to [`NotResult`]'s.
-    pub const IS_RESULT: bool = true;
-}
-
-/// Gives `Returns::<R>::IS_RESULT` its meaning for every other type.
-pub trait NotResult {
-    /// False.
-    const IS_RESULT: bool = false;
-}
-
-impl<R> NotResult for Returns<R> {}
-
-/// Names the type that `save_to_cache` takes, where the return type is known in full.
-pub trait Cached<const IS_RESULT: bool> {
-    /// The `Ok` type of a `Result`, or else the type itself.
-    type Value;
-}
-
-impl<T, E> Cached<true> for Result<T, E> {
-    type Value = T;
-}
-
-impl<T> Cached<false> for T {
-    type Value = T;
-}
-
-/// What `save_to_cache` takes where the return type `R` is generic: an `R`, or its `Ok` value.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` is not the value that a function returning `{R}` caches"
-)]
-pub trait Savable<R> {
-    /// As the function would have returned it.
-    fn into_output(self) -> R;
-}
-
-impl<T> Savable<T> for T {
-    fn into_output(self) -> T {
-        self
+impl<R, T: PartialEq + 'static, K> Shape<R, T, K> {
+    /// The value's `eq`.
+    pub fn eq_fn(&self) -> Option<EqFn> {
+        Some(|value, other| T::eq(value.get(), other.get()))
     }
 }
 
-impl<T, E> Savable<Result<T, E>> for T {
-    fn into_output(self) -> Result<T, E> {
-        Ok(self)
+impl<R, T: Debug + 'static, K> Shape<R, T, K> {
+    /// The value's `fmt`.
+    pub fn debug_fn(&self) -> Option<DebugFn> {
+        Some(|value, f| T::fmt(value.get(), f))
     }
 }
 
-/// `Savable` seen from the return type, from where the value's type can be inferred.
-#[diagnostic::on_unimplemented(
-    message = "`{V}` is not the value that a function returning `{Self}` caches"
-)]
-pub trait Saves<V> {
-    /// As the function would have returned it.
-    fn from_value(value: V) -> Self;
-}
+impl<T> Lacking<T> {
+    /// Never compiles. What follows it is of an unknown type, and gives no further error.
+    pub fn cacheable<R, Unknown, K>(&self) -> Shape<R, Unknown, K>
+    where
+        T: Cacheable,
+    {
+        Shape::NEW
+    }
 
-impl<T> Saves<T> for T {
-    fn from_value(value: T) -> T {
-        value
+    /// None.
+    pub fn eq_fn(&self) -> Option<EqFn> {
+        None
+    }
+
+    /// None.
+    pub fn debug_fn(&self) -> Option<DebugFn> {
+        None
     }
 }
 
-impl<T, E> Saves<T> for Result<T, E> {
-    fn from_value(value: T) -> Self {
-        Ok(value)
+/// `PartialEq` and `Debug`, where the value has them.
+type Witnesses = (Option<EqFn>, Option<DebugFn>);
+
+impl<R, T: Cacheable, K: Kind<R, T>> Shape<R, T, K> {
+    /// A local hit builds no text and, for short arguments, allocates nothing.
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn look_up<'a, C: Coding<T>>(
+        &self,
+        may_hit: bool,
+        target: Target<'a>,
+        arguments: impl Arguments,
+        _: C,
+        witnesses: Witnesses,
+    ) -> Result<R, Missed<'a, R>> {
+        match if may_hit { hit(target, &arguments) } else { None } {
+            Some(value) => Ok(K::ok(value)),
+            None => Err(Self::miss::<C>(target, &arguments, witnesses)),
+        }
+    }
+
+    #[inline(never)]
+    fn miss<'a, C: Coding<T>>(
+        target: Target<'a>,
+        arguments: &impl Arguments,
+        (equals, debug): Witnesses,
+    ) -> Missed<'a, R> {
+        let coder = if target.site.lossy {
+            C::coder().lossy()
+        } else {
+            C::coder().judged_by(equals, debug)
+        };
+        Missed {
+            target,
+            addressed: target.address(Cache::of::<T>, &both_ways(arguments)),
+            coder,
+            form: Form::of::<T, K>(),
+        }
+    }
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn hit<T: Cacheable>(target: Target<'_>, arguments: &impl Arguments) -> Option<T> {
+    target.region.at(
+        #[cfg_attr(not(debug_assertions), inline(always))]
+        |place| {
+            if place.engine.config.local_ttl.is_zero() {
+                return None;
+            }
+            let mut words = Words::default();
+            arguments.write(&mut words, place.engine.config.limits.max_depth).ok()?;
+            Cache::hit(place.engine, target.instance(), words.finish_in(place.path))
+        },
+    )
+}
+
+fn both_ways(
+    arguments: &impl Arguments,
+) -> impl Fn(&mut Words, &mut Text, u16) -> Result<(), WalkError> {
+    |words, text, max_depth| {
+        arguments.write(words, max_depth).and_then(|()| arguments.write(text, max_depth))
     }
 }

@@ -49,7 +49,7 @@ pub trait Arguments {
 impl Arguments for () {
     const EMPTY: bool = true;
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn write<S: Sink>(&self, _: &mut S, _: u16) -> Walked {
         Ok(())
     }
@@ -58,7 +58,7 @@ impl Arguments for () {
 impl<A: Serialize, Rest: Arguments> Arguments for (A, Rest) {
     const EMPTY: bool = false;
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn write<S: Sink>(&self, sink: &mut S, max_depth: u16) -> Walked {
         describe(&self.0, sink, max_depth)?;
         if !Rest::EMPTY {
@@ -69,7 +69,7 @@ impl<A: Serialize, Rest: Arguments> Arguments for (A, Rest) {
 }
 
 /// Feeds one value to the sink.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn describe<T: Serialize>(value: &T, sink: &mut impl Sink, max_depth: u16) -> Walked {
     walk(value, sink, Depth { containers: max_depth, wrappers: max_depth.saturating_mul(2) })
 }
@@ -88,7 +88,7 @@ struct Walker<'a, S> {
     type_name: &'static str,
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn walk<T: Serialize + ?Sized, S: Sink>(value: &T, sink: &mut S, depth: Depth) -> Walked {
     let walker = Walker { sink, depth, type_name: type_name::<T>() };
     if S::TAKES_BYTE_VECTORS
@@ -100,13 +100,13 @@ fn walk<T: Serialize + ?Sized, S: Sink>(value: &T, sink: &mut S, depth: Depth) -
 }
 
 impl<'a, S: Sink> Walker<'a, S> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put(self, piece: Piece<'_>) -> Self {
         self.sink.put(piece);
         self
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn leaf(self, piece: Piece<'_>) -> Walked {
         self.sink.put(piece);
         Ok(())
@@ -143,7 +143,7 @@ impl<'a, S: Sink> Walker<'a, S> {
 
 macro_rules! leaves {
     ($($method:ident($value:ident: $type:ty) => $piece:expr;)*) => {$(
-        #[inline(always)]
+        #[cfg_attr(not(debug_assertions), inline(always))]
         fn $method(self, $value: $type) -> Walked {
             self.leaf($piece)
         }

@@ -48,7 +48,7 @@ impl Words {
     }
 
     /// Ends a local key. The tables serve every child region, so a child's path is part of it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn finish_in(&mut self, path: &RegionPath) -> &[u64] {
         if !path.as_str().is_empty() {
             self.put(Piece::Name(path.as_str()));
@@ -76,7 +76,7 @@ impl Words {
         self.hasher.get_or_insert_default().update(bytes[..len].as_flattened())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn push(&mut self, word: u64) {
         if self.len >= CAPACITY {
             self.flush();
@@ -85,13 +85,13 @@ impl Words {
         self.len += 1;
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn head(&mut self, kind: Kind, payload: u64) {
         self.push((kind as u64) << PAYLOAD_BITS | payload);
     }
 
     /// As in the text, a number's type does not count.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn integer(&mut self, kind: Kind, n: u128) {
         if n >> PAYLOAD_BITS == 0 {
             return self.head(kind, n as u64);
@@ -123,7 +123,7 @@ impl Words {
 }
 
 impl Sink for Words {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put(&mut self, piece: Piece<'_>) {
         match piece {
             Piece::Bool(b) => self.head(Kind::Bool, b.into()),

@@ -28,10 +28,9 @@ impl Label {
     }
 }
 
-/// The fields that every hit reads come first.
+/// All of a copy but its value. The fields that every hit reads come first.
 #[repr(C)]
-pub(crate) struct LocalCopy<T> {
-    pub(crate) value: T,
+pub(crate) struct LocalCopy {
     /// Until then it is a hit, for as long as [`Changes::latest`] is `checked_at`.
     hit_until: AtomicTick,
     checked_at: AtomicU64,
@@ -49,16 +48,14 @@ pub(crate) struct LocalCopy<T> {
     pub(crate) retry_at: AtomicTick,
 }
 
-impl<T> LocalCopy<T> {
+impl LocalCopy {
     pub(crate) fn new(
-        value: T,
         Label { revision, life, size, is_exact }: Label,
         beta: f64,
         (watches, observed): (Watches, Observed),
         shared: bool,
     ) -> Self {
         Self {
-            value,
             hit_until: AtomicTick::default(),
             checked_at: AtomicU64::default(),
             uses: AtomicU8::new(0),
@@ -89,7 +86,7 @@ impl<T> LocalCopy<T> {
     }
 
     /// Fresh and current. Remembers the answer until something changes, to keep a hit short.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn is_a_hit(&self, changes: &Changes) -> bool {
         let (now, latest) = (changes.clock.at_latest(), changes.latest());
         (now < self.hit_until.get() && self.checked_at.load(Relaxed) == latest)

@@ -81,7 +81,7 @@ impl Queues {
         while held.entries > most.entries || held.bytes > most.bytes {
             patience = patience.saturating_sub(1);
             let evict = |table: &dyn AnyTable, hash| {
-                held.take_out(table, hash).inspect(|_| table.meter().count(Event::Eviction))
+                held.take_out(table, hash).inspect(|_| table.header().meter.count(Event::Eviction))
             };
             let found_one = match order {
                 Order::Frequency(order) => order.spare_or_evict(patience > 0, tables, evict),
@@ -99,7 +99,7 @@ impl Queues {
         if self.order.len() > 2 * self.held.entries + SWEEP_AT_LEAST {
             let mut seen = HashSet::default();
             self.order.retain(|copy| {
-                tables.pin(copy.table).gone_at(copy.hash).is_some()
+                tables.pin(copy.table).ask(copy.hash, |_| ()).is_some()
                     && seen.insert((copy.table, copy.hash))
             });
         }
@@ -114,7 +114,7 @@ impl Queues {
             }
             let table = tables.pin(copy.table);
             // It may have been replaced since it was queued.
-            let gone_at = table.gone_at(copy.hash).unwrap_or(Tick::PAST);
+            let gone_at = table.ask(copy.hash, |copy| copy.life.gone_at).unwrap_or(Tick::PAST);
             copy.gone_at = seconds(gone_at);
             if gone_at <= now {
                 self.held.take_out(table, copy.hash);

@@ -44,7 +44,7 @@ impl ByFrequency {
         let on_trial = self.trial.len() * 10 >= self.len();
         let copy = if on_trial { &mut self.trial } else { &mut self.main }.pop_front()?;
         let table = tables.pin(copy.table);
-        if may_spare && table.spend(copy.hash, on_trial) {
+        if may_spare && table.ask(copy.hash, |copy| copy.spend(on_trial)) == Some(true) {
             self.main.push_back(copy);
             return Some(());
         }

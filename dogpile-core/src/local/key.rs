@@ -12,6 +12,10 @@ use smallvec::SmallVec;
 pub(crate) struct LocalKey(SmallVec<[u64; 4]>);
 
 impl LocalKey {
+    pub(super) fn words(&self) -> &[u64] {
+        &self.0
+    }
+
     pub(super) fn hash_value(&self) -> u64 {
         hash_words(&self.0)
     }
@@ -29,7 +33,7 @@ impl From<&[u64]> for LocalKey {
 }
 
 /// One folded multiplication per word, by secret numbers. A `Hasher` would also buffer the words.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn hash_words(words: &[u64]) -> u64 {
     static SECRETS: LazyLock<[u64; 2]> =
         LazyLock::new(|| [0_u8, 1].map(|n| RandomState::new().hash_one(n)));
@@ -50,7 +54,7 @@ impl Hash for LocalKey {
 pub(super) struct ByWords<'a>(&'a [u64], u64);
 
 impl<'a> ByWords<'a> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn new(words: &'a [u64]) -> Self {
         Self(words, hash_words(words))
     }

@@ -16,12 +16,12 @@ use eviction::{Amount, Order, Queues};
 pub(crate) use key::LocalKey;
 use parking_lot::Mutex;
 use queued::Queued;
-pub(crate) use table::Table;
-use table::{AnyTable, Pinned};
+pub(crate) use table::{AnyTable, Table};
+use table::{Header, Pinned};
 
 use crate::changes::{Changes, Validity};
 use crate::clock::Tick;
-use crate::codec::Cacheable;
+use crate::erased::{AnyValue, Cacheable};
 use crate::telemetry::Meter;
 
 /// How often copies that are gone should be freed.
@@ -57,7 +57,7 @@ impl Local {
 
     pub(crate) fn add_table<T: Cacheable>(&self, meter: Arc<Meter>) -> Arc<Table<T>> {
         let tables = &mut self.state.lock().tables;
-        let table = Arc::new(Table::new(meter, tables.len() as u32));
+        let table = Arc::new(Table::new(Header::new(meter, tables.len() as u32)));
         *tables = tables.iter().cloned().chain([table.clone() as _]).collect();
         table
     }
@@ -77,25 +77,26 @@ impl Local {
     ///
     /// One that is outdated already is kept too, unless the old one is later: the change may be a
     /// late notice of this very entry, which the next read will show.
-    pub(crate) fn keep<T: Cacheable>(
+    pub(crate) fn keep(
         &self,
         changes: &Changes,
-        table: &Table<T>,
-        key: &LocalKey,
-        copy: LocalCopy<T>,
+        (table, key): (&dyn AnyTable, &LocalKey),
+        copy: LocalCopy,
+        value: &AnyValue,
     ) {
-        let (size, mut copy) = (copy.size as usize, Some(copy));
-        let is_superseded = |new: &LocalCopy<T>| {
-            let is_later =
-                |old: &LocalCopy<T>| Some(old.observed.get().began > new.observed.get().began);
-            new.validity(changes) == Validity::Changed && table.with(key, is_later) == Some(true)
+        let (number, size) = (table.header().number, copy.size as usize);
+        let is_superseded = |new: &LocalCopy| {
+            let is_later = |old: &LocalCopy| old.observed.get().began > new.observed.get().began;
+            new.validity(changes) == Validity::Changed
+                && table.with(key, |old, _| Some(is_later(old))) == Some(true)
         };
+        let mut new = Some((copy, value.unshared()));
         self.locked(|queues, pinned| {
-            pinned.pin(table.number);
-            let Some(copy) = copy.take_if(|new| !is_superseded(new)) else {
+            pinned.pin(number);
+            let Some((copy, value)) = new.take_if(|(copy, _)| !is_superseded(copy)) else {
                 return;
             };
-            match table.with(key, |old| Some(old.pass_uses_to(&copy))) {
+            match table.with(key, |old, _| Some(old.pass_uses_to(&copy))) {
                 Some(old_size) => queues.held.bytes -= old_size,
                 None => {
                     let Amount { entries, bytes } = self.max;
@@ -104,27 +105,23 @@ impl Local {
                         bytes: bytes.saturating_sub(size),
                     };
                     queues.evict_down_to(rest, pinned, changes);
-                    let queued = Queued::new(table.number, key.hash_value(), copy.life.gone_at);
+                    let queued = Queued::new(number, key.hash_value(), copy.life.gone_at);
                     queues.admit(queued, key.fingerprint(), changes);
                 }
             }
-            table.insert(key, copy);
+            table.insert(key, copy, value);
             queues.held.bytes += size;
             queues.evict_down_to(self.max, pinned, changes);
         });
     }
 
     /// Frees the key's copy if it has changed.
-    pub(crate) fn remove_changed<T: Cacheable>(
-        &self,
-        changes: &Changes,
-        table: &Table<T>,
-        key: &LocalKey,
-    ) {
+    pub(crate) fn remove_changed(&self, changes: &Changes, table: &dyn AnyTable, key: &LocalKey) {
+        let number = table.header().number;
         self.locked(|queues, pinned| {
-            pinned.pin(table.number);
-            if table.with(key, |copy| Some(copy.validity(changes))) == Some(Validity::Changed) {
-                queues.remove(table.number, key.hash_value(), pinned);
+            pinned.pin(number);
+            if table.with(key, |copy, _| Some(copy.validity(changes))) == Some(Validity::Changed) {
+                queues.remove(number, key.hash_value(), pinned);
             }
         });
     }
@@ -146,7 +143,7 @@ mod tests {
     #[test]
     fn a_sweep_frees_just_what_is_gone() {
         let (local, value) = (Local::new(10_000, usize::MAX), Arc::new(()));
-        let table = local.add_table(Telemetry::new("").meter(""));
+        let table = local.add_table::<Arc<()>>(Telemetry::new("").meter(""));
         let changes = Changes::new(Default::default(), Duration::ZERO);
         let at = |secs| Tick::PAST + Duration::from_secs(secs);
         for key in 1..=5000 {
@@ -158,14 +155,14 @@ mod tests {
             };
             let entry = Entry::parse([&b"\x01dp\0\x01"[..], &[0; 38]].concat().into()).unwrap();
             let watches = Watches { key: changes.watch(&"".into()), groups: Arc::default() };
-            let copy = LocalCopy::new(
-                value.clone(),
-                Label::new(&entry, life, 0),
-                0.0,
-                (watches, changes.begin()),
-                true,
+            let copy =
+                LocalCopy::new(Label::new(&entry, life, 0), 0.0, (watches, changes.begin()), true);
+            local.keep(
+                &changes,
+                (&*table, &LocalKey::from(&[key][..])),
+                copy,
+                &AnyValue::new(value.clone()),
             );
-            local.keep(&changes, &table, &LocalKey::from(&[key][..]), copy);
         }
         local.sweep(at(3000));
         assert_eq!(

@@ -55,7 +55,8 @@ impl ByRecency {
     ) -> Option<()> {
         let Ranked(known, copy) = self.0.pop()?;
         let table = tables.pin(copy.table);
-        match table.last_use(copy.hash, changes).filter(|used| may_spare && *used > known) {
+        let last_use = table.ask(copy.hash, |copy| copy.last_use(changes));
+        match last_use.filter(|used| may_spare && *used > known) {
             Some(used) => self.admit(copy, used),
             None => drop(evict(table, copy.hash)),
         }

@@ -1,5 +1,7 @@
 //! One function's copies. Reading takes no lock.
 //!
+//! A table knows its value type, which keeps a hit short. All else goes through [`AnyTable`].
+//!
 //! A copy that is removed is dropped later: when the thread that removed it flushes, and every
 //! guard from before that has ended.
 
@@ -13,117 +15,140 @@ use thread_local::ThreadLocal;
 
 use super::copy::LocalCopy;
 use super::key::{AlreadyHashed, ByHash, ByWords, LocalKey};
-use crate::changes::{Changes, Moment};
-use crate::clock::Tick;
-use crate::codec::Cacheable;
+use crate::changes::Changes;
 use crate::entry::Revision;
+use crate::erased::{AnyCacheable, AnyValue, Cacheable};
 use crate::telemetry::Meter;
 
 /// A flush interrupts every core, so a thread waits until it has removed this many bytes.
 const FLUSH_AFTER: usize = 16 << 10;
 
+#[repr(C)]
+struct Row<T> {
+    value: T,
+    copy: LocalCopy,
+}
+
 pub(crate) struct Table<T> {
-    copies: HashMap<LocalKey, LocalCopy<T>, BuildHasherDefault<AlreadyHashed>>,
+    rows: HashMap<LocalKey, Row<T>, BuildHasherDefault<AlreadyHashed>>,
+    header: Header,
+}
+
+/// The part of a table that does not depend on its type.
+pub(crate) struct Header {
     pub(crate) meter: Arc<Meter>,
     pub(super) number: u32,
+    /// How many bytes each thread has removed and not flushed.
     unflushed: ThreadLocal<Cell<usize>>,
 }
 
-impl<T: Cacheable> Table<T> {
+impl Header {
     pub(super) fn new(meter: Arc<Meter>, number: u32) -> Self {
+        Self { meter, number, unflushed: ThreadLocal::new() }
+    }
+
+    fn note_removed(&self, copy: &LocalCopy) {
+        self.unflushed.get_or_default().update(|before| before.saturating_add(copy.size as usize));
+    }
+}
+
+impl<T: Cacheable> Table<T> {
+    pub(super) fn new(header: Header) -> Self {
         // An incremental resize keeps what is removed meanwhile until later writes have finished it.
-        let copies =
+        let rows =
             HashMap::builder().hasher(Default::default()).resize_mode(ResizeMode::Blocking).build();
-        Self { copies, meter, number, unflushed: ThreadLocal::new() }
+        Self { rows, header }
     }
 
     /// The whole of a local hit. Anything in doubt is left to the flow.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hit(
         &self,
         changes: &Changes,
         words: &[u64],
         is_allowed: impl FnOnce(&Revision) -> bool,
     ) -> Option<T> {
-        let (key, guard) = (ByWords::new(words), self.copies.guard());
-        let copy = self.copies.get(&key, &guard)?;
+        let (key, guard) = (ByWords::new(words), self.rows.guard());
+        let Row { value, copy } = self.rows.get(&key, &guard)?;
         if !(copy.is_a_hit(changes) && is_allowed(&copy.revision)) {
             return None;
         }
         copy.touch();
-        self.meter.local_hit();
-        Some(copy.value.clone())
-    }
-
-    pub(crate) fn with<R>(
-        &self,
-        key: &LocalKey,
-        read: impl FnOnce(&LocalCopy<T>) -> Option<R>,
-    ) -> Option<R> {
-        self.copies.get(key, &self.copies.guard()).and_then(read)
-    }
-
-    pub(super) fn insert(&self, key: &LocalKey, copy: LocalCopy<T>) {
-        if let Some(old) = self.copies.pin().insert(key.clone(), copy) {
-            self.note_removed(old.size as usize);
-        }
-    }
-
-    fn note_removed(&self, bytes: usize) {
-        self.unflushed.get_or_default().update(|before| before.saturating_add(bytes));
+        self.header.meter.local_hit();
+        Some(value.clone())
     }
 }
 
-/// A table, whatever its value type. Copies are named by their key's hash.
-pub(super) trait AnyTable: Send + Sync {
-    /// Takes one use from the copy, or all. False if it had none.
-    fn spend(&self, hash: u64, all: bool) -> bool;
-
-    fn last_use(&self, hash: u64, changes: &Changes) -> Option<Moment>;
-
-    fn gone_at(&self, hash: u64) -> Option<Tick>;
-
-    /// Returns the copy's size and its key's fingerprint.
-    fn remove(&self, hash: u64) -> Option<(usize, u64)>;
-
-    fn meter(&self) -> &Meter;
+/// A table, whatever its value type. An order of eviction names a copy by its key's hash.
+pub(crate) trait AnyTable: Send + Sync {
+    fn header(&self) -> &Header;
 
     fn guard(&self) -> LocalGuard<'_>;
 
-    /// How many bytes this thread has removed and not flushed.
-    fn unflushed(&self) -> &Cell<usize>;
+    fn by_key<'a>(
+        &self,
+        key: &LocalKey,
+        guard: &'a LocalGuard<'_>,
+    ) -> Option<(&'a LocalCopy, &'a dyn AnyCacheable)>;
+
+    fn by_hash<'a>(&self, hash: u64, guard: &'a LocalGuard<'_>) -> Option<&'a LocalCopy>;
+
+    /// The value must not be shared, since it would be cloned under the tier's lock.
+    fn insert(&self, key: &LocalKey, copy: LocalCopy, value: AnyValue);
+
+    /// Returns the copy's size and its key's fingerprint.
+    fn remove(&self, hash: u64) -> Option<(usize, u64)>;
 }
 
 impl<T: Cacheable> AnyTable for Table<T> {
-    fn spend(&self, hash: u64, all: bool) -> bool {
-        self.copies.pin().get(&ByHash(hash)).is_some_and(|copy| copy.spend(all))
-    }
-
-    fn last_use(&self, hash: u64, changes: &Changes) -> Option<Moment> {
-        self.copies.pin().get(&ByHash(hash)).map(|copy| copy.last_use(changes))
-    }
-
-    fn gone_at(&self, hash: u64) -> Option<Tick> {
-        self.copies.pin().get(&ByHash(hash)).map(|copy| copy.life.gone_at)
-    }
-
-    fn remove(&self, hash: u64) -> Option<(usize, u64)> {
-        let copies = self.copies.pin();
-        let (key, copy) = copies.remove_entry(&ByHash(hash))?;
-        self.note_removed(copy.size as usize);
-        Some((copy.size as usize, key.fingerprint()))
-    }
-
-    fn meter(&self) -> &Meter {
-        &self.meter
+    fn header(&self) -> &Header {
+        &self.header
     }
 
     fn guard(&self) -> LocalGuard<'_> {
-        self.copies.guard()
+        self.rows.guard()
     }
 
-    fn unflushed(&self) -> &Cell<usize> {
-        self.unflushed.get_or_default()
+    fn by_key<'a>(
+        &self,
+        key: &LocalKey,
+        guard: &'a LocalGuard<'_>,
+    ) -> Option<(&'a LocalCopy, &'a dyn AnyCacheable)> {
+        let row = self.rows.get(&ByWords::new(key.words()), guard)?;
+        Some((&row.copy, &row.value))
+    }
+
+    fn by_hash<'a>(&self, hash: u64, guard: &'a LocalGuard<'_>) -> Option<&'a LocalCopy> {
+        Some(&self.rows.get(&ByHash(hash), guard)?.copy)
+    }
+
+    fn insert(&self, key: &LocalKey, copy: LocalCopy, value: AnyValue) {
+        if let Some(old) =
+            self.rows.insert(key.clone(), Row { value: value.take(), copy }, &self.rows.guard())
+        {
+            self.header.note_removed(&old.copy);
+        }
+    }
+
+    fn remove(&self, hash: u64) -> Option<(usize, u64)> {
+        let guard = self.rows.guard();
+        let (key, Row { copy, .. }) = self.rows.remove_entry(&ByHash(hash), &guard)?;
+        self.header.note_removed(copy);
+        Some((copy.size as usize, key.fingerprint()))
+    }
+}
+
+impl dyn AnyTable + '_ {
+    pub(crate) fn with<R>(
+        &self,
+        key: &LocalKey,
+        read: impl FnOnce(&LocalCopy, &dyn AnyCacheable) -> Option<R>,
+    ) -> Option<R> {
+        self.by_key(key, &self.guard()).and_then(|(copy, value)| read(copy, value))
+    }
+
+    pub(super) fn ask<R>(&self, hash: u64, question: impl FnOnce(&LocalCopy) -> R) -> Option<R> {
+        self.by_hash(hash, &self.guard()).map(question)
     }
 }
 
@@ -152,7 +177,7 @@ impl<'a> Pinned<'a> {
 impl Drop for Pinned<'_> {
     fn drop(&mut self) {
         for (number, guard) in &self.guards {
-            let unflushed = self.tables[*number as usize].unflushed();
+            let unflushed = self.tables[*number as usize].header().unflushed.get_or_default();
             if unflushed.get() > if self.flush_all { 0 } else { FLUSH_AFTER } {
                 unflushed.set(0);
                 guard.flush();

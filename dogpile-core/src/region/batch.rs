@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::Region;
 use super::direct::{direct_call, direct_key, direct_read};
+use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::flow::{self, Write, resolve_many};
 use crate::options::Options;
@@ -29,7 +30,7 @@ impl Region {
         let mut reads = Vec::new();
         for key in keys {
             let call = self.at(|place| direct_read::<T>(place, key.as_ref()))?;
-            reads.push(async move { flow::peek(call?).await });
+            reads.push(async move { flow::peek(call?).await.map(AnyValue::take) });
         }
         Ok(flow::all(reads).await)
     }
@@ -48,8 +49,8 @@ impl Region {
     {
         let mut writes = Vec::new();
         for (key, value) in pairs {
-            if let Some(call) = self.at(|place| direct_call(place, key.as_ref(), options))? {
-                writes.push(Write::storing(&call, &value)?);
+            if let Some(call) = self.at(|place| direct_call::<T>(place, key.as_ref(), options))? {
+                writes.push(Write::storing(&call, &AnyValue::new(value))?);
             }
         }
         self.write(|_| writes).await
@@ -123,7 +124,7 @@ impl Region {
         for key in keys {
             if seen.insert(key.clone()) {
                 let call =
-                    self.at(|place| direct_call(place, key.as_ref(), options)).ok().flatten();
+                    self.at(|place| direct_call::<T>(place, key.as_ref(), options)).ok().flatten();
                 calls.push((key, call));
             }
         }

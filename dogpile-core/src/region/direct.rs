@@ -8,10 +8,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Region;
-use crate::codec::{Cacheable, Coder};
+use crate::codec::Coder;
 use crate::engine::Instance;
+use crate::erased::{AnyValue, Cacheable};
 use crate::error::{Error, ErrorKind};
-use crate::flow::{self, Cache, Call, Place, Step, Verdict, Write, resolve_boxed};
+use crate::flow::{self, Cache, Call, Fallible, Form, Place, Run, Write};
 use crate::key::{Key, Piece, Sink, Words};
 use crate::options::Options;
 
@@ -36,25 +37,26 @@ pub(super) fn direct_call<T>(
     place: Place<'_>,
     key: &str,
     options: &Options,
-) -> Result<Option<Box<Call<T>>>, Error>
+) -> Result<Option<Box<Call>>, Error>
 where
     T: Cacheable + Serialize + DeserializeOwned,
 {
     if !place.engine.is_caching()? {
         return Ok(None);
     }
-    let (cache, mut words) = (Cache::of(place.engine, direct::<T>(), || None), Words::default());
+    let (cache, mut words) =
+        (Cache::of::<T>(place.engine, direct::<T>(), &|| None), Words::default());
     words.put(Piece::Str(key));
     let keys = (words.finish_in(place.path).into(), direct_key(place, key));
-    Call::new(place, cache, keys, options.clone(), Coder::serde()).map(Some)
+    Call::new(place, cache, keys, options.clone(), Coder::serde::<T>(None)).map(Some)
 }
 
 /// A call for `get`, which takes any entry that decodes.
-pub(super) fn direct_read<T>(place: Place<'_>, key: &str) -> Result<Option<Box<Call<T>>>, Error>
+pub(super) fn direct_read<T>(place: Place<'_>, key: &str) -> Result<Option<Box<Call>>, Error>
 where
     T: Cacheable + Serialize + DeserializeOwned,
 {
-    let mut call = direct_call(place, key, &Options::new())?;
+    let mut call = direct_call::<T>(place, key, &Options::new())?;
     call.iter_mut().for_each(|call| call.is_lenient = true);
     Ok(call)
 }
@@ -97,12 +99,8 @@ impl Region {
         if let Some(value) = self.at(|place| direct_hit(place, key.as_ref())) {
             return Ok(value);
         }
-        let call = self.at(|place| direct_call(place, key.as_ref(), options)).ok().flatten();
-        let job = match resolve_boxed(call, None).await {
-            Step::Done(result) => return result,
-            Step::Load(job) => job,
-        };
-        job.run(async { Ok((load().await?, Verdict::Store(None))) }).await
+        let call = self.at(|place| direct_call::<T>(place, key.as_ref(), options)).ok().flatten();
+        Run::new(call, Form::of::<T, Fallible>(), async { load().await }).await
     }
 
     /// The value under `key`, fresh or stale. An entry that is not a `T` counts as missing.
@@ -117,8 +115,8 @@ impl Region {
         if let Some(value) = self.at(|place| direct_hit(place, key.as_ref())) {
             return Ok(Some(value));
         }
-        match self.at(|place| direct_read(place, key.as_ref()))? {
-            Some(call) => Ok(flow::peek(call).await),
+        match self.at(|place| direct_read::<T>(place, key.as_ref()))? {
+            Some(call) => Ok(flow::peek(call).await.map(AnyValue::take)),
             None => Ok(None),
         }
     }
@@ -153,8 +151,8 @@ impl Region {
     where
         T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
     {
-        match self.at(|place| direct_call(place, key.as_ref(), options))? {
-            Some(mut call) => flow::add(&mut call, &value).await,
+        match self.at(|place| direct_call::<T>(place, key.as_ref(), options))? {
+            Some(mut call) => flow::add(&mut call, &AnyValue::new(value)).await,
             None => Ok(true),
         }
     }
@@ -184,7 +182,7 @@ impl Region {
     /// If the entry is not an integer, the sum overflows, `ttl` is under 1 ms, or the backend
     /// fails. After a timeout the addition may or may not have been made.
     pub async fn incr(&self, key: impl AsRef<str>, by: i64, ttl: Duration) -> Result<i64, Error> {
-        match self.at(|place| direct_call(place, key.as_ref(), &Options::new()))? {
+        match self.at(|place| direct_call::<i64>(place, key.as_ref(), &Options::new()))? {
             Some(mut call) => flow::increment(&mut call, by, ttl).await,
             None => Ok(by),
         }

@@ -61,7 +61,7 @@ impl Region {
         self.redirected().unwrap_or_else(|| self.clone())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn at<R>(&self, work: impl FnOnce(Place<'_>) -> R) -> R {
         let redirected = self.redirected();
         work(redirected.as_ref().unwrap_or(self).place())

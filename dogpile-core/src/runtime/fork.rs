@@ -18,13 +18,13 @@ impl<T> PerProcess<T> {
         Self { made_in: forkguard::new(), value, in_child: OnceLock::new() }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn is_inherited(&self) -> bool {
         self.made_in.clone().detected_fork()
     }
 
     /// This process's value, which in a child `remake` makes from the parent's.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn get(&self, remake: fn(&T) -> Arc<T>) -> &Arc<T> {
         if self.is_inherited() { self.get_in_child(remake) } else { &self.value }
     }

@@ -92,7 +92,7 @@ impl Meter {
         &self.function
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn local_hit(&self) {
         let ThreadCount(hits) = self.local_hits.get().unwrap_or_else(|| self.new_thread());
         hits.store(hits.load(Relaxed) + 1, Relaxed);

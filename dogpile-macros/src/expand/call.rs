@@ -1,94 +1,55 @@
 //! From a function's arguments to a prepared call: the shape, the region, the key and the options.
 
-use proc_macro2::{Span, TokenStream};
+use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
 use syn::spanned::Spanned;
 use syn::{Expr, GenericParam, Ident, TypeParamBound};
 
-use super::{core, located, private};
+use super::{located, private};
 use crate::function::{Argument, Function, Kind};
 use crate::syntax::{TypeFacts, borrowed, hidden, is_static, mentions};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
-    /// The function itself, which returns early on a local hit.
-    Function,
-    /// A companion that reads or stores a value.
-    Companion,
-    /// One that needs only the key.
-    KeyOnly,
-}
-
-/// Statements that define `shape` and `call`.
-pub(super) fn prepare(function: &Function, role: Role) -> TokenStream {
-    let [shape, call, region, target, key, options, coder, value] =
-        ["shape", "call", "region", "target", "key", "options", "coder", "value"].map(hidden);
+/// Statements that return on a local hit, and else define `shape` and `call`.
+pub(super) fn prepare(function: &Function) -> TokenStream {
+    let [shape, call, region, result, may_hit] =
+        ["shape", "call", "region", "result", "may_hit"].map(hidden);
     let (krate, private) = (function.krate(), private(function));
-    let [site, closure] = ["site", "closure"].map(hidden);
-    let (define_shape, define_site, define_key) =
-        (shape_of(function), self::site(function, role), key_of(function));
+    let (define_shape, site, key) = (shape_of(function), site(function), key_of(function));
     let (borrow_patterns, define_region) = (borrow_patterns(function), region_of(function));
-    let (member_names, members): (Vec<_>, Vec<_>) =
-        function.options.key.iter().flat_map(key_members).unzip();
-    let (types, check) =
-        (type_parameters(function), located(function.output.span(), quote!(.cacheable())));
-    let hit = (role == Role::Function).then(|| {
-        let hit = core(function, "hit", quote!(#shape, #region, #site, #closure, &#key));
-        quote!(if let ::core::option::Option::Some(#value) = #hit { return #shape.ok(#value); })
-    });
+    let (types, coding) = (type_parameters(function), coding_of(function));
+    let (may_hit, hit) = match function.companions() {
+        Some(_) => (quote!(#may_hit), quote!(#private::Started::Hit(#result))),
+        None => (quote!(true), quote!(#result)),
+    };
     let setters =
         function.options.setters.iter().map(|(method, argument)| quote!(.#method(#argument)));
     let setters = quote!(#(#setters)*);
     let clones = clone_pattern_bindings(function, &setters);
-    let make_coder = coder_of(function, role);
-    let (hash_key, background) = (function.options.hash_key, function.options.background);
-    let fixed_ttl = !function.options.ttl_varies && function.options.ttl_from.is_none();
-    let flags = quote!(#private::Flags { hash_key: #hash_key, background: #background, fixed_ttl: #fixed_ttl });
-    let prepare =
-        core(function, "prepare", quote!(#coder, #region, &#target, &#key, #options, #flags));
-    let with_key = quote! {
-        #define_key
-        #hit
-        let #target = #private::Function { site: #site, closure: #closure, types: &[#(&#types),*] };
-        let #options = { #clones #krate::Options::new() #setters };
-        let #coder = #make_coder;
-        #prepare
-    };
+    let target = quote!(#private::Target::new(#region, #site, || (), &[#(&#types),*]));
+    let define_shape = located(function.output.span(), quote!(#define_shape.cacheable()));
     quote! {
-        let #shape = {
-            #[allow(unused_imports)]
-            use #private::{ValueFits as _, ValueMisfit as _};
-            (&#define_shape) #check
-        };
+        let #shape = #define_shape;
         let #call = {
             #borrow_patterns
             #define_region
-            let (#site, #closure) = (#define_site, ::core::any::type_name_of_val(&|| ()));
-            // In a `match`, the temporaries of the `key` expression live long enough.
-            let #call = match (#(#members,)*) { (#(#member_names,)*) => { #with_key } };
+            // In a statement of its own, so that no temporary of the `key` expression outlives it.
+            let #call = match #shape.look_up(#may_hit, #target, #key, #coding) {
+                ::core::result::Result::Ok(#result) => return #hit,
+                ::core::result::Result::Err(#call) => { #clones #call.with(#krate::Options::new() #setters) }
+            };
             #call
         };
     }
 }
 
-fn coder_of(function: &Function, role: Role) -> TokenStream {
+/// How the value is encoded, and what may compare it.
+fn coding_of(function: &Function) -> TokenStream {
     let (private, shape) = (private(function), hidden("shape"));
-    let coder = match &function.options.codec {
-        Some(codec) => {
-            let arguments = located(codec.span(), quote!(#shape));
-            quote!(#private::custom_coder::<#codec, _, _, _>(#arguments))
-        }
-        None => core(function, "region_coder", located(function.output.span(), quote!(#shape))),
+    let coding = match &function.options.codec {
+        Some(codec) => located(codec.span(), quote!(#private::ByCodec::<#codec>::NEW)),
+        None => located(function.output.span(), quote!(#private::BySerde)),
     };
-    match role {
-        Role::KeyOnly => coder,
-        _ if function.options.lossy => quote!(#coder.lossy()),
-        _ => quote!({
-            #[allow(unused_imports)]
-            use #private::{HasDebug as _, HasEq as _, NoWitness as _};
-            #coder.judged_by((&#shape).eq_fn(), (&#shape).debug_fn())
-        }),
-    }
+    quote!(#coding, (#shape.eq_fn(), #shape.debug_fn()))
 }
 
 pub(super) fn shape_of(function: &Function) -> TokenStream {
@@ -104,39 +65,37 @@ pub(super) fn shape_of(function: &Function) -> TokenStream {
         let mut unbounded = generics.type_params().filter(|it| !it.bounds.iter().any(lasts) && !in_where_clause(&it.ident));
         TypeFacts::of(error).borrows || unbounded.any(|param| mentions(error, &param.ident))
     });
-    let references = if may_borrow { quote!(&&) } else { quote!(&&&) };
-    quote!({
-        #[allow(unused_imports)]
-        use #private::{AnyResult as _, PlainValue as _, SharedResult as _};
-        (#references #private::Returns::<#output>::NEW).shape()
-    })
+    let returns = if may_borrow { quote!(ReturnsOwnError) } else { quote!(Returns) };
+    quote!(#private::#returns::<#output>::NEW.shape())
 }
 
 /// An expression of type `&'static Site`.
-pub(super) fn site(function: &Function, role: Role) -> TokenStream {
+pub(super) fn site(function: &Function) -> TokenStream {
     let (private, name, digest) = (private(function), function.name(), function.digest);
-    let optional = |value: Option<TokenStream>| match value {
-        Some(value) => quote!(::core::option::Option::Some(#value)),
-        None => quote!(::core::option::Option::None),
+    let options = &function.options;
+    let (namespace, version) = (options.namespace.iter(), options.version.iter());
+    let owner = match function.companions() {
+        _ if function.is_method => quote!(owner: #private::Owner::Method,),
+        None => quote!(owner: #private::Owner::Function,),
+        Some(_) => quote!(),
     };
-    let namespace = optional(function.options.namespace.as_ref().map(ToTokens::to_token_stream));
-    let version = optional(function.options.version.as_ref().map(ToTokens::to_token_stream));
-    let owner = match role {
-        _ if function.is_method() => quote!(Method),
-        Role::Function => quote!(Function),
-        Role::Companion | Role::KeyOnly => quote!(Companion),
-    };
-    quote!({
-        static SITE: #private::Site = #private::Site {
-            name: #name,
-            namespace: #namespace,
-            version: #version,
-            owner: #private::Owner::#owner,
-            module: ::core::module_path!(),
-            position: (::core::line!(), ::core::column!()),
-            digest: #digest,
-        };
-        &SITE
+    let flags = [
+        ("hash_key", options.hash_key),
+        ("lossy", options.lossy),
+        ("background", options.background),
+        ("ttl_varies", options.ttl_varies || options.ttl_from.is_some()),
+    ];
+    let flags = flags.into_iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| hidden(flag));
+    quote!(&#private::Site {
+        name: #name,
+        module: ::core::module_path!(),
+        position: (::core::line!(), ::core::column!()),
+        digest: #digest,
+        #owner
+        #(namespace: ::core::option::Option::Some(#namespace),)*
+        #(version: ::core::option::Option::Some(#version),)*
+        #(#flags: true,)*
+        ..#private::Site::DEFAULT
     })
 }
 
@@ -168,63 +127,35 @@ pub(super) fn clone_pattern_bindings(function: &Function, user: &impl ToTokens) 
     let patterns = function.arguments.iter().filter(|it| matches!(it.kind, Kind::Pattern(..)));
     let names = patterns.flat_map(Argument::bindings).filter(|name| mentions(user, name));
     let private = private(function);
-    let clone = |name| {
-        quote!(#[allow(unused_variables)] let #name = {
-        #[allow(unused_imports)]
-        use #private::{Cloned as _, Lent as _};
-        (&#private::Part(#name)).binding()
-    };)
-    };
+    let clone =
+        |name| quote!(#[allow(unused_variables)] let #name = #private::Binding::of(#name).get(););
     names.map(clone).collect()
 }
 
-/// A name and an expression for each member of `key`, which stand in the key as arguments would.
-fn key_members(key: &Expr) -> Vec<(Ident, TokenStream)> {
-    let members = match key {
-        Expr::Tuple(tuple) => tuple.elems.iter().collect(),
-        _ => vec![key],
-    };
-    let name = |at, expr: &Expr| {
-        Ident::new(&format!("member{at}"), Span::mixed_site().located_at(expr.span()))
-    };
-    members.into_iter().enumerate().map(|(at, expr)| (name(at, expr), borrowed(expr))).collect()
-}
-
-/// Statements that define `key` as `(a, (b, ()))`.
+/// The key, as `(&a, (&b, ()))`. The members of `key` stand in it as arguments would.
 fn key_of(function: &Function) -> TokenStream {
-    let (private, key) = (private(function), hidden("key"));
-    let part = |name: &Ident| {
-        let check = located(name.span(), quote!(.required()));
-        quote!((&#private::Part(&#name)) #check)
-    };
+    let (private, rest) = (private(function), hidden("rest"));
+    let part = |span, borrowed| located(span, quote!(#private::Part(#borrowed).required()));
+    let member = |expr: &Expr| (quote!(), part(expr.span(), borrowed(expr)));
     let mut parts = Vec::new();
     match &function.options.key {
-        Some(expr) => {
-            for (name, _) in key_members(expr) {
-                let part = part(&name);
-                parts.push(quote!(let #key = (#part, #key);));
-            }
-        }
+        Some(Expr::Tuple(tuple)) => parts.extend(tuple.elems.iter().map(member)),
+        Some(expr) => parts.push(member(expr)),
         None => {
             for argument in &function.arguments {
                 let (name, cfg) = (&argument.name, argument.cfg());
                 if argument.bindings().is_empty() {
-                    parts.push(
-                        quote!(#cfg let #key = ((&#private::Part(&#name)).optional(), #key);),
-                    );
+                    parts.push((cfg.clone(), quote!(#private::Part(&#name).optional())));
                 }
                 let kept = argument.bindings().iter().filter(|name| !function.is_skipped(name));
-                parts.extend(kept.map(part).map(|part| quote!(#cfg let #key = (#part, #key);)));
+                parts.extend(kept.map(|name| (cfg.clone(), part(name.span(), quote!(&#name)))));
             }
         }
     }
-    parts.reverse();
-    quote! {
-        #[allow(unused_imports)]
-        use #private::{PartFits as _, PartMisfit as _};
-        let #key = ();
-        #(#parts)*
-    }
+    parts.into_iter().rfold(quote!(()), |after, (cfg, part)| match cfg.is_empty() {
+        true => quote!((#part, #after)),
+        false => quote!({ let #rest = #after; #cfg let #rest = (#part, #rest); #rest }),
+    })
 }
 
 /// Expressions that name the function's type and const parameters, anonymous ones included.

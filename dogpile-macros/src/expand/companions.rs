@@ -2,40 +2,92 @@
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, format_ident, quote};
-use syn::{FnArg, Generics, Ident, Signature, parse_quote};
+use syn::{FnArg, Generics, Ident, Visibility, parse_quote};
 
-use super::call::{self, Role};
-use super::{core, load, private, shareable};
+use super::signature::{self, Signature};
+use super::{call, load, private, shareable};
 use crate::function::{Function, Kind};
 use crate::syntax::{TypeFacts, arguments_of, hidden, mentions};
+
+/// As many as the core's `Start` is implemented for.
+const MAX_ARGUMENTS_IN_A_TUPLE: usize = 8;
 
 struct Companion {
     name: &'static str,
     doc: &'static str,
     signature: Signature,
+    output: TokenStream,
+    /// A future of the output, unless it is `cache_key`.
     body: TokenStream,
 }
 
-pub(super) fn all(function: &Function) -> TokenStream {
-    emit(function, None)
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Bodies {
+    Real,
+    /// Ones that cannot fail to compile.
+    Placeholders,
 }
 
-/// The same items with bodies that cannot fail to compile, for use beside an error.
+pub(super) fn all(function: &Function) -> TokenStream {
+    emit(function, Bodies::Real)
+}
+
+/// The same items, for use beside an error.
 pub(crate) fn placeholders(function: &Function) -> TokenStream {
-    let output = TypeFacts::of(&function.output);
-    if output.has_impl_trait {
-        quote!()
-    } else {
-        emit(function, Some(quote!(::core::unreachable!())))
+    let can_name_output = !TypeFacts::of(&function.output).has_impl_trait;
+    if can_name_output { emit(function, Bodies::Placeholders) } else { quote!() }
+}
+
+fn emit(function: &Function, bodies: Bodies) -> TokenStream {
+    let Some(base) = function.companions() else { return quote!() };
+    let (vis, name, attrs) = (&function.item.vis, function.name(), inherited_attributes(function));
+    let allow = quote!(#attrs #[allow(dead_code, unused_variables, clippy::all, clippy::pedantic, clippy::nursery)]);
+    let (on_each, signature) = (function.is_method.then_some(&allow), Signature::of(function));
+    let items = list(function, &signature).into_iter().map(|companion| {
+        let Companion { name: own, doc, signature, output, body } = companion;
+        let ident = if function.is_method {
+            format_ident!("{}_{own}", base)
+        } else {
+            format_ident!("{own}")
+        };
+        let (doc, is_async) = (doc.replace("{f}", &name), own != "cache_key");
+        let (asyncness, output, body) = match (bodies, is_async) {
+            (Bodies::Placeholders, _) => {
+                (is_async.then(|| quote!(async)), output, quote!(::core::unreachable!()))
+            }
+            (Bodies::Real, true) => {
+                (None, quote!(impl ::core::future::Future<Output = #output>), body)
+            }
+            (Bodies::Real, false) => (None, output, body),
+        };
+        let signature = signature.returning(&output);
+        // Inline, so that no code is generated for one that is not used.
+        quote!(#[doc = #doc] #[inline] #on_each #vis #asyncness fn #ident #signature { #body })
+    });
+    let start = (bodies == Bodies::Real).then(|| define_start(function, &signature, on_each));
+    let holder = holder(function, &attrs, bodies);
+    if function.is_method {
+        return quote!(#holder #start #(#items)*);
+    }
+    let doc = format!("The cache of `{name}`.");
+    // For the lints that ask a public type for these.
+    let derive = matches!(vis, Visibility::Public(_))
+        .then(|| quote!(#[derive(::core::clone::Clone, ::core::marker::Copy, ::core::fmt::Debug)]));
+    quote! {
+        #holder
+
+        #[doc = #doc]
+        #allow
+        #[allow(non_camel_case_types)]
+        #derive
+        #vis enum #base {}
+
+        #allow
+        impl #base { #start #(#items)* }
     }
 }
 
-fn emit(function: &Function, placeholder: Option<TokenStream>) -> TokenStream {
-    let (Some(base), Some(without_cache)) = (function.companions(), function.without_cache())
-    else {
-        return quote!();
-    };
-    let (item, vis, name) = (&function.item, &function.item.vis, function.name());
+fn inherited_attributes(function: &Function) -> TokenStream {
     let is_inherited = |attr: &&syn::Attribute| {
         let hides = attr.path().is_ident("doc") && mentions(attr, &hidden("hidden"));
         hides
@@ -43,121 +95,151 @@ fn emit(function: &Function, placeholder: Option<TokenStream>) -> TokenStream {
                 .iter()
                 .any(|name| attr.path().is_ident(name))
     };
-    let attrs: TokenStream = item
-        .attrs
-        .iter()
-        .filter(is_inherited)
-        .map(|attr| shareable(attr).into_token_stream())
-        .collect();
+    let attrs = function.item.attrs.iter().filter(is_inherited);
+    attrs.map(|attr| shareable(attr).into_token_stream()).collect()
+}
 
-    let mut signature = Signature { ident: without_cache, ..item.sig.clone() };
+/// `f_without_cache`, which holds the body.
+fn holder(function: &Function, attrs: &TokenStream, bodies: Bodies) -> Option<TokenStream> {
+    let (item, vis) = (&function.item, &function.item.vis);
+    let mut signature = syn::Signature { ident: function.without_cache()?, ..item.sig.clone() };
     for (input, argument) in signature.inputs.iter_mut().zip(&function.arguments) {
         if let FnArg::Typed(input) = input {
             input.attrs.extend(function.allow_unused(argument));
         }
     }
-    let body = placeholder.as_ref().map_or(item.block.to_token_stream(), |body| quote!({ #body }));
-    let unused = placeholder.as_ref().map(|_| quote!(#[allow(unused)]));
-    let doc = format!("Runs the body of `{name}`, and touches no cache.");
-    let holder = quote! {
+    let (unused, body) = match bodies {
+        Bodies::Real => (None, item.block.to_token_stream()),
+        Bodies::Placeholders => {
+            (Some(quote!(#[allow(unused)])), quote!({ ::core::unreachable!() }))
+        }
+    };
+    let doc = format!("Runs the body of `{}`, and touches no cache.", function.name());
+    Some(quote! {
         #[doc = #doc]
         #attrs
         #unused
-        #[allow(clippy::extra_unused_type_parameters)]
-        #[allow(dead_code, clippy::missing_errors_doc, clippy::missing_panics_doc, clippy::unused_async, clippy::doc_markdown)]
+        #[allow(dead_code, clippy::extra_unused_type_parameters, clippy::missing_errors_doc, clippy::missing_panics_doc, clippy::unused_async, clippy::doc_markdown)]
         #vis #signature #body
+    })
+}
+
+/// The private companion that builds the key and the options, for the function and all the others.
+fn start_name(function: &Function) -> Option<Ident> {
+    let base = function.companions()?;
+    Some(if function.is_method {
+        format_ident!("__dogpile_{}", base)
+    } else {
+        format_ident!("__start")
+    })
+}
+
+fn define_start(
+    function: &Function,
+    signature: &Signature,
+    attrs: Option<&TokenStream>,
+) -> TokenStream {
+    let [call, may_hit] = ["call", "may_hit"].map(hidden);
+    let (private, name, output) = (private(function), start_name(function), &function.output);
+    let body = if function.options.background {
+        quote!(::core::ops::FnOnce() -> #private::Task<#output>)
+    } else if function.is_judged() {
+        quote!(::core::future::Future<Output = #private::Judged<#output>>)
+    } else {
+        quote!(::core::future::Future<Output = #output>)
     };
-
-    let items = list(function).into_iter().map(|Companion { name: own, doc, mut signature, body }| {
-        signature.ident = if function.is_method() { format_ident!("{}_{own}", base) } else { format_ident!("{own}") };
-        let (doc, body) = (doc.replace("{f}", &name), placeholder.as_ref().unwrap_or(&body));
-        quote! {
-            #[doc = #doc]
-            #attrs
-            #[allow(dead_code, unused_variables, clippy::all, clippy::pedantic, clippy::nursery)]
-            #vis #signature { #body }
-        }
-    });
-    if function.is_method() {
-        return quote!(#holder #(#items)*);
-    }
-    let doc = format!("The cache of `{name}`.");
+    let mut signature = signature.clone();
+    signature.inputs.extend(quote!(#may_hit: bool));
+    let signature = signature.returning(&quote!(#private::Started<#output, impl #body>));
+    let (prepare, load) = (call::prepare(function), load::body(function));
     quote! {
-        #holder
-
-        #[doc = #doc]
         #attrs
-        #[allow(dead_code, non_camel_case_types, clippy::all, clippy::pedantic, clippy::nursery)]
-        #[derive(::core::clone::Clone, ::core::marker::Copy, ::core::fmt::Debug)]
-        #vis enum #base {}
-
-        #attrs
-        impl #base { #(#items)* }
+        #[doc(hidden)]
+        #[inline(always)]
+        fn #name #signature { #prepare #private::Started::Missed(#call, #load) }
     }
 }
 
-fn list(function: &Function) -> Vec<Companion> {
-    let [shape, call, job, value] = ["shape", "call", "job", "value"].map(hidden);
-    let (krate, output) = (function.krate(), &function.output);
-    let [prepare, with_key] =
-        [Role::Companion, Role::KeyOnly].map(|role| call::prepare(function, role));
-    let returning = |output: TokenStream| Signature {
-        asyncness: Some(Default::default()),
-        output: parse_quote!(-> #output),
-        ..function.plain_signature()
-    };
-    let fallible = returning(quote!(::core::result::Result<(), #krate::Error>));
-    let on_call = |name| core(function, name, quote!(#call));
-    let (invalidate, expire, peek, cache_key) =
-        (on_call("invalidate"), on_call("expire"), on_call("peek"), on_call("cache_key"));
-    let (refresh, load) =
-        (core(function, "refresh", quote!(#shape, #call)), load::run(function, false));
-    let uncached = load::call_without_cache(function, None);
+/// `f::start::<T>`
+fn start_path(function: &Function) -> TokenStream {
+    let (name, base) = (start_name(function), function.companions());
+    let owner = if function.is_method { quote!(Self) } else { quote!(#base) };
+    let generics = function.parameters();
+    quote!(#owner::#name::<#(#generics),*>)
+}
 
+/// `f::start(a, b, may_hit)`
+fn start(function: &Function, may_hit: &impl ToTokens) -> TokenStream {
+    let (path, arguments) = (start_path(function), load::arguments(function, None));
+    quote!(#path(#arguments #may_hit))
+}
+
+/// `(a, b), f::start`, for the core to call later.
+pub(super) fn deferred_start(function: &Function) -> TokenStream {
+    if function.arguments.len() > MAX_ARGUMENTS_IN_A_TUPLE {
+        let may_hit = hidden("may_hit");
+        let start = start(function, &may_hit);
+        return quote!((), move |#may_hit| #start);
+    }
+    let (path, arguments) = (start_path(function), load::arguments(function, None));
+    quote!((#arguments), #path)
+}
+
+fn list(function: &Function, signature: &Signature) -> Vec<Companion> {
+    let (krate, private, deferred) =
+        (function.krate(), private(function), deferred_start(function));
+    let (output, done) =
+        (function.output.to_token_stream(), quote!(::core::result::Result<(), #krate::Error>));
+    let new = |name, doc, output: &TokenStream, body| Companion {
+        name,
+        doc,
+        signature: signature.clone(),
+        output: output.clone(),
+        body,
+    };
+    let refresh = if function.options.background { quote!(refresh_task) } else { quote!(refresh) };
     let mut list = vec![
-        save_to_cache(function, fallible.clone(), &prepare),
-        Companion {
-            name: "invalidate",
-            doc: "Removes the entry of `{f}` for these arguments. It is not served stale.",
-            signature: fallible.clone(),
-            body: quote!(#with_key #invalidate.await),
-        },
-        invalidate_all(function, fallible.clone()),
-        Companion {
-            name: "expire",
-            doc: "Makes the entry of `{f}` for these arguments stale, to be served while one caller refreshes it.",
-            signature: fallible,
-            body: quote!(#with_key #expire.await),
-        },
-        Companion {
-            name: "refresh",
-            doc: "Runs the body of `{f}` now, and stores its value.",
-            signature: returning(quote!(#output)),
-            body: quote!(#prepare let #job = #refresh.await; #load),
-        },
-        Companion {
-            name: "peek",
-            doc: "The cached result of `{f}` for these arguments, fresh or stale. Never loads.",
-            signature: returning(quote!(::core::option::Option<#output>)),
-            body: quote!(#prepare #peek.await.map(|#value| #shape.ok(#value))),
-        },
-        Companion {
-            name: "cache_key",
-            doc: "The name in the backend of the entry of `{f}` for these arguments.",
-            signature: Signature {
-                asyncness: None,
-                ..returning(quote!(::core::result::Result<::std::string::String, #krate::Error>))
-            },
-            body: quote!(#with_key #cache_key),
-        },
+        save_to_cache(function, signature.clone(), &deferred, &done),
+        new(
+            "invalidate",
+            "Removes the entry of `{f}` for these arguments. It is not served stale.",
+            &done,
+            quote!(#private::invalidate(#deferred)),
+        ),
+        invalidate_all(function, &done),
+        new(
+            "expire",
+            "Makes the entry of `{f}` for these arguments stale, to be served while one caller refreshes it.",
+            &done,
+            quote!(#private::expire(#deferred)),
+        ),
+        new(
+            "refresh",
+            "Runs the body of `{f}` now, and stores its value.",
+            &output,
+            quote!(#private::#refresh(#deferred)),
+        ),
+        new(
+            "peek",
+            "The cached result of `{f}` for these arguments, fresh or stale. Never loads.",
+            &quote!(::core::option::Option<#output>),
+            quote!(#private::peek(#deferred)),
+        ),
+        new(
+            "cache_key",
+            "The name in the backend of the entry of `{f}` for these arguments.",
+            &quote!(::core::result::Result<::std::string::String, #krate::Error>),
+            quote!(#private::cache_key(#deferred)),
+        ),
     ];
-    if !function.is_method() {
-        list.push(Companion {
-            name: "call_without_cache",
-            doc: "Runs the body of `{f}`, and touches no cache.",
-            signature: returning(quote!(#output)),
-            body: quote!(#uncached.await),
-        });
+    if !function.is_method {
+        let doc = "Runs the body of `{f}`, and touches no cache.";
+        list.push(new(
+            "call_without_cache",
+            doc,
+            &output,
+            load::call_without_cache(function, None),
+        ));
     }
     list
 }
@@ -165,105 +247,87 @@ fn list(function: &Function) -> Vec<Companion> {
 fn save_to_cache(
     function: &Function,
     mut signature: Signature,
-    prepare: &TokenStream,
+    deferred: &TokenStream,
+    done: &TokenStream,
 ) -> Companion {
-    let [shape, call, value, ttl] = ["shape", "call", "value", "ttl"].map(hidden);
+    let [shape, value, result] = ["shape", "value", "result"].map(hidden);
     let (private, output) = (private(function), &function.output);
-    let generics = &function.item.sig.generics;
-    // An `impl` block's parameters are out of sight, so any method's output may be generic.
-    let concrete = !function.is_method()
-        && !TypeFacts::of(output).borrows
-        && !function.parameters().any(|it| mentions(output, it));
-    let is_result = if concrete {
-        Some(
-            quote!({ #[allow(unused_imports)] use #private::NotResult as _; #private::Returns::<#output>::IS_RESULT }),
-        )
-    } else {
-        let named_result = !arguments_of(output, |name| name == "Result").is_empty();
-        (named_result && !TypeFacts::of(output).borrows).then(|| quote!(true))
-    };
-    // An exact type where there is one, so that `"x".into()` can be inferred.
-    let any_shape = call::shape_of(function);
-    let (ty, as_output) = match is_result {
-        Some(is_result) => (
-            quote!(<#output as #private::Cached<#is_result>>::Value),
-            quote!(#any_shape.ok(#value)),
-        ),
-        None if TypeFacts::of(output).borrows => {
-            (function.apparent_result().0.to_token_stream(), quote!(#any_shape.ok(#value)))
-        }
-        // A named parameter would have to be given in every turbofish, so only where there is none.
-        None if generics.params.len() == generics.lifetimes().count() => {
-            signature.generics.params.push(parse_quote!(CachedValue));
-            signature
-                .generics
-                .make_where_clause()
-                .predicates
-                .push(parse_quote!(#output: #private::Saves<CachedValue>));
-            (
-                quote!(CachedValue),
-                quote!(<#output as #private::Saves<CachedValue>>::from_value(#value)),
-            )
-        }
-        None => (
-            quote!(impl #private::Savable<#output>),
-            quote!(#private::Savable::into_output(#value)),
-        ),
-    };
-    signature.inputs.insert(usize::from(signature.receiver().is_some()), parse_quote!(#value: #ty));
-    let ttl_from = function.options.ttl_from.as_ref().map_or(
-        quote!(::core::option::Option::None),
-        |question| {
+    let ty = saved_type(function, &mut signature.generics);
+    signature.inputs = TokenStream::from_iter([quote!(#value: #ty,), signature.inputs]);
+    let body = match &function.options.ttl_from {
+        None => quote!(#private::save(#value, #deferred)),
+        Some(question) => {
+            let (define_shape, start) = (call::shape_of(function), start(function, &false));
             let clones = call::clone_pattern_bindings(function, question);
             let borrows = call::borrow_patterns(function);
-            quote!({ #borrows #clones ::core::convert::Into::into(#shape.ask(&#value, #question)) })
-        },
-    );
-    let save = core(function, "save", quote!(#call, #value));
-    Companion {
-        name: "save_to_cache",
-        doc: "Stores `value` as the result of `{f}` for these arguments.",
-        signature,
-        body: quote! {
-            #prepare
-            let #value = #shape.split(#as_output).ok().map(|#value| { let #ttl = #ttl_from; (#value, #ttl) });
-            #save.await
-        },
+            quote!(#private::save_for(move || {
+                let (#shape, #result) = (#define_shape, <_ as #private::Savable<#output>>::into_output(#value));
+                let #value = #shape.value(&#result).and_then(|#value| {
+                    #borrows #clones ::core::convert::Into::into(#shape.ask(#value, #question))
+                });
+                (#value, #result, #start)
+            }))
+        }
+    };
+    let doc = "Stores `value` as the result of `{f}` for these arguments.";
+    Companion { name: "save_to_cache", doc, signature, output: done.clone(), body }
+}
+
+/// The type of `save_to_cache`'s value. It is exact where it can be, so that `"x".into()` is inferred.
+fn saved_type(function: &Function, generics: &mut Generics) -> TokenStream {
+    let (private, output) = (private(function), &function.output);
+    if TypeFacts::of(output).borrows {
+        function.apparent_result().0.to_token_stream()
+    // An `impl` block's parameters are out of sight, so any method's output may be generic.
+    } else if !function.is_method && !function.parameters().any(|it| mentions(output, it)) {
+        let is_result = quote!({ #[allow(unused_imports)] use #private::NotResult as _; #private::Returns::<#output>::IS_RESULT });
+        quote!(<#output as #private::Cached<#is_result>>::Value)
+    } else if !arguments_of(output, |name| name == "Result").is_empty() {
+        quote!(<#output as #private::Cached<true>>::Value)
+    // A named parameter would have to be given in every turbofish, so only where there is none.
+    } else if function.parameters().next().is_none() {
+        generics.params.push(parse_quote!(CachedValue));
+        generics
+            .make_where_clause()
+            .predicates
+            .push(parse_quote!(#output: #private::Saves<CachedValue>));
+        quote!(CachedValue)
+    } else {
+        quote!(impl #private::Savable<#output>)
     }
 }
 
 /// Takes `&self` on a method, and only those other arguments that `region` names.
-fn invalidate_all(function: &Function, mut signature: Signature) -> Companion {
+fn invalidate_all(function: &Function, done: &TokenStream) -> Companion {
     let (private, region) = (private(function), hidden("region"));
-    let (mut inputs, mut borrows) = (Vec::<FnArg>::new(), TokenStream::new());
-    let mut generics = Generics::default();
-    for (input, argument) in signature.inputs.iter().zip(&function.arguments) {
+    let (all, inputs) = signature::declared(function);
+    let (receiver, mut borrows) = (TokenStream::new(), TokenStream::new());
+    let mut signature =
+        Signature { generics: Generics::default(), inputs: receiver.clone(), receiver };
+    for (input, argument) in inputs.iter().zip(&function.arguments) {
         let name: &Ident = &argument.name;
         if matches!(argument.kind, Kind::Receiver) {
-            inputs.push(parse_quote!(&#name));
+            signature.receiver = quote!(&#name,);
         } else if argument.is_named_in(&function.options.region) {
-            inputs.push(input.clone());
+            signature.inputs.extend(quote!(#input,));
             borrows.extend(call::borrow_pattern(argument));
-            let all = &signature.generics;
             let mut parameters = all
                 .type_params()
                 .map(|it| &it.ident)
                 .chain(all.lifetimes().map(|it| &it.lifetime.ident));
-            if parameters.any(|it| mentions(&argument.ty, it)) {
-                generics = all.clone();
+            if parameters.any(|it| mentions(input, it)) {
+                signature.generics = all.clone();
             }
         }
     }
-    (signature.inputs, signature.generics) = (inputs.into_iter().collect(), generics);
-    let (define_region, site) = (call::region_of(function), call::site(function, Role::KeyOnly));
+    let (define_region, site) = (call::region_of(function), call::site(function));
     Companion {
         name: "invalidate_all",
         doc: "Removes every entry of `{f}` in its region, with one write.",
         signature,
+        output: done.clone(),
         body: quote! {
-            #borrows
-            #define_region
-            #private::invalidate_all(#region, #site, ::core::any::type_name_of_val(&|| ())).await
+            #private::invalidate_all(#site, move || { #borrows #define_region #region.clone() })
         },
     }
 }

@@ -1,6 +1,6 @@
 //! The load: the body with its arguments, and then `should_cache` and `ttl_from`.
 //!
-//! It is built only once the call has won its job, so a hit moves and clones no argument.
+//! It is given the arguments when the local tier misses, and clones none until it is to load.
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, format_ident, quote};
@@ -8,14 +8,17 @@ use syn::visit_mut::VisitMut;
 use syn::{Expr, Ident, Type};
 
 use super::call::borrow_pattern;
-use super::{core, private};
+use super::private;
 use crate::function::{Argument, Function, Kind};
 use crate::syntax::{RenameSelf, arguments_of, bare, free_tokens, hidden, is_static, mentions};
 
-/// Statements that run the load as `job`, and end in the function's result.
-pub(super) fn run(function: &Function, background: bool) -> TokenStream {
-    let [shape, job, load, value, verdict] =
-        ["shape", "job", "load", "value", "verdict"].map(hidden);
+/// A future of the function's result. With `background`, a closure that makes one.
+pub(super) fn body(function: &Function) -> TokenStream {
+    let background = function.options.background;
+    if !(background || function.is_judged()) {
+        return uncached(function, None);
+    }
+    let [shape, result, value, verdict] = ["shape", "result", "value", "verdict"].map(hidden);
     let private = private(function);
     let options = &function.options;
     let (should_cache, ttl_from) = (options.should_cache.as_ref(), options.ttl_from.as_ref());
@@ -38,10 +41,7 @@ pub(super) fn run(function: &Function, background: bool) -> TokenStream {
         steps.add(argument, this.as_ref(), background, &judges);
     }
     let Steps { before_task, in_task, for_body, after_body, .. } = &steps;
-    let body = match function.without_cache() {
-        Some(_) => call_without_cache(function, this.as_ref()),
-        None => in_place(function, this.as_ref()),
-    };
+    let body = uncached(function, this.as_ref());
 
     let ask = |question: &Expr| {
         let mut question = question.clone();
@@ -56,17 +56,28 @@ pub(super) fn run(function: &Function, background: bool) -> TokenStream {
     if let Some(keep) = should_cache.map(ask) {
         judge = quote!(if #keep { #judge } else { #private::Verdict::Refuse });
     }
-    let run = core(function, if background { "spawn" } else { "run" }, quote!(#job, #load));
-    quote! {
-        #before_task
-        let #load = async move {
-            #in_task
-            let #value = #shape.split({ #for_body #body }.await)?;
-            #after_body
-            let #verdict = #judge;
-            #shape.loaded(#value, #verdict)
+    let load = quote!(async move {
+        #in_task
+        let #value = match #shape.split({ #for_body #body }.await) {
+            ::core::result::Result::Ok(#value) => #value,
+            ::core::result::Result::Err(#result) => return #private::Judged(#result, #private::Verdict::Refuse),
         };
-        #shape.join(#run.await)
+        #after_body
+        let #verdict = #judge;
+        #private::Judged(#shape.ok(#value), #verdict)
+    });
+    if background {
+        quote!(move || -> #private::Task<_> { #before_task ::std::boxed::Box::pin(#load) })
+    } else {
+        quote!({ #before_task #load })
+    }
+}
+
+/// The body alone, as a future.
+fn uncached(function: &Function, this: Option<&Ident>) -> TokenStream {
+    match function.companions() {
+        Some(_) => call_without_cache(function, this),
+        None => in_place(function, this),
     }
 }
 
@@ -152,13 +163,18 @@ fn name_in_load<'a>(argument: &'a Argument, this: Option<&'a Ident>) -> &'a Iden
 
 /// `f_without_cache::<T>(a, b)`
 pub(super) fn call_without_cache(function: &Function, this: Option<&Ident>) -> TokenStream {
-    let (owner, callee) = (function.is_method().then(|| quote!(Self::)), function.without_cache());
-    let generics = function.parameters();
-    let arguments = function.arguments.iter().map(|argument| {
+    let (owner, callee) = (function.is_method.then(|| quote!(Self::)), function.without_cache());
+    let (generics, arguments) = (function.parameters(), arguments(function, this));
+    quote!(#owner #callee::<#(#generics),*>(#arguments))
+}
+
+/// `a, b,`
+pub(super) fn arguments(function: &Function, this: Option<&Ident>) -> TokenStream {
+    let pass = |argument: &Argument| {
         let (cfg, name) = (argument.cfg(), name_in_load(argument, this));
-        quote!(#cfg #name)
-    });
-    quote!(#owner #callee::<#(#generics),*>(#(#arguments),*))
+        quote!(#cfg #name,)
+    };
+    function.arguments.iter().map(pass).collect()
 }
 
 // Where there can be no companion to hold the body, it stays here. The arguments are rebound in

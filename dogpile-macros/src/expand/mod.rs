@@ -1,47 +1,47 @@
 //! Code generation. What it generates builds a key and calls the core; it holds no cache logic.
+//!
+//! Users' compile time grows with each item, `async` block and `use` in it, so there are few.
 
 mod call;
 mod companions;
 mod load;
+mod signature;
 
 pub(crate) use companions::placeholders;
 use proc_macro2::{Span, TokenStream, TokenTree};
-use quote::{format_ident, quote};
+use quote::quote;
 use syn::{AttrStyle, Attribute, Meta, parse_quote};
 
-use self::call::Role;
 use crate::function::Function;
 use crate::suspicion;
 use crate::syntax::hidden;
 
 // async fn f(a: A) -> R { body }
 //
-// async fn f(a: A) -> R {
-//     let call = { if let Some(value) = hit(key) { return value }  prepare(key, options) };
-//     let job = match resolve(call).await { Done(result) => return result, Load(job) => job };
-//     run(job, f_without_cache(a)).await
-// }
+// async fn f(a: A) -> R { run((a,), f::start).await }
 // async fn f_without_cache(a: A) -> R { body }
+// impl f {
+//     fn start(a: A, may_hit: bool) -> Started<R, impl Future> {
+//         let call = match look_up(key) { Ok(result) => return Hit(result), Err(call) => call.with(options) };
+//         Missed(call, f_without_cache(a))
+//     }
+//     fn invalidate(a: A) -> impl Future { invalidate((a,), f::start) }
+// }
+//
+// Without companions, what `start` does and the body both stay in the function.
 pub(crate) fn cached(function: &Function) -> TokenStream {
-    let (shape, call, job) = (hidden("shape"), hidden("call"), hidden("job"));
-    let private = private(function);
-    let prepare = call::prepare(function, Role::Function);
-    let resolve = core(function, "resolve", quote!(#shape, #call));
-    let load = load::run(function, function.options.background);
-    let result = hidden("result");
-    let (of_options, of_keys) = (&function.options.warnings, suspicion::warnings(function));
-    let mut body = quote! {
-        #(#of_options)*
-        #(#of_keys)*
-        #prepare
-        let #job = match #resolve.await {
-            #private::Step::Done(#result) => return #shape.join(#result),
-            #private::Step::Load(#job) => #job,
-        };
-        #load
+    let go_on = if function.options.background { quote!(spawn) } else { quote!(run) };
+    let (prepare, run) = if function.companions().is_some() {
+        let (private, start) = (private(function), companions::deferred_start(function));
+        (quote!(), quote!(#private::#go_on(#start)))
+    } else {
+        let (call, body) = (hidden("call"), load::body(function));
+        (call::prepare(function), quote!(#call.#go_on(#body)))
     };
+    let (of_options, of_keys) = (&function.options.warnings, suspicion::warnings(function));
+    let mut block = quote!(#(#of_options)* #(#of_keys)* #prepare #run.await);
     if function.boxed_body.is_some() {
-        body = quote!(::std::boxed::Box::pin(async move { #body }));
+        block = quote!(::std::boxed::Box::pin(async move { #block }));
     }
     let attrs = function.item.attrs.iter().map(shareable);
     let (vis, sig) = (&function.item.vis, function.plain_signature());
@@ -49,7 +49,7 @@ pub(crate) fn cached(function: &Function) -> TokenStream {
     quote! {
         #(#attrs)*
         #[allow(clippy::used_underscore_binding)]
-        #vis #sig { #body }
+        #vis #sig { #block }
         #companions
     }
 }
@@ -66,12 +66,6 @@ fn located(span: Span, tokens: TokenStream) -> TokenStream {
         token
     };
     tokens.into_iter().map(locate).collect()
-}
-
-/// A call of one of the core's functions.
-fn core(function: &Function, name: &str, arguments: TokenStream) -> TokenStream {
-    let (private, name) = (private(function), format_ident!("{name}"));
-    quote!(#private::#name(#arguments))
 }
 
 /// The attribute as it can stand on the function and a companion both. An `expect` would be

@@ -1,9 +1,9 @@
-//! A function's name in keys, worked out from the type name of a closure inside it.
+//! What the attribute knows of a function, and from that the function's name in keys.
 
 use crate::engine::Name;
 use crate::key::{Alphabet, Text};
 
-/// What the attribute knows of a function. There is one in the function and in each companion.
+/// What the attribute knows of a function. Generated code has it as a constant.
 pub struct Site {
     /// The function's own name.
     pub name: &'static str,
@@ -19,6 +19,14 @@ pub struct Site {
     pub position: (u32, u32),
     /// A hash of the function's tokens, which tells apart those that one macro call made.
     pub digest: u32,
+    /// The `hash_key` option.
+    pub hash_key: bool,
+    /// The `lossy` option.
+    pub lossy: bool,
+    /// The `background` option.
+    pub background: bool,
+    /// `ttl` is an expression, or there is a `ttl_from`.
+    pub ttl_varies: bool,
 }
 
 /// The item that holds a [`Site`].
@@ -33,6 +41,21 @@ pub enum Owner {
 }
 
 impl Site {
+    /// For the fields that generated code leaves out.
+    pub const DEFAULT: Self = Self {
+        name: "",
+        namespace: None,
+        version: None,
+        owner: Owner::Companion,
+        module: "",
+        position: (0, 0),
+        digest: 0,
+        hash_key: false,
+        lossy: false,
+        background: false,
+        ttl_varies: false,
+    };
+
     /// `closure` is the type name of a closure at this site; `types` are the function's own
     /// type and const parameters.
     pub(crate) fn resolve(&self, closure: &str, types: &[String]) -> Name {
