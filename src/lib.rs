@@ -41,7 +41,10 @@
 mod settings;
 
 #[doc(hidden)]
-pub use dogpile_core::__private;
+pub mod __private {
+    pub use dogpile_core::__private::*;
+    pub use dogpile_macros::name_arguments;
+}
 #[doc(inline)]
 pub use dogpile_core::{
     BoxError, BreakerState, Codec, Config, Error, ErrorKind, Format, Json, ManualClock,

@@ -179,3 +179,54 @@ async fn a_setting_in_months_that_may_mean_minutes_is_warned_of() {
         "{lines:?}"
     );
 }
+
+#[tokio::test]
+async fn a_span_below_the_attribute_sees_patterns_and_is_current_in_the_body() {
+    struct Path<T>(T);
+    struct State;
+
+    #[cache_on_arguments(skip(_state))]
+    #[tracing::instrument(skip(_state), fields(next = u64::from(id) + 1, rows))]
+    async fn spanned(Path(_state): Path<State>, Path((id, _)): Path<(u8, State)>, _: State) {
+        tracing::Span::current().record("rows", 3);
+        tracing::info!("spanned body");
+    }
+
+    #[cache_on_arguments(background)]
+    #[tracing::instrument(fields(rows))]
+    async fn detached(id: u8) {
+        tracing::Span::current().record("rows", 3);
+        tracing::info!("spanned body");
+    }
+
+    #[cache_on_arguments(local)]
+    #[tracing::instrument(fields(rows))]
+    fn plain(Path(id): Path<u8>) -> u8 {
+        tracing::Span::current().record("rows", 3);
+        tracing::info!("spanned body");
+        id
+    }
+
+    let calls = async {
+        (spanned(Path(State), Path((7, State)), State).await, detached(7).await, plain(Path(7)))
+    };
+    region("spans", None).scope(calls).await;
+    let spans = ["spanned{id=7 next=8 rows=3}", "detached{id=7 rows=3}", "plain{id=7 rows=3}"];
+    assert_eq!(
+        spans.map(|span| logged(&format!("{span}: observability: spanned body")).len()),
+        [1; 3],
+        "{:?}",
+        logged("spanned body")
+    );
+}
+
+#[test]
+fn a_local_function_without_room_warns_once() {
+    #[cache_on_arguments(local, region = host, skip(host))]
+    fn roomless(host: &Region) {}
+
+    let config = Config::new().backend(dogpile::MemoryBackend::new()).local_max_entries(0);
+    let host = region("roomless", Some(config));
+    (0..3).for_each(|_| roomless(&host));
+    assert_eq!((host.stats().loads, logged("`local_max_entries` is 0").len()), (3, 1));
+}

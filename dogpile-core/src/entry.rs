@@ -19,6 +19,7 @@ const ID_AT: usize = 5;
 const MARK_AT: usize = 9;
 const SHAPE_AT: usize = 11;
 const REVISION_LEN: usize = 13;
+const LOAD_AT: usize = 31;
 const HEADER_LEN: usize = 43;
 const TIME_LEN: usize = 6;
 /// An entry born further ahead than this predates a step back of the backend's clock. Its age is
@@ -41,6 +42,13 @@ impl Revision {
         let mut bytes = [0; REVISION_LEN];
         bytes[..len].copy_from_slice(&stored[..len]);
         Self { len: len as u8, bytes }
+    }
+
+    /// One for a value that has no entry.
+    pub(crate) fn unique() -> Self {
+        let mut bytes = [0; REVISION_LEN];
+        bytes[ID_AT..].copy_from_slice(&Token::random().0.to_be_bytes());
+        Self::of(&bytes)
     }
 
     /// The first 13 stored bytes, or all of them if there are fewer.
@@ -145,7 +153,9 @@ impl Draft<'_> {
         if value.shape.is_some() {
             let checks = [None, value.shape].map(|shape| check(&out, key, shape));
             out[MARK_AT..REVISION_LEN].copy_from_slice(checks.as_flattened());
-        } else if !value.bytes.is_empty() && out[MARK_AT..SHAPE_AT] == check(&out, key, None) {
+        } else if !value.encoding.is_valueless(&value.bytes)
+            && out[MARK_AT..SHAPE_AT] == check(&out, key, None)
+        {
             // By chance, the id bears the mark.
             out[MARK_AT] ^= 1;
         }
@@ -240,24 +250,16 @@ impl Entry {
 
     /// The deadlines on the local clock, given both clocks' readings of one moment.
     pub(crate) fn life(&self, backend_now: Duration, now: Tick) -> Life {
-        let mut fields = &self.bytes[REVISION_LEN..];
-        let [born, fresh, stale] =
-            [(); 3].map(|()| Duration::from_millis(fields.get_uint(TIME_LEN)));
-        let from_the_future = born > backend_now + CLOCK_TOLERANCE;
-        let born = now - backend_now.saturating_sub(born);
-        let mut life = Life {
-            no_refresh_before: born + fresh / 2,
-            fresh_until: born + fresh,
-            gone_at: born + fresh + stale,
-            load_micros: fields.get_u32(),
-        };
-        if self.bytes[EXPIRED_AT] != 0 || from_the_future {
-            (life.no_refresh_before, life.fresh_until) = (Tick::PAST, Tick::PAST);
-            if stale.is_zero() || from_the_future {
-                life.gone_at = Tick::PAST;
-            }
+        let born = Duration::from_millis((&self.bytes[REVISION_LEN..]).get_uint(TIME_LEN));
+        let load = Duration::from_micros((&self.bytes[LOAD_AT..]).get_u32().into());
+        let life = Life::new(now - backend_now.saturating_sub(born), self.spans(), load);
+        if born > backend_now + CLOCK_TOLERANCE {
+            Life { gone_at: Tick::PAST, ..life.expired() }
+        } else if self.bytes[EXPIRED_AT] != 0 {
+            life.expired()
+        } else {
+            life
         }
-        life
     }
 }
 

@@ -29,6 +29,21 @@ pub(crate) enum Age {
 const FURTHEST: f64 = 21.0;
 
 impl Life {
+    pub(crate) fn new(born: Tick, Spans { fresh, stale }: Spans, load: Duration) -> Self {
+        Self {
+            no_refresh_before: born + fresh / 2,
+            fresh_until: born + fresh,
+            gone_at: born + fresh + stale,
+            load_micros: load.as_micros().try_into().unwrap_or(u32::MAX),
+        }
+    }
+
+    /// What `expire` makes of it: stale, or gone if it has no stale time.
+    pub(crate) fn expired(self) -> Self {
+        let gone_at = if self.gone_at > self.fresh_until { self.gone_at } else { Tick::PAST };
+        Self { no_refresh_before: Tick::PAST, fresh_until: Tick::PAST, gone_at, ..self }
+    }
+
     /// The earlier of each deadline.
     pub(crate) fn within(self, other: Self) -> Self {
         Self {
@@ -41,11 +56,9 @@ impl Life {
 
     /// What it would be if the entry had been stored with the `shorter` spans.
     pub(crate) fn shortened(self, stored: Spans, shorter: Spans) -> Self {
-        let born = self.gone_at - stored.total();
-        let [no_refresh_before, fresh_until, gone_at] =
-            [shorter.fresh / 2, shorter.fresh, shorter.total()].map(|span| born + span);
-        self.within(Self { no_refresh_before, fresh_until, gone_at, ..self })
+        self.within(Self::new(self.gone_at - stored.total(), shorter, Duration::ZERO))
     }
+
     fn weighted_load(&self, weight: f64) -> Duration {
         Duration::from_micros(self.load_micros.into()).mul_f64(weight)
     }

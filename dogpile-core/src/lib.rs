@@ -44,5 +44,5 @@ pub mod __private {
     pub use crate::function::*;
     pub use crate::key::Arguments;
     pub use crate::runtime::handle as housekeeper;
-    pub use crate::runtime::{PerProcess, random, simulate, sleep, sleep_on};
+    pub use crate::runtime::{PerProcess, block_on, random, simulate, sleep, sleep_on};
 }

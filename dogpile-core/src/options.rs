@@ -13,6 +13,8 @@ const DEFAULT_WAIT: Duration = Duration::from_secs(30);
 /// A shorter lease could not be renewed in time.
 const MIN_LOCK: Duration = Duration::from_millis(10);
 const MAX_FACTOR: f64 = 100.0;
+/// With `idle` and no `ttl`, a value's entry is fresh for this long, or for so many times `idle`.
+const IDLE_TTL: (Duration, u32) = (Duration::from_secs(24 * 60 * 60), 10);
 
 type DurationFn = Arc<dyn Fn(Duration) -> Duration + Send + Sync>;
 
@@ -179,18 +181,50 @@ impl Spans {
     }
 }
 
+/// How a function keeps its values in this process, as its attribute says.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Keeping {
+    /// It has `local`.
+    pub(crate) is_local: bool,
+    /// It is not async.
+    pub(crate) is_plain: bool,
+    /// It has `max_entries`.
+    pub(crate) is_bounded: bool,
+}
+
+/// The attribute's bounds on the values that a function keeps in this process.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Bounds {
+    pub(crate) idle: Option<Duration>,
+    pub(crate) max_entries: Option<usize>,
+}
+
 /// The options of one call, with every default applied.
 pub(crate) struct Policy {
     options: Options,
+    own_ttl: bool,
     own_jitter: bool,
     own_stale: bool,
+    pub(crate) bounds: Bounds,
 }
 
 impl Policy {
     pub(crate) fn new(own: Options, child: Option<&Options>, root: &Options) -> Self {
-        let (own_jitter, own_stale) = (own.jitter.is_some(), own.stale.is_some());
+        let (own_ttl, own_jitter, own_stale) =
+            (own.ttl.is_some(), own.jitter.is_some(), own.stale.is_some());
         let options = child.into_iter().chain([root]).fold(own, Options::or);
-        Self { options, own_jitter, own_stale }
+        Self { options, own_ttl, own_jitter, own_stale, bounds: Bounds::default() }
+    }
+
+    /// With `idle`, `ttl` has no default. But an entry in a backend must end some time, since no
+    /// process knows whether another still uses it.
+    pub(crate) fn bound(&mut self, bounds: Bounds, has_entry: bool) {
+        self.bounds = bounds;
+        if let Some(idle) = bounds.idle.filter(|_| !self.own_ttl) {
+            let long = IDLE_TTL.0.max(idle.saturating_mul(IDLE_TTL.1));
+            self.options.ttl = Some(if has_entry { long } else { MAX_DURATION });
+            self.options.stale.get_or_insert(Stale::Fixed(idle));
+        }
     }
 
     pub(crate) fn lock(&self) -> Duration {

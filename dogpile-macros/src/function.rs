@@ -155,6 +155,19 @@ impl Function {
         Some(format_ident!("{}_without_cache", base, span = base.span()))
     }
 
+    /// It is not async.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.item.sig.asyncness.is_none() && self.boxed_body.is_none()
+    }
+
+    /// An `#[instrument]` below the attribute. It stays on the function, so a hit has its span too.
+    pub(crate) fn instrument(&self) -> Option<&Attribute> {
+        let is_it = |attr: &&Attribute| {
+            attr.path().segments.last().is_some_and(|it| it.ident == "instrument")
+        };
+        self.item.attrs.iter().find(is_it)
+    }
+
     /// Whether `should_cache` or `ttl_from` has a say.
     pub(crate) fn is_judged(&self) -> bool {
         self.options.should_cache.is_some() || self.options.ttl_from.is_some()
@@ -162,15 +175,12 @@ impl Function {
 
     /// An argument that only the options use is not unused.
     pub(crate) fn allow_unused(&self, argument: &Argument) -> Option<Attribute> {
-        let Options { setters, key, region, should_cache, ttl_from, .. } = &self.options;
+        let Options { setters, key, region, should_cache, ttl_from, idle, max_entries, .. } =
+            &self.options;
         let setters = setters.iter().map(|(_, value)| value);
-        let options = quote!(#(#setters)* #key #region #should_cache #ttl_from);
-        // `#[instrument]` stays on the function, and records arguments that the body may not use.
-        let traced = self
-            .item
-            .attrs
-            .iter()
-            .any(|attr| attr.path().segments.last().is_some_and(|it| it.ident == "instrument"));
+        let options = quote!(#(#setters)* #key #region #should_cache #ttl_from #idle #max_entries);
+        // A span records arguments that the body may not use.
+        let traced = self.instrument().is_some();
         (traced || argument.is_named_in(&options)).then(|| parse_quote!(#[allow(unused_variables)]))
     }
 

@@ -1,6 +1,8 @@
 //! The `cache_on_arguments` attribute. Depend on `dogpile`, which re-exports and documents it.
 
+mod depth;
 mod expand;
+mod foreign;
 mod function;
 mod literal;
 mod parse;
@@ -16,12 +18,12 @@ use syn::ItemFn;
 
 use crate::function::Function;
 
-/// Caches an async function by its arguments, safe from stampedes across processes.
+/// Caches a function by its arguments, safe from stampedes across processes.
 #[proc_macro_attribute]
 pub fn cache_on_arguments(options: TokenStream, item: TokenStream) -> TokenStream {
     let item = proc_macro2::TokenStream::from(item);
     let Ok(parsed) = syn::parse2::<ItemFn>(precedence::open_statements(item.clone())) else {
-        let cause = "`cache_on_arguments` goes on an `async fn` with a body";
+        let cause = "`cache_on_arguments` goes on a function with a body";
         let error = syn::Error::new(proc_macro2::Span::call_site(), cause).into_compile_error();
         return quote!(#error #item).into();
     };
@@ -35,4 +37,12 @@ pub fn cache_on_arguments(options: TokenStream, item: TokenStream) -> TokenStrea
             quote!(#error #item #companions).into()
         }
     }
+}
+
+/// For generated code.
+#[doc(hidden)]
+#[proc_macro_attribute]
+pub fn name_arguments(arguments: TokenStream, item: TokenStream) -> TokenStream {
+    let named = expand::name_arguments(arguments.into(), item.into());
+    named.unwrap_or_else(syn::Error::into_compile_error).into()
 }

@@ -8,7 +8,8 @@ use syn::{Error, Expr, Ident, Lit, Result, UnOp};
 
 use crate::warning::Warning;
 
-const MAX_DURATION: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
+/// Ten years, however many leap days they are taken to have.
+const MAX_DURATION: Duration = Duration::from_secs(3660 * 24 * 60 * 60);
 const MAX_FACTOR: f64 = 100.0;
 
 /// The literal, and whether a minus stands before it.
@@ -92,6 +93,19 @@ pub(crate) fn factor(name: &Ident, expr: &Expr) -> Result<TokenStream> {
             format!("`{name}` must be a number from 0 (off) to 100, such as 0.5"),
         )),
     }
+}
+
+/// An expression of type `usize`.
+pub(crate) fn max_entries(expr: &Expr) -> Result<TokenStream> {
+    let number = match literal(expr) {
+        None => return Ok(expr.to_token_stream()),
+        Some((Lit::Int(number), false)) => number.base10_parse::<usize>().ok(),
+        Some(_) => None,
+    };
+    let cause = "`max_entries` must be a whole number from 1 up, such as 1000; leave it out for the region's bounds alone";
+    let number =
+        number.filter(|number| *number > 0).ok_or_else(|| Error::new_spanned(expr, cause))?;
+    Ok(Literal::usize_unsuffixed(number).into_token_stream())
 }
 
 pub(crate) fn boolean(expr: &Expr) -> Option<bool> {

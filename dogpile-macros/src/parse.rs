@@ -7,12 +7,12 @@ use syn::parse::{ParseStream, Parser};
 use syn::visit_mut::VisitMut;
 use syn::{Error, Expr, Ident, LitStr, Path, Result, Token, Type, parenthesized, token};
 
-use crate::literal;
 use crate::precedence::Ungroup;
 use crate::warning::Warning;
+use crate::{foreign, literal};
 
 /// Every option, with an example of its use.
-const OPTIONS: [(&str, &str); 24] = [
+const OPTIONS: [(&str, &str); 27] = [
     ("ttl", "ttl = 5"),
     ("lock", "lock = 2"),
     ("wait", "wait = 30"),
@@ -34,6 +34,9 @@ const OPTIONS: [(&str, &str); 24] = [
     ("region", "region = USERS"),
     ("codec", "codec = Json"),
     ("lossy", "lossy"),
+    ("local", "local"),
+    ("max_entries", "max_entries = 1000"),
+    ("idle", "idle = 60"),
     ("in_impl", "in_impl"),
     ("companions", "companions = false"),
     ("crate", "crate = my_dogpile"),
@@ -54,7 +57,7 @@ pub(crate) enum Companions {
 pub(crate) struct Options {
     /// Calls on `dogpile::Options`: a method and its argument.
     pub(crate) setters: Vec<(Ident, TokenStream)>,
-    /// `ttl` is an expression, which may differ from call to call.
+    /// `ttl` or `idle` is an expression, which may differ from call to call.
     pub(crate) ttl_varies: bool,
     pub(crate) background: bool,
     pub(crate) skip: Vec<Ident>,
@@ -67,20 +70,23 @@ pub(crate) struct Options {
     pub(crate) region: Option<Expr>,
     pub(crate) codec: Option<Type>,
     pub(crate) lossy: bool,
+    pub(crate) local: bool,
+    pub(crate) max_entries: Option<TokenStream>,
+    pub(crate) idle: Option<TokenStream>,
     pub(crate) in_impl: bool,
     pub(crate) companions: Companions,
     pub(crate) krate: Option<Path>,
-    /// Where the later of `skip` and `key` stands.
-    pub(crate) skip_or_key: Option<Span>,
+    /// The options that are given, in order.
+    pub(crate) given: Vec<Ident>,
     pub(crate) warnings: Vec<Warning>,
 }
 
 /// The options that could be read, and the first mistake.
 pub(crate) fn options(tokens: TokenStream) -> (Options, Result<()>) {
-    let (mut options, mut seen, mut result) = (Options::default(), Vec::new(), Ok(()));
+    let (mut options, mut result) = (Options::default(), Ok(()));
     let parser = |input: ParseStream<'_>| {
         while !input.is_empty() {
-            let parsed = options.parse_one(input, &mut seen).and_then(|()| {
+            let parsed = options.parse_one(input).and_then(|()| {
                 let ended = input.is_empty() || input.peek(Token![,]);
                 if ended { Ok(()) } else { Err(input.error("expected a comma between options")) }
             });
@@ -96,16 +102,13 @@ pub(crate) fn options(tokens: TokenStream) -> (Options, Result<()>) {
 }
 
 impl Options {
-    fn parse_one(&mut self, input: ParseStream<'_>, seen: &mut Vec<&'static str>) -> Result<()> {
+    fn parse_one(&mut self, input: ParseStream<'_>) -> Result<()> {
         let name = Ident::parse_any(input)
             .map_err(|error| Error::new(error.span(), "expected an option, such as `ttl = 5`"))?;
         let &(option, example) =
             OPTIONS.iter().find(|(option, _)| name == option).ok_or_else(|| unknown(&name))?;
-        check_against_earlier(&name, option, seen)?;
-        seen.push(option);
-        if matches!(option, "skip" | "key") {
-            self.skip_or_key = Some(name.span());
-        }
+        self.check_against_earlier(&name)?;
+        self.given.push(name.clone());
         let misuse = || Error::new(name.span(), format!("write `{name}` like this: `{example}`"));
         let equals = || input.parse::<Token![=]>().map_err(|_| misuse());
         let value = || {
@@ -121,11 +124,14 @@ impl Options {
             }
         };
         match option {
-            "ttl" | "lock" | "wait" | "stale" => {
+            "ttl" | "lock" | "wait" | "stale" | "idle" => {
                 let value = value()?;
                 self.warnings.extend(literal::months_for_minutes(&name, &value));
-                self.ttl_varies |= option == "ttl" && !literal::is_literal(&value);
-                self.set(option, literal::duration(&name, &value)?)
+                self.ttl_varies |= matches!(option, "ttl" | "idle") && !literal::is_literal(&value);
+                match (option, literal::duration(&name, &value)?) {
+                    ("idle", idle) => self.idle = Some(idle),
+                    (_, duration) => self.set(option, duration),
+                }
             }
             "jitter" | "beta" => self.set(option, literal::factor(&name, &value()?)?),
             "stale_on_error" if !input.peek(Token![=]) => self.set(option, quote!(true)),
@@ -153,6 +159,8 @@ impl Options {
             "background" => self.background = flag()?,
             "hash_key" => self.hash_key = flag()?,
             "lossy" => self.lossy = flag()?,
+            "local" => self.local = flag()?,
+            "max_entries" => self.max_entries = Some(literal::max_entries(&value()?)?),
             "in_impl" => self.in_impl = flag()?,
             "key" => self.key = Some(value()?),
             "should_cache" => self.should_cache = Some(value()?),
@@ -186,25 +194,32 @@ impl Options {
     fn set(&mut self, method: &str, argument: TokenStream) {
         self.setters.push((Ident::new(method, Span::call_site()), argument));
     }
-}
 
-fn check_against_earlier(name: &Ident, option: &str, seen: &[&str]) -> Result<()> {
-    if seen.contains(&option) {
-        return Err(Error::new(name.span(), format!("`{name}` is given twice; remove one")));
+    /// Where the last of these options stands.
+    pub(crate) fn span_of(&self, options: &[&str]) -> Span {
+        let last = self.given.iter().rfind(|name| options.iter().any(|option| name == option));
+        last.map_or_else(Span::call_site, Ident::span)
     }
-    for [a, b] in CONFLICTS {
-        if (option == a && seen.contains(&b)) || (option == b && seen.contains(&a)) {
-            return Err(Error::new(
-                name.span(),
-                format!("`{a}` and `{b}` conflict; keep one of them"),
-            ));
+
+    fn check_against_earlier(&self, name: &Ident) -> Result<()> {
+        if self.given.contains(name) {
+            return Err(Error::new(name.span(), format!("`{name}` is given twice; remove one")));
+        }
+        let is_given = |option: &&str| name == option || self.given.iter().any(|it| it == option);
+        match CONFLICTS.iter().find(|pair| pair.iter().all(is_given)) {
+            Some([a, b]) => {
+                Err(Error::new(name.span(), format!("`{a}` and `{b}` conflict; keep one of them")))
+            }
+            None => Ok(()),
         }
     }
-    Ok(())
 }
 
 fn unknown(name: &Ident) -> Error {
     let (typed, names) = (name.to_string(), OPTIONS.map(|(option, _)| option));
+    if let Some(advice) = foreign::advice(&typed) {
+        return Error::new(name.span(), format!("unknown option `{name}`; {advice}"));
+    }
     let distance = |option: &&str| strsim::damerau_levenshtein(option, &typed);
     let nearest = names
         .into_iter()

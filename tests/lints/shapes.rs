@@ -58,7 +58,23 @@ async fn private(name: String, id: usize) -> usize {
     name.into_bytes().len() + id
 }
 
+/// A plain function.
+///
+/// # Errors
+/// If `text` is no number.
+#[cache_on_arguments(local, idle = 5, max_entries = limit)]
+pub fn plain(text: &str, limit: usize) -> Result<Arc<u8>, std::num::ParseIntError> {
+    text.parse().map(Arc::new)
+}
+
 impl Db {
+    /// A plain method.
+    #[cache_on_arguments(local, skip(self))]
+    #[must_use]
+    pub fn text(&self) -> String {
+        format!("{self:?}")
+    }
+
     /// A method.
     #[cache_on_arguments(skip(self), region = self.0)]
     pub async fn method(&self, id: usize) -> usize {

@@ -148,3 +148,16 @@ async fn a_batch_can_be_spawned_with_keys_that_are_not_sync_and_values_with_life
     assert_eq!(borrowed.await.unwrap(), [Some("a".into())]);
     assert_eq!(lengths(Region::new("test"), vec!["a", "b"]).await, 2);
 }
+
+#[tokio::test]
+async fn ids_need_not_be_text() {
+    let (host, key) = (Fleet::memory().host(), |id: &u32| format!("user:{id}"));
+    host.set("user:2", "set".to_owned(), &lasting()).await.unwrap();
+    let load = |ids: Vec<u32>| async move {
+        assert_eq!(ids, [1, 3]);
+        Ok::<_, ()>([(1, "loaded".to_owned())])
+    };
+    let names = host.try_get_or_create_many_by([1, 2, 3, 1], key, &lasting(), load).await;
+    assert_eq!(names, Ok([(1, "loaded".to_owned()), (2, "set".to_owned())].into()));
+    assert_eq!(host.get("user:1").await.unwrap(), Some("loaded".to_owned()));
+}

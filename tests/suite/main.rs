@@ -7,6 +7,7 @@ mod flights;
 mod groups;
 mod history;
 mod invalidation;
+mod local;
 mod local_tier;
 mod nesting;
 #[cfg(feature = "redis")]

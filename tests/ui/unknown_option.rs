@@ -3,10 +3,10 @@ use dogpile::cache_on_arguments;
 #[cache_on_arguments(tll = 5)]
 async fn typo() {}
 
-#[cache_on_arguments(ttl_secs = 5)]
+#[cache_on_arguments(ttl_seconds = 5)]
 async fn longer() {}
 
-#[cache_on_arguments(max_size = 5)]
+#[cache_on_arguments(capacity = 5)]
 async fn foreign() {}
 
 #[cache_on_arguments(skip = id)]

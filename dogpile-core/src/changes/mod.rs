@@ -135,6 +135,21 @@ impl Changes {
         })
     }
 
+    /// Outdates the key's loads and copies, but for the one value that has this observation. Does
+    /// nothing if that is outdated itself. Returns the observation's new beginning.
+    pub(crate) fn fence(&self, watches: &Watches, spared: &AtomicObserved) -> Option<Moment> {
+        self.registry.locked(|| {
+            (self.validity(watches, spared.get()) != Validity::Changed).then(|| {
+                let now = self.advance();
+                // First, so that a reader who sees the change sees this too.
+                spared.began.fetch_max(now, SeqCst);
+                watches.key.0.changed.store(now, SeqCst);
+                self.latest.store(now, SeqCst);
+                Moment(now)
+            })
+        })
+    }
+
     /// Records that anything may have changed unheard: everything so far is unconfirmed.
     pub(crate) fn recheck_all(&self) {
         self.registry.locked(|| self.mark(&self.recheck));

@@ -30,6 +30,10 @@ pub struct Coder {
 enum Codec {
     Serde(Serde),
     Custom(Custom),
+    /// The `local` option. Only the size of the value itself is known, and not of what it owns.
+    None {
+        size: usize,
+    },
 }
 
 struct Serde {
@@ -87,6 +91,10 @@ impl Coder {
         Self::new::<T>(Codec::Custom(Custom { encode, decode }))
     }
 
+    pub(crate) fn local<T>() -> Self {
+        Self::new::<T>(Codec::None { size: size_of::<T>() })
+    }
+
     fn new<T>(codec: Codec) -> Self {
         Self { codec, witnesses: Witnesses::NONE, is_lossy: false, type_name: type_name::<T>() }
     }
@@ -137,6 +145,7 @@ impl Coder {
         let weight = contain(|| match &self.codec {
             Codec::Serde(serde) => (serde.weigh)(value, limits.max_depth),
             Codec::Custom(custom) => (custom.encode)(value).map_or(0, |bytes| bytes.len()),
+            Codec::None { size } => *size,
         });
         Ok(Packed::Private { weight: limits.admit(weight.unwrap_or(0))?, why })
     }
@@ -160,6 +169,7 @@ impl Coder {
                 })
             }
             Codec::Custom(custom) => self.by_custom(custom, value, limits),
+            Codec::None { .. } => Err(Unfit::Unwritable("it is `local`".into())),
         };
         contain(attempt).unwrap_or(Err(Unfit::Panicked))
     }
@@ -246,7 +256,7 @@ impl Coder {
                 (serde.read)(encoding, &lists).ok()
             }),
             Codec::Custom(custom) if encoding == Encoding::Custom => (custom.decode)(bytes).ok(),
-            Codec::Custom(_) => None,
+            Codec::Custom(_) | Codec::None { .. } => None,
         });
         let value = value.flatten().ok_or_else(|| formats::why_unreadable(encoding, bytes))?;
         let is_exact = || {

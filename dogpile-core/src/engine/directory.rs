@@ -6,6 +6,8 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+use crate::options::Keeping;
+
 const BUCKETS: usize = 256;
 
 /// A call site with its type parameters filled in.
@@ -41,6 +43,8 @@ pub(crate) struct Name {
     pub(crate) function: String,
     /// The same with the version and the type parameters. Names its entries.
     pub(crate) instance: String,
+    /// Functions with one namespace have separate tables if they differ in this.
+    pub(crate) keeping: Keeping,
 }
 
 pub(crate) struct Directory {

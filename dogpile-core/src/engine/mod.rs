@@ -20,7 +20,7 @@ use crate::key::Names;
 use crate::lease::Leases;
 use crate::local::{Local, SWEEP_INTERVAL};
 use crate::memory::{DEFAULT_MAX_BYTES, DEFAULT_MAX_ENTRIES, MemoryBackend, MemoryConfig};
-use crate::options::{Options, Policy};
+use crate::options::{Keeping, Options, Policy};
 use crate::runtime;
 use crate::telemetry::{DIRECT, Telemetry};
 
@@ -84,6 +84,17 @@ impl Engine {
     #[inline(always)]
     pub(crate) fn changes(&self) -> &Changes {
         &self.host.changes
+    }
+
+    /// Whether such a function's values have entries. An entry is how other hosts' invalidations
+    /// reach a value, and the default backend has no other hosts. There a bounded function would
+    /// only crowd out other functions' entries.
+    #[inline]
+    pub(crate) fn has_entries_for(
+        &self,
+        Keeping { is_local, is_plain, is_bounded }: Keeping,
+    ) -> bool {
+        !(is_plain || ((is_local || is_bounded) && self.private_backend.is_some()))
     }
 
     /// `Ok(false)` if the region is disabled.

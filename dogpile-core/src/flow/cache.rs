@@ -14,6 +14,7 @@ use crate::error::Error;
 use crate::key::RegionPath;
 use crate::lease::Contention;
 use crate::local::{AnyTable, Local, Table};
+use crate::options::Keeping;
 use crate::singleflight::{self, Flights};
 use crate::telemetry::{DIRECT, Meter};
 
@@ -46,7 +47,11 @@ pub(crate) struct Cache {
     /// Nobody else can read the backend, so its values are not encoded for it. Those of direct
     /// calls are, since they may be read as another type.
     pub(super) is_held: bool,
-    /// Of a value that cannot be shared.
+    /// It has the `local` option.
+    pub(super) is_local: bool,
+    /// If not, its calls go to no backend, and a copy is all there is.
+    pub(super) has_entries: bool,
+    /// Of a value that cannot be shared, or a `local` one that has no room.
     pub(super) has_warned: AtomicBool,
     /// `None` for direct calls.
     pub(crate) name: Option<Name>,
@@ -69,7 +74,7 @@ impl Cache {
         let create = |name: Option<Name>| {
             let is_held = name.is_some() && engine.private_backend.is_some();
             let meter = engine.telemetry.meter(name.as_ref().map_or(DIRECT, |it| &it.function));
-            let table = tier(engine, is_held).add_table::<T>(meter);
+            let table = tier(engine, is_held).add_table::<T>(meter, keeping(name.as_ref()));
             Typed { cache: Self::new(engine, name, table.clone(), is_held), table }
         };
         engine.directory.get_or_insert(site, name, create).cache.clone()
@@ -85,15 +90,32 @@ impl Cache {
         let usual_groups = Groups::new(engine, RegionPath::ROOT, function, &[]);
         let (meter, flights) = (table.header().meter.clone(), Flights::new());
         let (offers, has_warned) = Default::default();
-        Arc::new(Self { table, meter, flights, offers, is_held, has_warned, name, usual_groups })
+        let keeping = keeping(name.as_ref());
+        let (is_local, has_entries) = (keeping.is_local, engine.has_entries_for(keeping));
+        Arc::new(Self {
+            table,
+            meter,
+            flights,
+            offers,
+            is_held,
+            is_local,
+            has_entries,
+            has_warned,
+            name,
+            usual_groups,
+        })
     }
 
     /// A local hit, or `None`.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hit<T: Cacheable>(engine: &Engine, site: Instance, key: &[u64]) -> Option<T> {
-        let Typed::<T> { table, .. } = engine.directory.get(site)?;
-        table.hit(engine.changes(), key, nesting::needs_no_check)
+        let Typed::<T> { table, cache } = engine.directory.get(site)?;
+        table.hit(engine.changes(), key, |copy| nesting::needs_no_check(copy) || !cache.has_entries)
     }
+}
+
+fn keeping(name: Option<&Name>) -> Keeping {
+    name.map(|name| name.keeping).unwrap_or_default()
 }
 
 pub(super) fn tier(engine: &Engine, is_held: bool) -> &Local {

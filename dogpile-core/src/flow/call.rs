@@ -19,8 +19,8 @@ use crate::erased::{AnyCacheable, AnyValue};
 use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::{Key, RegionPath};
-use crate::local::{Label, Local, LocalCopy, LocalKey};
-use crate::options::{Options, Policy};
+use crate::local::{Idle, Label, Local, LocalCopy, LocalKey};
+use crate::options::{Bounds, Options, Policy};
 use crate::telemetry::{Event, Meter};
 
 /// A region as it stands for one call.
@@ -42,15 +42,23 @@ pub(super) struct Found {
     pub(super) needs_refresh: bool,
 }
 
-/// One call, with its key built and its options settled.
-pub(crate) struct Call {
-    pub(crate) engine: Arc<Engine>,
-    pub(crate) address: Address,
+/// How one kind of call differs from another.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Manner {
     pub(crate) background: bool,
     /// Every entry gets one `ttl`, so an entry with a longer one is from an earlier release.
     pub(crate) has_fixed_ttl: bool,
     /// A direct read takes whatever decodes.
     pub(crate) is_lenient: bool,
+    /// The function has a span of its own, which its body must find current.
+    pub(crate) keeps_span: bool,
+}
+
+/// One call, with its key built and its options settled.
+pub(crate) struct Call {
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) address: Address,
+    pub(crate) manner: Manner,
     pub(super) policy: Policy,
     pub(super) routing: Routing,
     pub(super) cache: Arc<Cache>,
@@ -83,9 +91,7 @@ impl Call {
         Ok(Box::new(Self {
             engine: engine.clone(),
             address: Address::new(engine, &key, groups),
-            background: false,
-            has_fixed_ttl: false,
-            is_lenient: false,
+            manner: Manner::default(),
             policy,
             routing: Routing::START,
             cache,
@@ -97,6 +103,10 @@ impl Call {
             counted_as_read: false,
             counted_as_wait: false,
         }))
+    }
+
+    pub(crate) fn bound(&mut self, bounds: Bounds) {
+        self.policy.bound(bounds, self.cache.has_entries);
     }
 
     pub(crate) fn key(&self) -> &Key {
@@ -117,7 +127,8 @@ impl Call {
 
     /// The entry's life, cut to the longest that this call could give one.
     pub(super) fn limit(&self, entry: &Entry, life: Life) -> Life {
-        let shorter = self.has_fixed_ttl.then(|| self.policy.shorter_than(entry.spans())).flatten();
+        let shorter =
+            self.manner.has_fixed_ttl.then(|| self.policy.shorter_than(entry.spans())).flatten();
         shorter.map_or(life, |shorter| life.shortened(entry.spans(), shorter))
     }
 
@@ -126,14 +137,16 @@ impl Call {
         read: impl FnOnce(&LocalCopy, &dyn AnyCacheable) -> Option<R>,
     ) -> Option<R> {
         self.cache.table.with(&self.local_key, |copy, value| {
-            (copy.is_exact || self.is_lenient).then(|| read(copy, value))?
+            let is_of_use =
+                (copy.is_exact || self.manner.is_lenient) && !copy.has_been_idle(|| self.now());
+            is_of_use.then(|| read(copy, value))?
         })
     }
 
     /// Whether there is a copy that is neither gone nor changed, and passes the test.
     pub(super) fn has_copy(&self, test: impl FnOnce(&LocalCopy) -> bool) -> bool {
         let is_usable = |copy: &LocalCopy| {
-            self.now() < copy.life.gone_at
+            self.now() < copy.life().gone_at
                 && copy.validity(self.engine.changes()) != Validity::Changed
         };
         self.with_copy(|copy, _| Some(is_usable(copy) && test(copy))) == Some(true)
@@ -144,7 +157,8 @@ impl Call {
     pub(super) fn has_newer_copy(&self, began: Moment, brought_fresh: bool) -> bool {
         self.has_copy(|copy| {
             let was_refused = !copy.is_shared() && !brought_fresh;
-            self.now() < copy.life.fresh_until && (was_refused || copy.observed.get().began > began)
+            self.now() < copy.life().fresh_until
+                && (was_refused || copy.observed.get().began > began)
         })
     }
 
@@ -152,20 +166,43 @@ impl Call {
         tier(&self.engine, self.cache.is_held)
     }
 
-    /// Keeps a copy of the entry's value, unless it is too large for the tier.
+    /// Whether a copy of this size can be kept.
+    pub(super) fn has_room(&self, size: u32) -> bool {
+        self.tier().fits(size) && self.policy.bounds.max_entries != Some(0)
+    }
+
+    /// Keeps a copy of the value, if there is room.
     pub(super) fn keep(&self, value: &AnyValue, label: Label, basis: &Basis, shared: bool) {
-        if self.tier().fits(label.size) {
-            let Basis { watches, observed, .. } = basis.clone();
-            let copy = LocalCopy::new(label, self.policy.beta(), (watches, observed), shared);
+        self.keep_if(value, label, basis, shared, |_| true);
+    }
+
+    /// The same if `commit` agrees, which is asked under the tier's lock.
+    pub(super) fn keep_if(
+        &self,
+        value: &AnyValue,
+        label: Label,
+        basis: &Basis,
+        shared: bool,
+        commit: impl FnOnce(&LocalCopy) -> bool,
+    ) {
+        if self.has_room(label.size) {
+            let (Basis { watches, observed, .. }, Bounds { idle, max_entries }) =
+                (basis.clone(), self.policy.bounds);
+            let expiry = (self.policy.beta(), idle.map(|span| Idle::new(span, self.now())));
+            let copy = LocalCopy::new(label, expiry, (watches, observed), shared);
             let place = (&*self.cache.table, &self.local_key);
-            self.tier().keep(self.engine.changes(), place, copy, value);
+            self.tier().keep(self.engine.changes(), place, (copy, value), max_entries, commit);
         }
     }
 
-    /// After the entry has been removed. A held value would otherwise go on taking a live one's room.
-    pub(crate) fn free_held_value(&self) {
-        if self.cache.is_held {
-            self.tier().remove_changed(self.engine.changes(), &*self.cache.table, &self.local_key);
+    pub(super) fn remove_copy_if(&self, test: impl FnOnce(&LocalCopy) -> bool) {
+        self.tier().remove_if((&*self.cache.table, &self.local_key), test);
+    }
+
+    /// After a removal. A value that is only here would go on taking a live one's room.
+    pub(super) fn free_own_value(&self) {
+        if self.cache.is_held || self.cache.is_local {
+            self.remove_copy_if(|copy| copy.validity(self.engine.changes()) == Validity::Changed);
         }
     }
 

@@ -6,6 +6,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::cache::Leader;
 use super::call::Call;
+use super::entryless;
 use super::load::Footing;
 use super::read::{Lookup, unconfirmed_copy};
 use crate::backend::{Acquired, Claim, Holder, Source, Token};
@@ -14,6 +15,7 @@ use crate::error::{Error, ErrorKind};
 use crate::failover::Route;
 use crate::host::Wakeup;
 use crate::lease::{Lease, SLOWEST_POLL, Terms};
+
 use crate::options::MAX_DURATION;
 
 /// Asks the call's backend, on no conditions but those that `conditions` adds. After an error the
@@ -63,13 +65,10 @@ pub(super) async fn claim_for_flight(
 ) -> Claimed {
     let (has_stale, route) = (lookup.found.is_some(), call.routing.route);
     let wakeup = call.engine.host.wakeups.register(call.key());
-    let permit = call.background.then(|| call.engine.background_loads.clone().try_acquire_owned());
+    let permit =
+        call.manner.background.then(|| call.engine.background_loads.clone().try_acquire_owned());
     if has_stale && matches!(permit, Some(Err(_))) {
         return Claimed::Lost(wakeup, Duration::ZERO);
-    }
-    // In an outage, a flight that has ended since the lookup may have left only a copy.
-    if unconfirmed_copy(call).is_some_and(|copy| !copy.needs_refresh) {
-        return Claimed::ReadAgain;
     }
     let win = |call: &Call, footing| {
         if !leader.begin_load(call.now(), call.policy.wait()) {
@@ -78,16 +77,27 @@ pub(super) async fn claim_for_flight(
         *leader.notes() = Default::default();
         Claimed::Won(footing, permit.and_then(Result::ok))
     };
+    // Without a backend's word, a flight that has ended since the lookup has left only a copy.
+    if !call.cache.has_entries {
+        let news = entryless::with_copy(call, |copy, _| {
+            let is_news = copy.revision != lookup.revision || call.now() < copy.retry_at.get();
+            (is_news && call.now() < copy.gone_at()).then_some(Claimed::ReadAgain)
+        });
+        return news.unwrap_or_else(|| win(call, Footing::None));
+    }
+    if unconfirmed_copy(call).is_some_and(|copy| !copy.needs_refresh) {
+        return Claimed::ReadAgain;
+    }
     // An entry that lacks one of the call's tags is replaced by one with the tags of both.
     if let Some((entry, life)) = &lookup.carrier
-        && (entry.is_valueless() || call.tier().fits(0))
+        && (entry.is_valueless() || call.has_room(0))
         && call.address.add_tags_of(&call.engine, entry)
     {
         call.routing.source = Source::Primary;
         let footing = Footing::Carrier(entry.revision(), *life);
         return if led_the_lookup { win(call, footing) } else { Claimed::ReadAgain };
     }
-    let contention = *leader.notes();
+    let contention = leader.notes().on(route == Route::Primary);
     let is_impatient = !has_stale && (leader.is_ramping() || contention.has_waited_enough());
     let seen = (!contention.keeps_changing()).then_some(lookup.revision);
     let wait = if is_impatient { Duration::ZERO } else { call.policy.wait() };

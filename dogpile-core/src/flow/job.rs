@@ -62,7 +62,7 @@ impl Job {
     }
 
     fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
-        let _entered = self.span.enter();
+        let _entered = (!self.load.call.manner.keeps_span).then(|| self.span.enter());
         self.scope.enter(work)
     }
 

@@ -7,6 +7,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::cache::{Basis, Leader};
 use super::call::{Call, Found};
 
+use super::entryless;
 use super::nesting::Standing;
 use super::offer::Offer;
 use super::read::read_back;
@@ -20,6 +21,7 @@ use crate::expiry::Life;
 use crate::failover::Route;
 use crate::lease::Lease;
 use crate::local::Label;
+use crate::options::Spans;
 use crate::runtime;
 use crate::telemetry::{Event, Timing};
 
@@ -39,7 +41,7 @@ pub(super) struct Absent;
 pub(super) enum Role {
     /// It leads a flight, and may have a stale value.
     Leading(Leader, Option<Found>),
-    /// `refresh`, which counts as a write. It has the primary's revision from after its claim.
+    /// `refresh`, which counts as a write. It has the revision that it replaces.
     Refresh(Option<Revision>),
 }
 
@@ -49,7 +51,9 @@ pub(super) enum Footing {
     Lease(Lease),
     /// The entry that is there, if it still is afterwards.
     Carrier(Revision, Life),
-    /// No backend could be reached.
+    /// A `refresh` of a value that has no entry leads its flight, in place of holding a lease.
+    Lead(#[expect(dead_code, reason = "held until the load ends")] Leader),
+    /// No backend could be reached, or none is used.
     None,
 }
 
@@ -131,28 +135,65 @@ impl Load {
 
     /// Ends a load that has a value. Returns that as its caller is to get it.
     pub(super) async fn finish(
-        self,
-        value: AnyValue,
+        mut self,
+        mut value: AnyValue,
         verdict: Verdict,
         standing: Standing,
     ) -> AnyValue {
-        let (value, sealed) = self.seal(value, verdict, self.took());
-        self.end(Some(&value), sealed, standing).await;
+        let took = self.took();
+        // A carrier has its jitter already.
+        let draw =
+            if matches!(self.footing, Footing::Carrier(..)) { 1.0 } else { runtime::random() };
+        let spans = match verdict {
+            Verdict::Store(ttl) => self.call.policy.spans(ttl, draw),
+            Verdict::Refuse => None,
+        };
+        let basis = if self.call.cache.has_entries {
+            let sealed = spans.and_then(|spans| self.seal(&mut value, spans, took));
+            self.store(Some(&value), sealed, standing).await
+        } else {
+            let label =
+                spans.and_then(|spans| entryless::label(&self.call, &mut value, spans, took).ok());
+            self.keep(&value, label, standing)
+        };
+        self.share(|| Ok(value.clone()), basis);
         value
     }
 
     /// Ends a load that found that the key does not exist.
-    pub(super) async fn finish_absent(self, standing: Standing) {
+    pub(super) async fn finish_absent(mut self, standing: Standing) {
         self.took();
-        self.end(None, None, standing).await;
+        let basis = self.store(None, None, standing).await;
+        self.share(|| Err(AnyValue::new(Absent)), basis);
     }
 
-    async fn end(
-        mut self,
+    fn share(self, result: impl FnOnce() -> Result<AnyValue, AnyValue>, basis: Basis) {
+        if let Role::Leading(leader, _) = self.role {
+            leader.finish(|| (result(), basis));
+        }
+    }
+
+    /// As [`store`](Self::store), for a value that has no entry.
+    fn keep(&self, value: &AnyValue, label: Option<Label>, standing: Standing) -> Basis {
+        let commit =
+            || entryless::commit(&self.call, self.began.began, label.map(|it| (value, it)));
+        let observed = (standing != Standing::Outdated).then(commit).flatten();
+        if observed.is_none() {
+            self.call.meter().count(Event::RefusedCommit);
+            if let Role::Refresh(Some(old)) = self.role {
+                self.call.remove_copy_if(|copy| copy.revision == old);
+            }
+        }
+        self.basis(observed, standing).ending_at(label.map_or(Tick::NEVER, |it| it.life.gone_at))
+    }
+
+    /// Commits the entry, or none, and keeps a copy. Returns why followers may take the result.
+    async fn store(
+        &mut self,
         value: Option<&AnyValue>,
         mut sealed: Option<Sealed>,
         standing: Standing,
-    ) {
+    ) -> Basis {
         let route = self.call.routing.route;
         let last_try = self.call.routing.begin(&self.call.engine);
         let accepted = self.commit(route, sealed.as_mut(), standing).await;
@@ -180,14 +221,10 @@ impl Load {
         {
             read_back(&mut self.call).await;
         }
-        let (call, changes) = (&self.call, self.call.engine.changes());
-        let gone_at = sealed.map_or(Tick::NEVER, |sealed| sealed.label.life.gone_at);
-        let result = || value.cloned().ok_or_else(|| AnyValue::new(Absent));
-        match self.role {
-            Role::Leading(leader, _) => leader.finish(|| (result(), basis.ending_at(gone_at))),
-            Role::Refresh(_) if observed.is_none() => changes.record(call.key().as_str()),
-            Role::Refresh(_) => {}
+        if matches!(self.role, Role::Refresh(_)) && observed.is_none() {
+            self.call.engine.changes().record(self.call.key().as_str());
         }
+        basis.ending_at(sealed.map_or(Tick::NEVER, |sealed| sealed.label.life.gone_at))
     }
 
     /// When the value was last seen to be right. `None` if it may not be kept.
@@ -209,33 +246,18 @@ impl Load {
         }
     }
 
-    /// The value, and its entry unless it is not to be cached.
-    fn seal(
-        &self,
-        value: AnyValue,
-        verdict: Verdict,
-        load: Duration,
-    ) -> (AnyValue, Option<Sealed>) {
-        let (call, is_riding) = (&*self.call, matches!(self.footing, Footing::Carrier(..)));
-        // A carrier has its jitter already.
-        let draw = if is_riding { 1.0 } else { runtime::random() };
-        let spans = match verdict {
-            Verdict::Store(ttl) => call.policy.spans(ttl, draw),
-            Verdict::Refuse => None,
+    /// Makes the value what callers are to get. Returns its entry, unless it is too large.
+    fn seal(&self, value: &mut AnyValue, spans: Spans, load: Duration) -> Option<Sealed> {
+        let call = &*self.call;
+        let Contents { id, encoded, weight, offer } = value::pack(call, value).ok()?;
+        let (key, tags, local_now) = (call.key(), &call.address.groups.tags, call.now());
+        let (now, stamps) = match &self.footing {
+            Footing::Lease(lease) => (lease.terms.backend.now(), &lease.stamps[..]),
+            _ => (local_now.since(Tick::PAST), &[][..]),
         };
-        let Some(spans) = spans else { return (value, None) };
-        let (value, contents) = value::pack(call, value);
-        let sealed = contents.ok().map(|Contents { id, encoded, weight, offer }| {
-            let (key, tags, local_now) = (call.key(), &call.address.groups.tags, call.now());
-            let (now, stamps) = match &self.footing {
-                Footing::Lease(lease) => (lease.terms.backend.now(), &lease.stamps[..]),
-                Footing::Carrier(..) | Footing::None => (local_now.since(Tick::PAST), &[][..]),
-            };
-            let entry = Draft { key, id, now, spans, load, tags, stamps, value: &encoded }.seal();
-            let label = Label::new(&entry, entry.life(now, local_now), weight);
-            Sealed { record: entry.record(spans.total()), label, offer }
-        });
-        (value, sealed)
+        let entry = Draft { key, id, now, spans, load, tags, stamps, value: &encoded }.seal();
+        let label = Label::new(&entry, entry.life(now, local_now), weight);
+        Some(Sealed { record: entry.record(spans.total()), label, offer })
     }
 
     /// Whether the backend accepted it. `None` if it was not asked, or did not say.
@@ -266,14 +288,14 @@ impl Load {
                 let now = address.fetch_primary(engine, self.call.meter()).await.ok()?;
                 if let Some(Sealed { label, offer, .. }) = sealed {
                     (label.revision, label.life) = (revision, label.life.within(life));
-                    if offer.is_none() && !self.call.tier().fits(label.size) {
+                    if offer.is_none() && !self.call.has_room(label.size) {
                         // It can be shared and not kept. Make way, or every call would load.
                         self.discard(revision).await;
                     }
                 }
                 Some(now.revision == revision && now.live.is_some())
             }
-            Footing::Carrier(..) | Footing::None => None,
+            Footing::Carrier(..) | Footing::Lead(_) | Footing::None => None,
         }
     }
 

@@ -7,6 +7,7 @@ mod batch;
 mod cache;
 mod call;
 mod claim;
+mod entryless;
 mod form;
 mod job;
 mod load;
@@ -24,7 +25,7 @@ pub(crate) use address::{Address, Groups};
 pub(crate) use batch::{all, resolve_many};
 pub(crate) use cache::Cache;
 use cache::{Follower, Leader};
-pub(crate) use call::{Call, Place};
+pub(crate) use call::{Call, Manner, Place};
 use claim::{Claimed, claim_for_flight};
 pub(crate) use form::Form;
 pub use form::{Fallible, Infallible, Kind, SharesErrors};
@@ -36,7 +37,7 @@ use load::{Load, Role};
 use read::look_up;
 pub(crate) use read::peek;
 pub(crate) use update::{add, increment};
-pub(crate) use write::{Write, change, save, write};
+pub(crate) use write::{Write, expire, invalidate, remove, save, write};
 
 use crate::erased::AnyValue;
 

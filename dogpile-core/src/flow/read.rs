@@ -6,7 +6,7 @@ use super::address::Fetched;
 use super::cache::Basis;
 use super::call::{Call, Found};
 use super::nesting::{self, Standing};
-use super::value;
+use super::{entryless, value};
 use crate::backend::{Revision, Source};
 use crate::changes::{Observed, Validity};
 use crate::codec::Undecodable;
@@ -55,6 +55,10 @@ pub(super) async fn read_back(call: &mut Call) {
 }
 
 pub(super) async fn look_up(call: &mut Call) -> Lookup {
+    if !call.cache.has_entries {
+        let (found, revision) = entryless_copy(call).unzip();
+        return Lookup::local(found, revision.unwrap_or_default());
+    }
     if let Some((found, revision)) = current_copy(call) {
         return Lookup::local(Some(found), revision);
     }
@@ -110,13 +114,24 @@ fn found_in(
     basis: Basis,
     hit: Event,
 ) -> Option<Found> {
-    copy.touch();
-    let found = found(call, value.clone_value(), copy.life, basis, hit)?;
+    let found = found(call, value.clone_value(), copy.life(), basis, hit)?;
+    copy.note_use(|| call.now());
     Some(Found { needs_refresh: found.needs_refresh && call.now() >= copy.retry_at.get(), ..found })
 }
 
 fn unchecked(copy: &LocalCopy, observed: Observed) -> Basis {
     Basis { watches: copy.watches.clone(), observed, standing: Standing::Unverified }
+}
+
+/// There is no backend to ask about it, so only a change ends its trust, and a load may take it.
+fn entryless_copy(call: &Call) -> Option<(Found, Revision)> {
+    let now = entryless::observe(call);
+    entryless::with_copy(call, |copy, value| {
+        let observed = Observed { began: copy.observed.get().began, ..now };
+        copy.observed.raise(observed);
+        let basis = Basis { standing: Standing::Verified, ..unchecked(copy, observed) };
+        Some((found_in(call, (copy, value), basis, Event::LocalHit)?, copy.revision))
+    })
 }
 
 /// A copy that needs no read. A load may take it only if the backend can be asked about it.
@@ -130,7 +145,7 @@ fn current_copy(call: &Call) -> Option<(Found, Revision)> {
             (copy.observed.get(), is_nested && !nesting::needs_no_check(&copy.revision));
         let can_be_checked = || {
             let is_stored = copy.is_shared() && copy.revision.value_id().is_some();
-            let has_time = call.now() + TIME_FOR_A_CHECK < copy.life.no_refresh_before;
+            let has_time = call.now() + TIME_FOR_A_CHECK < copy.life().no_refresh_before;
             is_stored && has_time && call.engine.failover.primary.is_usable()
         };
         if changes.validity(&copy.watches, observed) != Validity::Current

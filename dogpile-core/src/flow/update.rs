@@ -9,8 +9,8 @@ use super::call::Call;
 use super::claim::claim;
 use super::load::{Footing, Load, Role};
 use super::routing::Routing;
-use super::value;
 use super::write::RecordOnDrop;
+use super::{entryless, value};
 use crate::backend::{Claim, Incremented, Revision, Source, Token};
 use crate::codec::{Encoded, Encoding, counter_bytes};
 use crate::entry::Draft;
@@ -33,6 +33,11 @@ pub(super) fn refresh(call: Option<Box<Call>>) -> BoxFuture<'static, Step> {
 }
 
 async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
+    if !call.cache.has_entries {
+        let (lead, replaces) = (entryless::lead(&call), entryless::fence(&call, false));
+        let footing = lead.map_or(Footing::None, Footing::Lead);
+        return Load::new(call, footing, Role::Refresh(replaces)).into();
+    }
     let mut lease = None;
     while lease.is_none() && call.routing.route != Route::Nowhere {
         match claim(&mut call, |claim| Claim { new_fence: true, ..claim }).await {

@@ -26,20 +26,36 @@ pub(super) struct Contents {
     pub(super) offer: Option<Offer>,
 }
 
-/// Returns the value as callers are to get it, and its entry's contents unless it is too large.
-pub(super) fn pack(call: &Call, mut value: AnyValue) -> (AnyValue, Result<Contents, Error>) {
-    let Call { coder, format, engine, cache, .. } = call;
-    let packed = coder.pack(&mut value, !cache.is_held, *format, engine.config.limits);
+/// Makes the value what callers are to get. Returns its entry's contents, unless it is too large.
+pub(super) fn pack(call: &Call, value: &mut AnyValue) -> Result<Contents, Error> {
     let id = Token::random();
-    let contents = packed.map_err(Unfit::into_error).map(|packed| match packed {
+    encode_or_weigh(call, value).map(|packed| match packed {
         Packed::Shared(encoded) => Contents { id, encoded, weight: 0, offer: None },
-        Packed::Private { weight, why } => {
-            why.inspect(|why| report_private(call, why));
-            let offer = Some(cache.offers.offer(id, &value, weight));
+        Packed::Private { weight, .. } => {
+            let offer = Some(call.cache.offers.offer(id, value, weight));
             Contents { id, encoded: Encoded::NO_VALUE, weight, offer }
         }
-    });
-    (value, contents.inspect_err(|error| call.fault(error)))
+    })
+}
+
+/// The first half of [`pack`]. It reports whatever is amiss.
+pub(super) fn encode_or_weigh(call: &Call, value: &mut AnyValue) -> Result<Packed, Error> {
+    let Call { coder, format, engine, cache, .. } = call;
+    let packed =
+        coder.pack(value, !(cache.is_held || cache.is_local), *format, engine.config.limits);
+    match &packed {
+        Ok(Packed::Private { why: Some(why), .. }) => report_private(call, why),
+        Ok(_) if cache.is_local && !call.tier().fits(0) => report_no_room(call),
+        _ => {}
+    }
+    packed.map_err(Unfit::into_error).inspect_err(|error| call.fault(error))
+}
+
+fn report_no_room(call: &Call) {
+    if !call.cache.has_warned.swap(true, Relaxed) {
+        let (region, function) = (call.meter().region(), call.meter().function());
+        tracing::warn!(target: "dogpile", region, function, "a `local` function is not cached, since `local_max_entries` is 0");
+    }
 }
 
 fn report_private(call: &Call, cause: &Unfit) {
@@ -85,22 +101,20 @@ pub(super) fn open(
         return Ok((value, Label::new(entry, life, weight)));
     }
     let of_copy = |copy: &LocalCopy, value: &dyn AnyCacheable| {
-        (id.is_some() && copy.revision.value_id() == id && call.now() < copy.life.gone_at)
+        (id.is_some() && copy.revision.value_id() == id && call.now() < copy.life().gone_at)
             .then(|| (value.clone_value(), copy.label_under(revision, life)))
     };
     if let Some(own) = call.with_copy(of_copy) {
         return Ok(own);
     }
-    if entry.is_valueless() || call.of_other_type == Some(revision) {
+    if entry.is_valueless() || call.cache.is_local || call.of_other_type == Some(revision) {
         return Err(Undecodable::OtherType);
     }
-    let usable = |it: Decoded| (it.is_exact || call.is_lenient).then_some(it);
+    let usable = |it: Decoded| (it.is_exact || call.manner.is_lenient).then_some(it);
     let decoded = decode(call, entry).and_then(|it| usable(it).ok_or(Undecodable::OtherType));
     let Decoded { value, is_exact } = decoded.inspect_err(|why| {
         call.fault(&why.into_error());
         call.of_other_type = (*why == Undecodable::OtherType).then_some(revision);
     })?;
-    let mut label = Label::new(entry, life, 0);
-    label.is_exact = is_exact;
-    Ok((value, label))
+    Ok((value, Label { is_exact, ..Label::new(entry, life, 0) }))
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::address::Address;
 use super::call::Call;
+use super::entryless;
 use super::read::read_back;
 use super::value::{self, Contents};
 use crate::backend::{Change, Key, Token};
@@ -48,26 +49,49 @@ impl Write {
     }
 }
 
-/// Removes or expires a cached function's entry.
-pub(crate) async fn change(call: &Call, how: fn(Key) -> Write) -> Result<(), Error> {
-    let change = how(call.key().clone());
-    let is_removal = matches!(change, Write::Remove(_));
-    write(&call.engine, call.meter(), &[change]).await?;
-    if is_removal {
-        call.free_held_value();
-    }
+pub(crate) async fn invalidate(call: &Call) -> Result<(), Error> {
+    remove(&call.engine, call.meter(), call.key().clone(), call.cache.has_entries).await?;
+    call.free_own_value();
     Ok(())
+}
+
+/// Removes a function's key or stamp.
+pub(crate) async fn remove(
+    engine: &Engine,
+    meter: &Meter,
+    key: Key,
+    has_entries: bool,
+) -> Result<(), Error> {
+    if has_entries {
+        return write(engine, meter, &[Write::Remove(key)]).await;
+    }
+    engine.is_caching().map(|_| entryless::remove(engine, &key))
+}
+
+pub(crate) async fn expire(call: &Call) -> Result<(), Error> {
+    if call.cache.has_entries {
+        return write(&call.engine, call.meter(), &[Write::Expire(call.key().clone())]).await;
+    }
+    call.engine.is_caching().map(|_| _ = entryless::fence(call, true))
 }
 
 /// As [`Write::storing`], for any value that a load could have cached.
 pub(crate) async fn save(
     call: &mut Call,
-    value: AnyValue,
+    mut value: AnyValue,
     ttl: Option<Duration>,
 ) -> Result<(), Error> {
-    let (change, offer) = match call.policy.spans(ttl, runtime::random()) {
+    let spans = call.policy.spans(ttl, runtime::random());
+    if !call.cache.has_entries {
+        return if call.engine.is_caching()? {
+            entryless::save(call, value, spans)
+        } else {
+            Ok(())
+        };
+    }
+    let (change, offer) = match spans {
         Some(spans) => {
-            let Contents { id, encoded, offer, .. } = value::pack(call, value).1?;
+            let Contents { id, encoded, offer, .. } = value::pack(call, &mut value)?;
             (Write::Store(call.address.clone(), spans, encoded, id), offer)
         }
         None => (Write::Remove(call.key().clone()), None),

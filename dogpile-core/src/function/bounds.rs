@@ -102,6 +102,7 @@ impl<'a, T> Lent<'a, T> {
     message = "`{Self}` cannot be cached, because it is not `Serialize + DeserializeOwned`",
     label = "this is stored in the backend",
     note = "derive `serde::Serialize` and `serde::Deserialize` for it; `Arc` needs serde's `rc` feature",
+    note = "or add `local` to keep the value in this process, which needs no serde",
     note = "or implement `dogpile::Codec` for a type of your own, and name it with `codec = Type`"
 )]
 pub trait Storable: Sized {
@@ -133,6 +134,15 @@ pub struct BySerde;
 impl<T: Cacheable + Storable> Coding<T> for BySerde {
     fn coder() -> Coder {
         T::coder()
+    }
+}
+
+/// Not at all, with `local`.
+pub struct Unencoded;
+
+impl<T> Coding<T> for Unencoded {
+    fn coder() -> Coder {
+        Coder::local::<T>()
     }
 }
 

@@ -9,10 +9,11 @@ use futures_util::future::BoxFuture;
 
 use super::later::missed;
 use super::{Later, Prepared, Savable, Site, Start, Started};
+use crate::engine::Name;
 use crate::erased::AnyValue;
 use crate::error::{Error, ErrorKind};
-use crate::flow::{self, Call, Loaded, Run, Task, Write};
-use crate::key::Key;
+use crate::flow::{self, Call, Loaded, Run, Task};
+
 use crate::region::Region;
 
 type Done = Result<(), Error>;
@@ -98,8 +99,12 @@ where
     F: Start<A, Output = Started<R, B>>,
 {
     Later::new((arguments, start), |state, context| {
-        state.poll(context, |start| Ok(change(missed(start).0.call.open(), Write::Remove)))
+        state.poll(context, |start| Ok(remove_entry(missed(start).0.call.open())))
     })
+}
+
+fn remove_entry(call: Result<Box<Call>, Error>) -> Writing {
+    Writing(Box::pin(async { flow::invalidate(&*call?).await }))
 }
 
 /// `expire`
@@ -108,12 +113,12 @@ where
     F: Start<A, Output = Started<R, B>>,
 {
     Later::new((arguments, start), |state, context| {
-        state.poll(context, |start| Ok(change(missed(start).0.call.open(), Write::Expire)))
+        state.poll(context, |start| Ok(expire_entry(missed(start).0.call.open())))
     })
 }
 
-fn change(call: Result<Box<Call>, Error>, how: fn(Key) -> Write) -> Writing {
-    Writing(Box::pin(async move { flow::change(&*call?, how).await }))
+fn expire_entry(call: Result<Box<Call>, Error>) -> Writing {
+    Writing(Box::pin(async { flow::expire(&*call?).await }))
 }
 
 /// `save_to_cache`
@@ -171,8 +176,11 @@ pub fn invalidate_all<F: FnOnce() -> Region>(
 }
 
 fn remove_stamp(site: &Site, closure: &str, region: &Region) -> Writing {
-    let function = site.resolve(closure, &[]).function;
-    Writing(Box::pin(region.write(move |place| {
-        vec![Write::Remove(place.engine.host.names.function_stamp(place.path, &function))]
-    })))
+    let Name { function, keeping, .. } = site.resolve(closure, &[]);
+    let (engine, stamp) = region.at(|place| {
+        (place.engine.clone(), place.engine.host.names.function_stamp(place.path, &function))
+    });
+    Writing(Box::pin(async move {
+        flow::remove(&engine, &engine.host.meter, stamp, engine.has_entries_for(keeping)).await
+    }))
 }

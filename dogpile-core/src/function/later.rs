@@ -39,6 +39,11 @@ macro_rules! up_to {
 // With more arguments than these, generated code passes a closure that takes none.
 up_to!(A1 A2 A3 A4 A5 A6 A7 A8);
 
+/// Tells type inference that such a closure may give away what it has captured.
+pub fn once<F: FnOnce(bool) -> O, O>(start: F) -> F {
+    start
+}
+
 /// It holds `S` until it is polled, and then goes on as a future `N` of an `O`.
 ///
 /// It has no bounds, which would be proved several times for each companion.

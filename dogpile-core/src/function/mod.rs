@@ -4,6 +4,7 @@
 //! body. Both are kept small, and a debug build is spared the inlining that a hit needs.
 
 mod bounds;
+mod boxer;
 mod companions;
 mod later;
 mod returns;
@@ -14,8 +15,9 @@ mod target;
 use std::pin::Pin;
 
 pub use bounds::*;
+pub use boxer::*;
 pub use companions::*;
-pub use later::{Later, Start};
+pub use later::{Later, Start, once};
 pub use returns::*;
 pub use shape::*;
 pub use site::{Owner, Site};
@@ -118,4 +120,9 @@ where
             Started::Missed(prepared, body) => Ok(prepared.spawn(body)),
         })
     })
+}
+
+/// The body of a function that is not async, as a future.
+pub fn plain<R>(body: impl FnOnce() -> R) -> impl Future<Output = R> {
+    futures_util::future::lazy(|_| body())
 }

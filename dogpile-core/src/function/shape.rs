@@ -127,6 +127,7 @@ impl<R, T: Cacheable, K: Kind<R, T>> Shape<R, T, K> {
             addressed: target.address(Cache::of::<T>, &both_ways(arguments)),
             coder,
             form: Form::of::<T, K>(),
+            bounds: Default::default(),
         }
     }
 }
@@ -136,7 +137,9 @@ fn hit<T: Cacheable>(target: Target<'_>, arguments: &impl Arguments) -> Option<T
     target.region.at(
         #[cfg_attr(not(debug_assertions), inline(always))]
         |place| {
-            if place.engine.config.local_ttl.is_zero() {
+            if place.engine.config.local_ttl.is_zero()
+                && place.engine.has_entries_for(target.site.keeping())
+            {
                 return None;
             }
             let mut words = Words::default();

@@ -2,6 +2,7 @@
 
 use crate::engine::Name;
 use crate::key::{Alphabet, Text};
+use crate::options::Keeping;
 
 /// What the attribute knows of a function. Generated code has it as a constant.
 pub struct Site {
@@ -25,6 +26,14 @@ pub struct Site {
     pub lossy: bool,
     /// The `background` option.
     pub background: bool,
+    /// The `local` option.
+    pub local: bool,
+    /// It is not async.
+    pub plain: bool,
+    /// It has `max_entries`.
+    pub bounded: bool,
+    /// It has a span of its own, by `#[instrument]`.
+    pub instrumented: bool,
     /// `ttl` is an expression, or there is a `ttl_from`.
     pub ttl_varies: bool,
 }
@@ -53,8 +62,17 @@ impl Site {
         hash_key: false,
         lossy: false,
         background: false,
+        local: false,
+        plain: false,
+        bounded: false,
+        instrumented: false,
         ttl_varies: false,
     };
+
+    #[inline]
+    pub(super) fn keeping(&self) -> Keeping {
+        Keeping { is_local: self.local, is_plain: self.plain, is_bounded: self.bounded }
+    }
 
     /// `closure` is the type name of a closure at this site; `types` are the function's own
     /// type and const parameters.
@@ -95,7 +113,7 @@ impl Site {
             instance +=
                 &format!("@<{}>", Text::of(&without_lifetimes(&types.join(", ")), Alphabet::Path));
         }
-        Name { function, instance }
+        Name { function, instance, keeping: self.keeping() }
     }
 }
 

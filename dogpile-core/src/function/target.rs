@@ -3,16 +3,17 @@
 use std::any::type_name_of_val;
 use std::fmt::Display;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Attempt, Prepared, Site};
 use crate::codec::Coder;
 use crate::engine::{Engine, Instance, Name};
 use crate::erased::Opaque;
 use crate::error::{Error, ErrorKind};
-use crate::flow::{Cache, Call, Form, Place};
+use crate::flow::{Cache, Call, Form, Manner, Place};
 use crate::key::{Key, Text, WalkError, Words};
 use crate::local::LocalKey;
-use crate::options::Options;
+use crate::options::{Bounds, Options};
 use crate::region::Region;
 
 /// A cached function with its type parameters filled in, in the region of one call.
@@ -92,26 +93,45 @@ pub struct Missed<'a, R> {
     pub(super) addressed: Result<Addressed, Error>,
     pub(super) coder: Coder,
     pub(super) form: Form<R>,
+    pub(super) bounds: Bounds,
 }
 
 impl<R> Missed<'_, R> {
+    /// The `idle` option.
+    pub fn idle(mut self, idle: Duration) -> Self {
+        self.bounds.idle = Some(idle);
+        self
+    }
+
+    /// The `max_entries` option.
+    pub fn max_entries(mut self, entries: usize) -> Self {
+        self.bounds.max_entries = Some(entries);
+        self
+    }
+
     /// Settles the options.
     pub fn with(self, options: Options) -> Prepared<R> {
-        let Self { target, addressed, coder, form } = self;
-        Prepared { call: Attempt(call(target, addressed, options, coder)), form }
+        let Self { target, addressed, coder, form, bounds } = self;
+        Prepared { call: Attempt(call(target, addressed, (options, bounds), coder)), form }
     }
 }
 
 fn call(
     Target { region, site, .. }: Target<'_>,
     addressed: Result<Addressed, Error>,
-    options: Options,
+    (options, bounds): (Options, Bounds),
     coder: Coder,
 ) -> Result<Opaque<Call>, Error> {
     let Addressed { engine, cache, keys } = addressed?;
     // The region may have been configured since, and the cache belongs to the earlier engine.
     let mut call = region
         .at(|place| Call::new(Place { engine: &engine, ..place }, cache, keys, options, coder))?;
-    (call.background, call.has_fixed_ttl) = (site.background, !site.ttl_varies);
+    call.bound(bounds);
+    call.manner = Manner {
+        background: site.background,
+        has_fixed_ttl: !site.ttl_varies,
+        is_lenient: false,
+        keeps_span: site.instrumented,
+    };
     Ok(Opaque::new(call))
 }

@@ -19,9 +19,18 @@ pub(crate) struct Contention {
     fruitless: u32,
     /// The lock record's fence and failures, when it was last seen.
     record: Option<(Option<Token>, u32)>,
+    is_on_primary: bool,
 }
 
 impl Contention {
+    /// As it stands for this backend. The other one's lock record says nothing of loads that ended here.
+    pub(crate) fn on(&mut self, primary: bool) -> Self {
+        if std::mem::replace(&mut self.is_on_primary, primary) != primary {
+            self.record = None;
+        }
+        *self
+    }
+
     pub(crate) fn has_waited_enough(self) -> bool {
         self.fruitless >= MAX_FRUITLESS
     }

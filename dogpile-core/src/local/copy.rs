@@ -1,7 +1,10 @@
 //! One decoded entry.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::time::Duration;
 
+use super::idle::Idle;
 use crate::changes::{AtomicObserved, Changes, Moment, Observed, Validity, Watches};
 use crate::clock::{AtomicTick, Tick};
 use crate::entry::{Entry, Revision};
@@ -26,6 +29,10 @@ impl Label {
         let size = (entry.bytes.len() + weight) as u32;
         Self { revision: entry.revision(), life, size, is_exact: true }
     }
+
+    pub(crate) fn without_entry(life: Life, weight: usize) -> Self {
+        Self { revision: Revision::unique(), life, size: weight as u32, is_exact: true }
+    }
 }
 
 /// All of a copy but its value. The fields that every hit reads come first.
@@ -37,21 +44,24 @@ pub(crate) struct LocalCopy {
     uses: AtomicU8,
     /// The backend has had this value. If not, its absence there says nothing.
     shared: AtomicBool,
+    /// `expire` has reached a copy that has no entry to show it.
+    is_expired: AtomicBool,
     pub(crate) is_exact: bool,
     pub(super) size: u32,
     pub(crate) observed: AtomicObserved,
     pub(crate) revision: Revision,
     /// With its `beta` applied, so that no call need consider a refresh before `no_refresh_before`.
-    pub(crate) life: Life,
+    life: Life,
     pub(crate) watches: Watches,
     /// A refresh is in other hands or has just failed, and need not be tried until then.
     pub(crate) retry_at: AtomicTick,
+    idle: Option<Box<Idle>>,
 }
 
 impl LocalCopy {
     pub(crate) fn new(
         Label { revision, life, size, is_exact }: Label,
-        beta: f64,
+        (beta, idle): (f64, Option<Box<Idle>>),
         (watches, observed): (Watches, Observed),
         shared: bool,
     ) -> Self {
@@ -60,6 +70,7 @@ impl LocalCopy {
             checked_at: AtomicU64::default(),
             uses: AtomicU8::new(0),
             shared: shared.into(),
+            is_expired: false.into(),
             is_exact,
             size,
             observed: AtomicObserved::new(observed),
@@ -67,7 +78,27 @@ impl LocalCopy {
             life: Life { no_refresh_before: life.no_refresh_until(beta), ..life },
             watches,
             retry_at: AtomicTick::default(),
+            idle,
         }
+    }
+
+    /// As long as it is in use.
+    pub(crate) fn life(&self) -> Life {
+        if self.is_expired.load(SeqCst) { self.life.expired() } else { self.life }
+    }
+
+    /// Unless it is used before then.
+    pub(crate) fn gone_at(&self) -> Tick {
+        self.life().gone_at.min(self.idle.as_ref().map_or(Tick::NEVER, |idle| idle.until()))
+    }
+
+    pub(crate) fn has_been_idle(&self, now: impl FnOnce() -> Tick) -> bool {
+        self.idle.as_ref().is_some_and(|idle| now() >= idle.until())
+    }
+
+    /// Hits go on until the key's next change, so follow this with a [`Changes::fence`].
+    pub(crate) fn expire(&self) {
+        self.is_expired.store(true, SeqCst);
     }
 
     /// For the same value under an entry that `expire` has changed.
@@ -82,7 +113,14 @@ impl LocalCopy {
     }
 
     pub(crate) fn validity(&self, changes: &Changes) -> Validity {
-        changes.validity(&self.watches, self.observed.get())
+        loop {
+            let observed = self.observed.get();
+            let validity = changes.validity(&self.watches, observed);
+            // The change may be a fence that has spared this copy just now.
+            if validity != Validity::Changed || self.observed.get().began == observed.began {
+                return validity;
+            }
+        }
     }
 
     /// Fresh and current. Remembers the answer until something changes, to keep a hit short.
@@ -96,11 +134,17 @@ impl LocalCopy {
     #[cold]
     fn check(&self, changes: &Changes, now: Tick, latest: u64) -> bool {
         let observed = self.observed.get();
-        let until = self.life.no_refresh_before.min(observed.trusted_until);
+        let mut until = self.life().no_refresh_before.min(observed.trusted_until);
         let is_a_hit = self.is_exact
             && now < until
+            && !self.has_been_idle(|| now)
             && changes.validity(&self.watches, observed) == Validity::Current;
         if is_a_hit {
+            if let Some(idle) = &self.idle {
+                idle.note_use(now);
+                // So the first hit after each step of the clock comes here, and notes its use.
+                until = now + Duration::from_nanos(1);
+            }
             self.checked_at.store(latest, Relaxed);
             self.hit_until.raise(until);
         }
@@ -115,8 +159,16 @@ impl LocalCopy {
         self.shared.store(true, Relaxed);
     }
 
+    /// For a use that is no hit.
+    pub(crate) fn note_use(&self, now: impl FnOnce() -> Tick) {
+        self.touch();
+        if let Some(idle) = &self.idle {
+            idle.note_use(now());
+        }
+    }
+
     #[inline]
-    pub(crate) fn touch(&self) {
+    pub(super) fn touch(&self) {
         let uses = self.uses.load(Relaxed);
         if uses < MAX_USES {
             self.uses.store(uses + 1, Relaxed);

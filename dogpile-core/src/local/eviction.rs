@@ -1,4 +1,4 @@
-//! Keeps a tier within its bounds, and frees what is gone.
+//! Keeps a tier and its functions within their bounds, and frees what is gone.
 
 use foldhash::HashSet;
 
@@ -12,8 +12,10 @@ use crate::telemetry::Event;
 
 /// A sweep frees this many at least, or a share of all, before it lets others have the lock.
 const SWEEP_AT_LEAST: usize = 1024;
+/// How many places an order may waste, besides one for each copy.
+const SPARE_PLACES: usize = 64;
 
-/// Which copy goes when the tier is full. It may also name some that have been removed.
+/// Which copy goes when there is no room. It may also name some that have been removed.
 pub(super) enum Order {
     Frequency(ByFrequency),
     Recency(ByRecency),
@@ -33,6 +35,51 @@ impl Order {
             Self::Recency(order) => order.retain(stays),
         }
     }
+
+    /// `copies` is how many it has, before this one.
+    fn admit(
+        &mut self,
+        (copy, fingerprint): (Queued, u64),
+        copies: usize,
+        tables: &mut Pinned<'_>,
+        changes: &Changes,
+    ) {
+        if self.len() > 2 * copies + SPARE_PLACES {
+            let mut seen = HashSet::default();
+            self.retain(|copy| {
+                tables.pin(copy.table).ask(copy.hash, |_| ()).is_some()
+                    && seen.insert((copy.table, copy.hash))
+            });
+        }
+        match self {
+            Self::Frequency(order) => order.admit(copy, fingerprint),
+            Self::Recency(order) => order.admit(copy, changes.now()),
+        }
+    }
+
+    fn evict_while(
+        &mut self,
+        is_too_much: impl Fn(&Held) -> bool,
+        held: &mut Held,
+        tables: &mut Pinned<'_>,
+        changes: &Changes,
+    ) {
+        // Hits can add uses as fast as they are spent, so the search needs an end.
+        let mut patience = 4 * self.len();
+        while is_too_much(held) {
+            patience = patience.saturating_sub(1);
+            let evict = |table: &dyn AnyTable, hash| {
+                held.take_out(table, hash).inspect(|_| table.header().meter.count(Event::Eviction))
+            };
+            let found_one = match self {
+                Self::Frequency(order) => order.spare_or_evict(patience > 0, tables, evict),
+                Self::Recency(order) => order.spare_or_evict(patience > 0, tables, changes, evict),
+            };
+            if found_one.is_none() {
+                return;
+            }
+        }
+    }
 }
 
 /// What a tier holds, or may hold.
@@ -42,67 +89,79 @@ pub(super) struct Amount {
     pub(super) bytes: usize,
 }
 
-impl Amount {
+#[derive(Default)]
+pub(super) struct Held {
+    pub(super) total: Amount,
+    /// How many copies each bounded function has.
+    by_function: Vec<usize>,
+}
+
+impl Held {
     /// Removes the copy, if it is there, and returns its key's fingerprint.
-    fn take_out(&mut self, table: &dyn AnyTable, hash: u64) -> Option<u64> {
+    pub(super) fn take_out(&mut self, table: &dyn AnyTable, hash: u64) -> Option<u64> {
         let (size, fingerprint) = table.remove(hash)?;
-        (self.entries, self.bytes) = (self.entries - 1, self.bytes - size);
+        self.total = Amount { entries: self.total.entries - 1, bytes: self.total.bytes - size };
+        if let Some(function) = table.header().bounded {
+            self.by_function[function] -= 1;
+        }
         Some(fingerprint)
     }
 }
 
+/// A copy of a bounded function is in two orders: the tier's, and that function's own.
 pub(super) struct Queues {
     order: Order,
-    pub(super) held: Amount,
+    by_function: Vec<Order>,
+    pub(super) held: Held,
 }
 
 impl Queues {
     pub(super) fn new(order: Order) -> Self {
-        Self { order, held: Amount::default() }
+        Self { order, by_function: Vec::new(), held: Held::default() }
     }
 
-    pub(super) fn admit(&mut self, copy: Queued, fingerprint: u64, changes: &Changes) {
-        self.held.entries += 1;
-        match &mut self.order {
-            Order::Frequency(order) => order.admit(copy, fingerprint),
-            Order::Recency(order) => order.admit(copy, changes.now()),
-        }
+    /// Returns its number.
+    pub(super) fn add_bounded_function(&mut self) -> usize {
+        self.by_function.push(Order::Recency(ByRecency::default()));
+        self.held.by_function.push(0);
+        self.by_function.len() - 1
     }
 
-    pub(super) fn evict_down_to(
+    /// Takes the copy with its key's fingerprint.
+    pub(super) fn admit(
         &mut self,
-        most: Amount,
+        copy: (Queued, u64),
         tables: &mut Pinned<'_>,
         changes: &Changes,
     ) {
-        let Self { order, held } = self;
-        // Hits can add uses as fast as they are spent, so the search needs an end.
-        let mut patience = 4 * order.len();
-        while held.entries > most.entries || held.bytes > most.bytes {
-            patience = patience.saturating_sub(1);
-            let evict = |table: &dyn AnyTable, hash| {
-                held.take_out(table, hash).inspect(|_| table.header().meter.count(Event::Eviction))
-            };
-            let found_one = match order {
-                Order::Frequency(order) => order.spare_or_evict(patience > 0, tables, evict),
-                Order::Recency(order) => order.spare_or_evict(patience > 0, tables, changes, evict),
-            };
-            if found_one.is_none() {
-                return;
-            }
+        self.order.admit(copy, self.held.total.entries, tables, changes);
+        self.held.total.entries += 1;
+        if let Some(function) = tables.pin(copy.0.table).header().bounded {
+            self.by_function[function].admit(
+                copy,
+                self.held.by_function[function],
+                tables,
+                changes,
+            );
+            self.held.by_function[function] += 1;
         }
     }
 
-    /// Removes a copy out of turn. Its place in the order goes once there are many such.
-    pub(super) fn remove(&mut self, table: u32, hash: u64, tables: &mut Pinned<'_>) {
-        self.held.take_out(tables.pin(table), hash);
-        if self.order.len() > 2 * self.held.entries + SWEEP_AT_LEAST {
-            let mut seen = HashSet::default();
-            self.order.retain(|copy| {
-                tables.pin(copy.table).ask(copy.hash, |_| ()).is_some()
-                    && seen.insert((copy.table, copy.hash))
-            });
+    /// `of_function` is a bounded function, and how many copies it may keep.
+    pub(super) fn evict_down_to(
+        &mut self,
+        most: Amount,
+        of_function: Option<(usize, usize)>,
+        tables: &mut Pinned<'_>,
+        changes: &Changes,
+    ) {
+        if let Some((function, most)) = of_function {
+            let is_too_much = |held: &Held| held.by_function[function] > most;
+            self.by_function[function].evict_while(is_too_much, &mut self.held, tables, changes);
         }
+        let is_too_much =
+            |Held { total, .. }: &Held| total.entries > most.entries || total.bytes > most.bytes;
+        self.order.evict_while(is_too_much, &mut self.held, tables, changes);
     }
 
     /// Removes copies that are gone. True if it stopped early.
@@ -113,8 +172,8 @@ impl Queues {
                 return true;
             }
             let table = tables.pin(copy.table);
-            // It may have been replaced since it was queued.
-            let gone_at = table.ask(copy.hash, |copy| copy.life.gone_at).unwrap_or(Tick::PAST);
+            // It may have been used or replaced since it was queued.
+            let gone_at = table.ask(copy.hash, |copy| copy.gone_at()).unwrap_or(Tick::PAST);
             copy.gone_at = seconds(gone_at);
             if gone_at <= now {
                 self.held.take_out(table, copy.hash);

@@ -3,16 +3,19 @@
 mod copy;
 mod eviction;
 mod frequency;
+mod idle;
 mod key;
 mod queued;
 mod recency;
 mod table;
 
+use std::mem::needs_drop;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use copy::{Label, LocalCopy};
 use eviction::{Amount, Order, Queues};
+pub(crate) use idle::Idle;
 pub(crate) use key::LocalKey;
 use parking_lot::Mutex;
 use queued::Queued;
@@ -22,6 +25,7 @@ use table::{Header, Pinned};
 use crate::changes::{Changes, Validity};
 use crate::clock::Tick;
 use crate::erased::{AnyValue, Cacheable};
+use crate::options::Keeping;
 use crate::telemetry::Meter;
 
 /// How often copies that are gone should be freed.
@@ -35,6 +39,23 @@ pub(crate) struct Local {
 struct State {
     queues: Queues,
     tables: Arc<[Arc<dyn AnyTable>]>,
+}
+
+impl State {
+    fn next_header(&mut self, meter: Arc<Meter>, keeping: Keeping, needs_drop: bool) -> Header {
+        let Keeping { is_local, is_bounded, .. } = keeping;
+        let headers = self.tables.iter().map(|table| table.header());
+        let shared = headers.filter(|it| Arc::ptr_eq(&it.meter, &meter)).find_map(|it| it.bounded);
+        let bounded =
+            is_bounded.then(|| shared.unwrap_or_else(|| self.queues.add_bounded_function()));
+        // A `local` value has no known size, and `max_entries` is a promise about values.
+        let may_linger = !(needs_drop && (is_local || is_bounded));
+        Header::new(meter, self.tables.len() as u32, bounded, may_linger)
+    }
+
+    fn add(&mut self, table: Arc<dyn AnyTable>) {
+        self.tables = self.tables.iter().cloned().chain([table]).collect();
+    }
 }
 
 impl Local {
@@ -55,10 +76,15 @@ impl Local {
         self.max.entries > 0 && size as usize <= self.max.bytes
     }
 
-    pub(crate) fn add_table<T: Cacheable>(&self, meter: Arc<Meter>) -> Arc<Table<T>> {
-        let tables = &mut self.state.lock().tables;
-        let table = Arc::new(Table::new(Header::new(meter, tables.len() as u32)));
-        *tables = tables.iter().cloned().chain([table.clone() as _]).collect();
+    /// Bounded tables with one meter are one function's, and share its bound.
+    pub(crate) fn add_table<T: Cacheable>(
+        &self,
+        meter: Arc<Meter>,
+        keeping: Keeping,
+    ) -> Arc<Table<T>> {
+        let mut state = self.state.lock();
+        let table = Arc::new(Table::new(state.next_header(meter, keeping, needs_drop::<T>())));
+        state.add(table.clone());
         table
     }
 
@@ -73,7 +99,7 @@ impl Local {
         change(&mut state.queues, &mut pinned)
     }
 
-    /// Puts a copy that [fits](Self::fits) in the place of the key's old one.
+    /// Puts a copy that [fits](Self::fits) in the place of the key's old one, if `commit` agrees.
     ///
     /// One that is outdated already is kept too, unless the old one is later: the change may be a
     /// late notice of this very entry, which the next read will show.
@@ -81,10 +107,12 @@ impl Local {
         &self,
         changes: &Changes,
         (table, key): (&dyn AnyTable, &LocalKey),
-        copy: LocalCopy,
-        value: &AnyValue,
+        (copy, value): (LocalCopy, &AnyValue),
+        max_entries: Option<usize>,
+        commit: impl FnOnce(&LocalCopy) -> bool,
     ) {
         let (number, size) = (table.header().number, copy.size as usize);
+        let of_function = table.header().bounded.zip(max_entries);
         let is_superseded = |new: &LocalCopy| {
             let is_later = |old: &LocalCopy| old.observed.get().began > new.observed.get().began;
             new.validity(changes) == Validity::Changed
@@ -93,35 +121,46 @@ impl Local {
         let mut new = Some((copy, value.unshared()));
         self.locked(|queues, pinned| {
             pinned.pin(number);
-            let Some((copy, value)) = new.take_if(|(copy, _)| !is_superseded(copy)) else {
+            let Some((copy, value)) = new.take_if(|(copy, _)| commit(copy) && !is_superseded(copy))
+            else {
                 return;
             };
             match table.with(key, |old, _| Some(old.pass_uses_to(&copy))) {
-                Some(old_size) => queues.held.bytes -= old_size,
+                Some(old_size) => queues.held.total.bytes -= old_size,
                 None => {
                     let Amount { entries, bytes } = self.max;
                     let rest = Amount {
                         entries: entries.saturating_sub(1),
                         bytes: bytes.saturating_sub(size),
                     };
-                    queues.evict_down_to(rest, pinned, changes);
-                    let queued = Queued::new(number, key.hash_value(), copy.life.gone_at);
-                    queues.admit(queued, key.fingerprint(), changes);
+                    let but_one =
+                        of_function.map(|(function, most)| (function, most.saturating_sub(1)));
+                    queues.evict_down_to(rest, but_one, pinned, changes);
+                    let queued = Queued::new(number, key.hash_value(), copy.gone_at());
+                    queues.admit((queued, key.fingerprint()), pinned, changes);
                 }
             }
             table.insert(key, copy, value);
-            queues.held.bytes += size;
-            queues.evict_down_to(self.max, pinned, changes);
+            queues.held.total.bytes += size;
+            queues.evict_down_to(self.max, of_function, pinned, changes);
         });
     }
 
-    /// Frees the key's copy if it has changed.
-    pub(crate) fn remove_changed(&self, changes: &Changes, table: &dyn AnyTable, key: &LocalKey) {
-        let number = table.header().number;
+    /// Afterwards each copy whose commit has been seen is in its table.
+    pub(crate) fn wait_for_commits(&self) {
+        drop(self.state.lock());
+    }
+
+    /// Frees the key's copy if it passes the test.
+    pub(crate) fn remove_if(
+        &self,
+        (table, key): (&dyn AnyTable, &LocalKey),
+        test: impl FnOnce(&LocalCopy) -> bool,
+    ) {
         self.locked(|queues, pinned| {
-            pinned.pin(number);
-            if table.with(key, |copy, _| Some(copy.validity(changes))) == Some(Validity::Changed) {
-                queues.remove(number, key.hash_value(), pinned);
+            pinned.pin(table.header().number);
+            if table.with(key, |copy, _| Some(test(copy))) == Some(true) {
+                queues.held.take_out(table, key.hash_value());
             }
         });
     }
@@ -143,7 +182,7 @@ mod tests {
     #[test]
     fn a_sweep_frees_just_what_is_gone() {
         let (local, value) = (Local::new(10_000, usize::MAX), Arc::new(()));
-        let table = local.add_table::<Arc<()>>(Telemetry::new("").meter(""));
+        let table = local.add_table::<Arc<()>>(Telemetry::new("").meter(""), Keeping::default());
         let changes = Changes::new(Default::default(), Duration::ZERO);
         let at = |secs| Tick::PAST + Duration::from_secs(secs);
         for key in 1..=5000 {
@@ -155,18 +194,23 @@ mod tests {
             };
             let entry = Entry::parse([&b"\x01dp\0\x01"[..], &[0; 38]].concat().into()).unwrap();
             let watches = Watches { key: changes.watch(&"".into()), groups: Arc::default() };
-            let copy =
-                LocalCopy::new(Label::new(&entry, life, 0), 0.0, (watches, changes.begin()), true);
+            let copy = LocalCopy::new(
+                Label::new(&entry, life, 0),
+                (0.0, None),
+                (watches, changes.begin()),
+                true,
+            );
             local.keep(
                 &changes,
                 (&*table, &LocalKey::from(&[key][..])),
-                copy,
-                &AnyValue::new(value.clone()),
+                (copy, &AnyValue::new(value.clone())),
+                None,
+                |_| true,
             );
         }
         local.sweep(at(3000));
         assert_eq!(
-            (Arc::strong_count(&value) - 1, local.state.lock().queues.held.bytes),
+            (Arc::strong_count(&value) - 1, local.state.lock().queues.held.total.bytes),
             (2000, 2000 * 43)
         );
     }

@@ -38,17 +38,27 @@ pub(crate) struct Table<T> {
 pub(crate) struct Header {
     pub(crate) meter: Arc<Meter>,
     pub(super) number: u32,
+    /// Which of the tier's bounded functions it belongs to, if to any.
+    pub(super) bounded: Option<usize>,
+    /// Whether a value that is removed may wait to be dropped with others.
+    may_linger: bool,
     /// How many bytes each thread has removed and not flushed.
     unflushed: ThreadLocal<Cell<usize>>,
 }
 
 impl Header {
-    pub(super) fn new(meter: Arc<Meter>, number: u32) -> Self {
-        Self { meter, number, unflushed: ThreadLocal::new() }
+    pub(super) fn new(
+        meter: Arc<Meter>,
+        number: u32,
+        bounded: Option<usize>,
+        may_linger: bool,
+    ) -> Self {
+        Self { meter, number, bounded, may_linger, unflushed: ThreadLocal::new() }
     }
 
     fn note_removed(&self, copy: &LocalCopy) {
-        self.unflushed.get_or_default().update(|before| before.saturating_add(copy.size as usize));
+        let bytes = if self.may_linger { copy.size as usize } else { usize::MAX };
+        self.unflushed.get_or_default().update(|before| before.saturating_add(bytes));
     }
 }
 

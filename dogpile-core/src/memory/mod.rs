@@ -125,6 +125,11 @@ impl MemoryBackend {
         self.shared().state.lock().items.sweep(0, usize::MAX, Tick::NEVER, |_| {});
     }
 
+    /// Tells nobody.
+    pub(crate) fn remove(&self, key: &Key) {
+        self.with(|state, _| state.replace(key, None));
+    }
+
     fn shared(&self) -> &Shared {
         self.0.get(|parents| Shared::start(parents.config.clone()))
     }

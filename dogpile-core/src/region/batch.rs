@@ -12,7 +12,7 @@ use super::Region;
 use super::direct::{direct_call, direct_key, direct_read};
 use crate::erased::AnyValue;
 use crate::error::Error;
-use crate::flow::{self, Write, resolve_many};
+use crate::flow::{self, Call, Place, Write, resolve_many};
 use crate::options::Options;
 
 impl Region {
@@ -120,14 +120,78 @@ impl Region {
         F: Future<Output = Result<Found, E>>,
         Found: IntoIterator<Item = (K, T)>,
     {
-        let (mut calls, mut seen) = (Vec::new(), HashSet::new());
-        for key in keys {
-            if seen.insert(key.clone()) {
-                let call =
-                    self.at(|place| direct_call::<T>(place, key.as_ref(), options)).ok().flatten();
-                calls.push((key, call));
-            }
-        }
-        resolve_many(calls, load).await
+        let call = |place: Place<'_>, key: &K| direct_call::<T>(place, key.as_ref(), options);
+        resolve_many(self.calls_for(keys, call), load).await
+    }
+
+    /// As [`get_or_create_many`](Self::get_or_create_many), for ids that are not text. `key` gives
+    /// the key that each one's value is under.
+    ///
+    /// ```
+    /// # use dogpile_core::{Options, Region};
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let (shop, key) = (Region::new("shop"), |id: &u32| format!("price:{id}"));
+    /// let prices = shop
+    ///     .get_or_create_many_by([1, 2], key, &Options::new(), |ids| async move {
+    ///         ids.into_iter().map(|id| (id, 100 * id))
+    ///     })
+    ///     .await;
+    /// assert_eq!((prices[&2], shop.get("price:2").await.unwrap()), (200, Some(200)));
+    /// # }
+    /// ```
+    pub async fn get_or_create_many_by<K, S, T, F>(
+        &self,
+        ids: impl IntoIterator<Item = K>,
+        key: impl Fn(&K) -> S,
+        options: &Options,
+        mut load: impl FnMut(Vec<K>) -> F,
+    ) -> HashMap<K, T>
+    where
+        K: Clone + Eq + Hash,
+        S: AsRef<str>,
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        F: Future<Output: IntoIterator<Item = (K, T)>>,
+    {
+        let load = |ids| load(ids).map(Ok::<_, Infallible>);
+        let Ok(values) = self.try_get_or_create_many_by(ids, key, options, load).await;
+        values
+    }
+
+    /// As [`get_or_create_many_by`](Self::get_or_create_many_by), for a load that can fail.
+    ///
+    /// # Errors
+    /// As [`try_get_or_create_many`](Self::try_get_or_create_many).
+    pub async fn try_get_or_create_many_by<K, S, T, E, F, Found>(
+        &self,
+        ids: impl IntoIterator<Item = K>,
+        key: impl Fn(&K) -> S,
+        options: &Options,
+        load: impl FnMut(Vec<K>) -> F,
+    ) -> Result<HashMap<K, T>, E>
+    where
+        K: Clone + Eq + Hash,
+        S: AsRef<str>,
+        T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+        F: Future<Output = Result<Found, E>>,
+        Found: IntoIterator<Item = (K, T)>,
+    {
+        let call =
+            move |place: Place<'_>, id: &K| direct_call::<T>(place, key(id).as_ref(), options);
+        resolve_many(self.calls_for(ids, call), load).await
+    }
+
+    /// Each distinct id, with its call unless it is not to be cached.
+    fn calls_for<K: Clone + Eq + Hash>(
+        &self,
+        ids: impl IntoIterator<Item = K>,
+        call: impl Fn(Place<'_>, &K) -> Result<Option<Box<Call>>, Error>,
+    ) -> Vec<(K, Option<Box<Call>>)> {
+        let mut seen = HashSet::new();
+        let distinct = ids.into_iter().filter(|id| seen.insert(id.clone()));
+        let with_call = |id| {
+            let call = self.at(|place| call(place, &id)).ok().flatten();
+            (id, call)
+        };
+        distinct.map(with_call).collect()
     }
 }

@@ -3,6 +3,7 @@
 //! A simulation replays only if nothing else draws at random. So the core uses no `select!` that
 //! is not `biased` and no `watch` channel, and acts in no order that a hash map decides.
 
+mod blocking;
 mod exit;
 mod fork;
 mod housekeeper;
@@ -14,6 +15,7 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use blocking::block_on;
 pub(crate) use exit::before_exit;
 pub use fork::PerProcess;
 use futures_util::FutureExt;

@@ -23,8 +23,9 @@ pub(super) fn prepare(function: &Function) -> TokenStream {
     };
     let setters =
         function.options.setters.iter().map(|(method, argument)| quote!(.#method(#argument)));
-    let setters = quote!(#(#setters)*);
-    let clones = clone_pattern_bindings(function, &setters);
+    let (idle, max_entries) = (function.options.idle.iter(), function.options.max_entries.iter());
+    let options = quote!(#(.idle(#idle))* #(.max_entries(#max_entries))* .with(#krate::Options::new() #(#setters)*));
+    let clones = clone_pattern_bindings(function, &options);
     let target = quote!(#private::Target::new(#region, #site, || (), &[#(&#types),*]));
     let define_shape = located(function.output.span(), quote!(#define_shape.cacheable()));
     quote! {
@@ -35,7 +36,7 @@ pub(super) fn prepare(function: &Function) -> TokenStream {
             // In a statement of its own, so that no temporary of the `key` expression outlives it.
             let #call = match #shape.look_up(#may_hit, #target, #key, #coding) {
                 ::core::result::Result::Ok(#result) => return #hit,
-                ::core::result::Result::Err(#call) => { #clones #call.with(#krate::Options::new() #setters) }
+                ::core::result::Result::Err(#call) => { #clones #call #options }
             };
             #call
         };
@@ -45,6 +46,9 @@ pub(super) fn prepare(function: &Function) -> TokenStream {
 /// How the value is encoded, and what may compare it.
 fn coding_of(function: &Function) -> TokenStream {
     let (private, shape) = (private(function), hidden("shape"));
+    if function.options.local {
+        return quote!(#private::Unencoded, ::core::default::Default::default());
+    }
     let coding = match &function.options.codec {
         Some(codec) => located(codec.span(), quote!(#private::ByCodec::<#codec>::NEW)),
         None => located(function.output.span(), quote!(#private::BySerde)),
@@ -83,6 +87,10 @@ pub(super) fn site(function: &Function) -> TokenStream {
         ("hash_key", options.hash_key),
         ("lossy", options.lossy),
         ("background", options.background),
+        ("local", options.local),
+        ("plain", function.is_plain()),
+        ("bounded", options.max_entries.is_some()),
+        ("instrumented", function.instrument().is_some()),
         ("ttl_varies", options.ttl_varies || options.ttl_from.is_some()),
     ];
     let flags = flags.into_iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| hidden(flag));

@@ -17,8 +17,14 @@ struct Companion {
     doc: &'static str,
     signature: Signature,
     output: TokenStream,
-    /// A future of the output, unless it is `cache_key`.
-    body: TokenStream,
+    body: Body,
+}
+
+enum Body {
+    /// An expression of the output's type.
+    Direct(TokenStream),
+    /// A future of it, which a plain function's companion waits for.
+    Future(TokenStream),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,6 +49,7 @@ fn emit(function: &Function, bodies: Bodies) -> TokenStream {
     let (vis, name, attrs) = (&function.item.vis, function.name(), inherited_attributes(function));
     let allow = quote!(#attrs #[allow(dead_code, unused_variables, clippy::all, clippy::pedantic, clippy::nursery)]);
     let (on_each, signature) = (function.is_method.then_some(&allow), Signature::of(function));
+    let private = private(function);
     let items = list(function, &signature).into_iter().map(|companion| {
         let Companion { name: own, doc, signature, output, body } = companion;
         let ident = if function.is_method {
@@ -50,15 +57,17 @@ fn emit(function: &Function, bodies: Bodies) -> TokenStream {
         } else {
             format_ident!("{own}")
         };
-        let (doc, is_async) = (doc.replace("{f}", &name), own != "cache_key");
-        let (asyncness, output, body) = match (bodies, is_async) {
-            (Bodies::Placeholders, _) => {
+        let (doc, is_async) =
+            (doc.replace("{f}", &name), matches!(body, Body::Future(_)) && !function.is_plain());
+        let (asyncness, output, body) = match body {
+            _ if bodies == Bodies::Placeholders => {
                 (is_async.then(|| quote!(async)), output, quote!(::core::unreachable!()))
             }
-            (Bodies::Real, true) => {
+            Body::Future(body) if is_async => {
                 (None, quote!(impl ::core::future::Future<Output = #output>), body)
             }
-            (Bodies::Real, false) => (None, output, body),
+            Body::Future(body) => (None, output, quote!(#private::block_on(#body))),
+            Body::Direct(body) => (None, output, body),
         };
         let signature = signature.returning(&output);
         // Inline, so that no code is generated for one that is not used.
@@ -179,7 +188,8 @@ pub(super) fn deferred_start(function: &Function) -> TokenStream {
     if function.arguments.len() > MAX_ARGUMENTS_IN_A_TUPLE {
         let may_hit = hidden("may_hit");
         let start = start(function, &may_hit);
-        return quote!((), move |#may_hit| #start);
+        let private = private(function);
+        return quote!((), #private::once(move |#may_hit| #start));
     }
     let (path, arguments) = (start_path(function), load::arguments(function, None));
     quote!((#arguments), #path)
@@ -204,42 +214,41 @@ fn list(function: &Function, signature: &Signature) -> Vec<Companion> {
             "invalidate",
             "Removes the entry of `{f}` for these arguments. It is not served stale.",
             &done,
-            quote!(#private::invalidate(#deferred)),
+            Body::Future(quote!(#private::invalidate(#deferred))),
         ),
         invalidate_all(function, &done),
         new(
             "expire",
             "Makes the entry of `{f}` for these arguments stale, to be served while one caller refreshes it.",
             &done,
-            quote!(#private::expire(#deferred)),
+            Body::Future(quote!(#private::expire(#deferred))),
         ),
         new(
             "refresh",
             "Runs the body of `{f}` now, and stores its value.",
             &output,
-            quote!(#private::#refresh(#deferred)),
+            Body::Future(quote!(#private::#refresh(#deferred))),
         ),
         new(
             "peek",
             "The cached result of `{f}` for these arguments, fresh or stale. Never loads.",
             &quote!(::core::option::Option<#output>),
-            quote!(#private::peek(#deferred)),
+            Body::Future(quote!(#private::peek(#deferred))),
         ),
         new(
             "cache_key",
             "The name in the backend of the entry of `{f}` for these arguments.",
             &quote!(::core::result::Result<::std::string::String, #krate::Error>),
-            quote!(#private::cache_key(#deferred)),
+            Body::Direct(quote!(#private::cache_key(#deferred))),
         ),
     ];
     if !function.is_method {
-        let doc = "Runs the body of `{f}`, and touches no cache.";
-        list.push(new(
-            "call_without_cache",
-            doc,
-            &output,
+        let (doc, call) = (
+            "Runs the body of `{f}`, and touches no cache.",
             load::call_without_cache(function, None),
-        ));
+        );
+        let body = if function.is_plain() { Body::Direct(call) } else { Body::Future(call) };
+        list.push(new("call_without_cache", doc, &output, body));
     }
     list
 }
@@ -270,7 +279,13 @@ fn save_to_cache(
         }
     };
     let doc = "Stores `value` as the result of `{f}` for these arguments.";
-    Companion { name: "save_to_cache", doc, signature, output: done.clone(), body }
+    Companion {
+        name: "save_to_cache",
+        doc,
+        signature,
+        output: done.clone(),
+        body: Body::Future(body),
+    }
 }
 
 /// The type of `save_to_cache`'s value. It is exact where it can be, so that `"x".into()` is inferred.
@@ -326,8 +341,8 @@ fn invalidate_all(function: &Function, done: &TokenStream) -> Companion {
         doc: "Removes every entry of `{f}` in its region, with one write.",
         signature,
         output: done.clone(),
-        body: quote! {
-            #private::invalidate_all(#site, move || { #borrows #define_region #region.clone() })
-        },
+        body: Body::Future(
+            quote!(#private::invalidate_all(#site, move || { #borrows #define_region #region.clone() })),
+        ),
     }
 }

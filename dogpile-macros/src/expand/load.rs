@@ -75,9 +75,27 @@ pub(super) fn body(function: &Function) -> TokenStream {
 
 /// The body alone, as a future.
 fn uncached(function: &Function, this: Option<&Ident>) -> TokenStream {
-    match function.companions() {
-        Some(_) => call_without_cache(function, this),
-        None => in_place(function, this),
+    let (private, output) = (private(function), &function.output);
+    match (function.companions(), function.is_plain()) {
+        (Some(_), false) => call_without_cache(function, this),
+        (Some(_), true) => {
+            let call = call_without_cache(function, this);
+            quote!(#private::plain(move || #call))
+        }
+        (None, false) => {
+            let (body, never) = (in_place(function, this), hidden("never"));
+            quote!(async move {
+                // Fixes the block's type up front, for `?` and for coercions in `return`.
+                if let ::core::option::Option::Some(#never) = ::core::option::Option::None::<#output> {
+                    return #never;
+                }
+                #body
+            })
+        }
+        (None, true) => {
+            let body = in_place(function, this);
+            quote!(#private::plain(move || -> #output { #body }))
+        }
     }
 }
 
@@ -178,9 +196,9 @@ pub(super) fn arguments(function: &Function, this: Option<&Ident>) -> TokenStrea
 }
 
 // Where there can be no companion to hold the body, it stays here. The arguments are rebound in
-// order, so that they are dropped as an `async fn` drops them:
+// order, so that they are dropped as a function drops them:
 //
-// async move { let mut a = a; let arg1 = arg1; let (b, _) = arg1; body }
+// let mut a = a; let arg1 = arg1; let (b, _) = arg1; body
 fn in_place(function: &Function, this: Option<&Ident>) -> TokenStream {
     let mut block = function.boxed_body.clone().unwrap_or_else(|| (*function.item.block).clone());
     this.iter().for_each(|&this| RenameSelf(this.clone()).visit_block_mut(&mut block));
@@ -195,13 +213,6 @@ fn in_place(function: &Function, this: Option<&Ident>) -> TokenStream {
             Kind::Pattern(pattern, _) => quote!(#keep #(#attrs)* let #pattern = #name;),
         }
     });
-    let (output, statements, never) = (&function.output, &block.stmts, hidden("never"));
-    quote!(async move {
-        // Fixes the block's type up front, for `?` and for coercions in `return`.
-        if let ::core::option::Option::Some(#never) = ::core::option::Option::None::<#output> {
-            return #never;
-        }
-        #(#rebind)*
-        { #(#statements)* }
-    })
+    let statements = &block.stmts;
+    quote!(#(#rebind)* { #(#statements)* })
 }

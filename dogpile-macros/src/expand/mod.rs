@@ -4,17 +4,19 @@
 
 mod call;
 mod companions;
+mod instrument;
 mod load;
 mod signature;
 
 pub(crate) use companions::placeholders;
+pub(crate) use instrument::name_arguments;
 use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::quote;
 use syn::{AttrStyle, Attribute, Meta, parse_quote};
 
 use crate::function::Function;
-use crate::suspicion;
 use crate::syntax::hidden;
+use crate::{depth, suspicion};
 
 // async fn f(a: A) -> R { body }
 //
@@ -30,24 +32,33 @@ use crate::syntax::hidden;
 //
 // Without companions, what `start` does and the body both stay in the function.
 pub(crate) fn cached(function: &Function) -> TokenStream {
+    let (private, call) = (private(function), hidden("call"));
     let go_on = if function.options.background { quote!(spawn) } else { quote!(run) };
     let (prepare, run) = if function.companions().is_some() {
-        let (private, start) = (private(function), companions::deferred_start(function));
+        let start = companions::deferred_start(function);
         (quote!(), quote!(#private::#go_on(#start)))
     } else {
-        let (call, body) = (hidden("call"), load::body(function));
+        let body = load::body(function);
         (call::prepare(function), quote!(#call.#go_on(#body)))
     };
+    let result = if function.is_plain() {
+        quote!(#private::block_on(#run))
+    } else if depth::is_too_deep(function) {
+        quote!({ let #call = #run; #private::Boxer::of(&#call).pick().boxed(#call) }.await)
+    } else {
+        quote!(#run.await)
+    };
     let (of_options, of_keys) = (&function.options.warnings, suspicion::warnings(function));
-    let mut block = quote!(#(#of_options)* #(#of_keys)* #prepare #run.await);
+    let mut block = quote!(#(#of_options)* #(#of_keys)* #prepare #result);
     if function.boxed_body.is_some() {
         block = quote!(::std::boxed::Box::pin(async move { #block }));
     }
     let attrs = function.item.attrs.iter().map(shareable);
-    let (vis, sig) = (&function.item.vis, function.plain_signature());
+    let (vis, (renaming, sig)) = (&function.item.vis, instrument::signature(function));
     let companions = companions::all(function);
     quote! {
         #(#attrs)*
+        #renaming
         #[allow(clippy::used_underscore_binding)]
         #vis #sig { #block }
         #companions

@@ -1,5 +1,6 @@
 //! The attribute: function shapes, options, companions and keys.
 
+mod chains;
 mod keys;
 mod methods;
 mod options;

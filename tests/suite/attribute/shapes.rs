@@ -326,3 +326,57 @@ async fn names_may_be_raw_or_the_same_as_the_macros_own() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_function_may_have_many_arguments_and_lifetimes_in_impl_trait() {
+    trait Executor<'c> {}
+
+    impl<'c> Executor<'c> for &'c u8 {}
+
+    #[cache_on_arguments(ttl = "10y")]
+    #[expect(clippy::too_many_arguments)]
+    async fn many(a: u8, b: u8, c: u8, d: u8, e: u8, f: u8, g: u8, h: u8, i: &mut u8) -> u8 {
+        a + b + c + d + e + f + g + h + *i
+    }
+
+    #[cache_on_arguments(key = name[1..])]
+    async fn query(
+        _db: impl Executor<'_>,
+        more: impl IntoIterator<Item = &u8>,
+        length: impl Fn(&str) -> usize,
+        name: &str,
+    ) -> usize {
+        length(name) + more.into_iter().count()
+    }
+
+    isolated(async {
+        assert_eq!(many(1, 1, 1, 1, 1, 1, 1, 1, &mut 1).await, 9);
+        assert_eq!(many::peek(1, 1, 1, 1, 1, 1, 1, 1, &mut 1).await, Some(9));
+        assert_eq!(many::peek(1, 1, 1, 1, 1, 1, 1, 1, &mut 2).await, None);
+        assert_eq!(query(&0, &[1], str::len, "ab").await, 3);
+        assert_eq!(query::peek(&0, &[], str::len, "cb").await, Some(3));
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_companion_does_nothing_until_it_is_polled_and_is_send_without_its_body() {
+    tokio::task_local!(static TENANT: u8);
+
+    #[cache_on_arguments(key = TENANT.get())]
+    async fn tenant() -> Result<u8, Rc<()>> {
+        let tenant = Rc::new(TENANT.get());
+        tokio::task::yield_now().await;
+        Ok(*tenant)
+    }
+
+    let host = dogpile::Region::new("test");
+    let save = host.scope(TENANT.scope(1, tenant::save_to_cache(7)));
+    let (invalidate, all) = (TENANT.scope(1, tenant::invalidate()), tenant::invalidate_all());
+    tokio::spawn(save).await.unwrap().unwrap();
+    assert_eq!(host.scope(TENANT.scope(1, tenant())).await, Ok(7));
+    tokio::spawn(host.scope(invalidate)).await.unwrap().unwrap();
+    assert_eq!(host.scope(TENANT.scope(1, tenant())).await, Ok(1));
+    tokio::spawn(host.scope(all)).await.unwrap().unwrap();
+    assert_eq!(host.scope(TENANT.scope(1, tenant::peek())).await, None);
+}

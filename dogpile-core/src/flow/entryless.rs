@@ -1,0 +1,123 @@
+//! Values that have no entry: those of a plain function, and some on the default backend.
+//!
+//! The copy is all there is, and the region's record of changes does the work of a fence: a load
+//! commits only if nothing has changed its key or groups since it began.
+
+use std::time::Duration;
+
+use super::cache::{Basis, Leader};
+use super::call::Call;
+use super::nesting::Standing;
+use super::value;
+use crate::backend::{Key, Revision};
+use crate::changes::{AtomicObserved, Moment, Observed, Validity};
+use crate::clock::Tick;
+use crate::codec::Packed;
+use crate::engine::Engine;
+use crate::erased::{AnyCacheable, AnyValue};
+use crate::error::Error;
+use crate::expiry::Life;
+use crate::local::{Label, LocalCopy};
+use crate::options::Spans;
+
+/// Nobody could tell this process more than it knows, so its trust never runs out.
+pub(super) fn observe(call: &Call) -> Observed {
+    Observed { trusted_until: Tick::NEVER, ..call.engine.changes().begin() }
+}
+
+/// Makes the value what callers are to get, and measures it.
+pub(super) fn label(
+    call: &Call,
+    value: &mut AnyValue,
+    spans: Spans,
+    load: Duration,
+) -> Result<Label, Error> {
+    let weight = match value::encode_or_weigh(call, value)? {
+        Packed::Private { weight, .. } => weight,
+        Packed::Shared(encoded) => encoded.bytes.len(),
+    };
+    Ok(Label::without_entry(Life::new(call.now(), spans, load), weight))
+}
+
+/// Puts the new value, or none, in the old one's place. `None` if that has changed since `began`.
+pub(super) fn commit(
+    call: &Call,
+    began: Moment,
+    new: Option<(&AnyValue, Label)>,
+) -> Option<Observed> {
+    let (changes, watches) = (call.engine.changes(), &call.address.watches);
+    let (observed, mut committed) = (Observed { began, ..observe(call) }, None);
+    if let Some((value, label)) = new.filter(|(_, label)| call.has_room(label.size)) {
+        let basis = Basis { watches: watches.clone(), observed, standing: Standing::Verified };
+        call.keep_if(value, label, &basis, false, |copy| {
+            committed = changes.fence(watches, &copy.observed);
+            committed.is_some()
+        });
+    } else {
+        committed = changes.fence(watches, &AtomicObserved::new(observed));
+        call.free_own_value();
+    }
+    committed.map(|began| Observed { began, ..observed })
+}
+
+/// Reads the key's copy unless it has changed. A commit outdates the old copy a moment before the
+/// new one is there, and that must not pass for a miss.
+pub(super) fn with_copy<R>(
+    call: &Call,
+    read: impl Fn(&LocalCopy, &dyn AnyCacheable) -> Option<R>,
+) -> Option<R> {
+    let mut outdated = None;
+    loop {
+        let answer = call.with_copy(|copy, value| match copy.validity(call.engine.changes()) {
+            Validity::Changed => Some(Err(copy.revision)),
+            Validity::Current | Validity::Unconfirmed => Some(Ok(read(copy, value))),
+        })?;
+        match answer {
+            Ok(answer) => return answer,
+            Err(revision) if outdated.replace(revision) == Some(revision) => return None,
+            Err(_) => call.tier().wait_for_commits(),
+        }
+    }
+}
+
+/// While it is held, callers who find no value wait as they would for a lease. `None` if they are
+/// waiting for a load already.
+pub(super) fn lead(call: &Call) -> Option<Leader> {
+    let (now, wait) = (call.now(), call.policy.wait());
+    call.cache.flights.join(call.key(), now, wait).ok().filter(|it| it.begin_load(now, wait))
+}
+
+/// Whatever load is under way cannot commit. The copy stays, and its revision is returned.
+pub(super) fn fence(call: &Call, expires: bool) -> Option<Revision> {
+    forget_entry(&call.engine, call.key());
+    let changes = call.engine.changes();
+    let spared = call.with_copy(|copy, _| {
+        if expires {
+            copy.expire();
+        }
+        changes.fence(&copy.watches, &copy.observed).map(|_| copy.revision)
+    });
+    if spared.is_none() {
+        changes.record(call.key().as_str());
+    }
+    spared
+}
+
+pub(super) fn save(call: &Call, mut value: AnyValue, spans: Option<Spans>) -> Result<(), Error> {
+    let label = spans.map(|spans| label(call, &mut value, spans, Duration::ZERO)).transpose()?;
+    forget_entry(&call.engine, call.key());
+    let new = label.map(|label| (&value, label));
+    while commit(call, call.engine.changes().now(), new).is_none() {}
+    Ok(())
+}
+
+/// Removes a key, or a group by its stamp.
+pub(super) fn remove(engine: &Engine, key: &Key) {
+    forget_entry(engine, key);
+    engine.changes().record(key.as_str());
+}
+
+/// Another function with this one's namespace may have an entry under the key.
+fn forget_entry(engine: &Engine, key: &Key) {
+    engine.private_backend.iter().for_each(|backend| backend.remove(key));
+}

@@ -1,0 +1,116 @@
+//! A plain function on several threads.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::mpsc::channel;
+use std::thread::{scope, yield_now};
+use std::time::{Duration, Instant};
+
+use dogpile::{Config, Region, cache_on_arguments};
+
+use crate::support::*;
+
+#[cache_on_arguments(local, region = host, key = (), ttl = HOUR, wait = wait)]
+fn run(host: &Region, wait: Duration, body: impl FnOnce() -> u64) -> u64 {
+    body()
+}
+
+fn until(holds: impl Fn() -> bool) {
+    let began = Instant::now();
+    while !holds() {
+        assert!(began.elapsed() < PATIENCE);
+        yield_now();
+    }
+}
+
+#[test]
+fn threads_share_one_load() {
+    let host = region(Config::new());
+    let load = || {
+        until(|| host.stats().waits == 15);
+        7
+    };
+    let results = scope(|scope| {
+        [(); 16].map(|()| scope.spawn(|| run(&host, HOUR, load))).map(|it| it.join().unwrap())
+    });
+    assert_eq!((results, host.stats().loads), ([7; 16], 1));
+}
+
+#[test]
+fn a_waiter_takes_over_from_a_load_that_panics() {
+    let host = region(Config::new());
+    scope(|scope| {
+        let first = scope.spawn(|| {
+            run(&host, HOUR, || {
+                until(|| host.stats().waits == 1);
+                std::panic::resume_unwind(Box::new(()))
+            })
+        });
+        until(|| host.stats().loads == 1);
+        assert_eq!(run(&host, HOUR, || 2), 2);
+        assert!(first.join().is_err());
+    });
+}
+
+#[tokio::test]
+async fn a_waiter_gets_past_a_load_that_hangs_even_in_a_task_with_no_budget_left() {
+    let (host, (release, released)) = (&region(Config::new()), channel::<()>());
+    while tokio::task::coop::has_budget_remaining() {
+        tokio::task::coop::consume_budget().await;
+    }
+    scope(|scope| {
+        scope.spawn(move || {
+            run(host, ms(50), || u64::from(released.recv_timeout(PATIENCE).is_ok()))
+        });
+        until(|| host.stats().loads == 1);
+        assert_eq!(run(host, ms(50), || 2), 2);
+        release.send(()).unwrap();
+    });
+    assert_eq!(run(host, HOUR, || 3), 2);
+}
+
+#[test]
+fn no_reader_sees_a_value_from_before_a_change() {
+    let host = &region(Config::new());
+    let (origin, least, is_over) =
+        (&AtomicU64::new(0), &AtomicU64::new(0), &AtomicBool::new(false));
+    let load = || origin.load(SeqCst);
+    scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(move || {
+                while !is_over.load(SeqCst) {
+                    let least = least.load(SeqCst);
+                    assert!(run(host, HOUR, load) >= least);
+                }
+            });
+        }
+        for round in 1..=30_000 {
+            origin.store(round, SeqCst);
+            match round % 4 {
+                0 => run::invalidate(host, HOUR, load).unwrap(),
+                1 => run::save_to_cache(round, host, HOUR, load).unwrap(),
+                2 => _ = run::refresh(host, HOUR, load),
+                _ => run::invalidate_all(host).unwrap(),
+            }
+            least.store(round, SeqCst);
+        }
+        is_over.store(true, SeqCst);
+    });
+}
+
+#[test]
+fn readers_of_a_hot_key_load_nothing_over_a_saved_value() {
+    let (host, is_over) = (&region(Config::new()), &AtomicBool::new(false));
+    run(host, HOUR, || 1);
+    scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                while !is_over.load(SeqCst) {
+                    run(host, HOUR, || 0);
+                }
+            });
+        }
+        (1..=30_000).for_each(|value| run::save_to_cache(value, host, HOUR, || 0).unwrap());
+        is_over.store(true, SeqCst);
+    });
+    assert_eq!((run(host, HOUR, || 0), host.stats().loads), (30_000, 1));
+}
