@@ -20,7 +20,7 @@ pub(crate) const REGION: &str = "sim";
 
 thread_local! {
     pub(crate) static LIVE_VALUES: Cell<isize> = const { Cell::new(0) };
-    /// The value that each task last failed to encode, which its next entry stands for.
+    /// The value that each task last failed to encode or made with `local`, which its next entry stands for.
     static LAST_REFUSED: RefCell<HashMap<task::Id, usize>> = RefCell::default();
 }
 
@@ -34,7 +34,10 @@ impl Value {
     const PRIVATE: u32 = 1 << 30;
 
     pub(crate) fn new(world: &World, source: usize) -> Self {
-        let is_private = world.state().history.sources[source].is_private;
+        let Source { is_private, target, .. } = world.state().history.sources[source];
+        if target.is_local() {
+            LAST_REFUSED.with_borrow_mut(|last| last.insert(task::id(), source));
+        }
         Self::from(source as u32 | Self::TOP_BIT | if is_private { Self::PRIVATE } else { 0 })
     }
 
@@ -188,8 +191,13 @@ impl Context {
         let ending = Ending::Cancelled;
         // A direct write would refuse it.
         let may_be_private = *origin != Origin::Write || target.child().is_some();
-        let is_private = may_be_private
-            && matches!(world.settings.values, Values::Private { in_four } if world.state().rng.random_ratio(in_four, 4));
+        let is_private = match world.settings.values {
+            _ if target.is_local() => world.settings.has_entries(target),
+            Values::Private { in_four } => {
+                may_be_private && world.state().rng.random_ratio(in_four, 4)
+            }
+            Values::Shared | Values::Alone => false,
+        };
         let source = world.record(|history, began| {
             let carrier = history.operations[*operation].carriers[target.index()].take();
             history.sources.push(Source {
@@ -212,19 +220,22 @@ impl Context {
 
     /// Takes as long as a load does, and says how it ends.
     pub(crate) async fn query(&self) -> Ending {
-        let (time, ending) = {
+        let time = {
             let rng = &mut self.world.state().rng;
-            let time = match rng.random_range(0..200) {
+            match rng.random_range(0..200) {
                 0 => WAIT * 3 / 2,
                 1..8 => rng.random_range(0..WAIT / 2),
                 8..50 => rng.random_range(0..200),
                 50..180 => rng.random_range(0..20),
                 _ => 0,
-            };
-            (time, rng.random_range(0..50))
+            }
         };
         sleep(time).await;
-        match ending {
+        self.ending()
+    }
+
+    fn ending(&self) -> Ending {
+        match self.world.state().rng.random_range(0..50) {
             0 => Ending::Panicked,
             1..4 => Ending::Failed,
             _ => Ending::Value,
@@ -258,6 +269,9 @@ pub(crate) async fn item(context: &Context, n: u8) -> Loaded {
 pub(crate) async fn page(context: &Context, n: u8) -> Loaded {
     let running = context.begin_source(Target::Page(n));
     let nested = Context { asked: context.world.now(), origin: Origin::Load, ..context.clone() };
+    if running.source % 2 == 0 {
+        nested.begin_read(Target::Plain(n)).returned(&plain(&nested, n));
+    }
     let reading = nested.begin_read(Target::Item(n));
     let inner = item(&nested, n).await;
     reading.returned(&inner);
@@ -276,6 +290,22 @@ pub(crate) async fn feed(context: &Context, n: u8) -> Loaded {
     context.load(Target::Feed(n)).await
 }
 
+#[cache_on_arguments(
+    namespace = "local", local, region = context.child(n), key = n, tags = [n], ttl = context.ttl(Target::Local(n)),
+    idle = millis(context.world.settings.idle), max_entries = context.world.settings.max_entries,
+)]
+pub(crate) async fn local(context: &Context, n: u8) -> Loaded {
+    context.load(Target::Local(n)).await
+}
+
+#[cache_on_arguments(
+    namespace = "plain", local, region = context.child(n), key = n, tags = [n], ttl = context.ttl(Target::Plain(n)),
+    idle = millis(context.world.settings.idle), max_entries = context.world.settings.max_entries,
+)]
+pub(crate) fn plain(context: &Context, n: u8) -> Loaded {
+    context.begin_source(Target::Plain(n)).end_as(context.ending())
+}
+
 static KEYS: LazyLock<[Key; Target::ALL.len()]> = LazyLock::new(|| {
     Target::ALL.map(|target| {
         let call = |function, n: u8| format!(".{}:{function}({n})", CHILDREN[usize::from(n)]);
@@ -283,6 +313,8 @@ static KEYS: LazyLock<[Key; Target::ALL.len()]> = LazyLock::new(|| {
             Target::Item(n) => call("item", n),
             Target::Page(n) => call("page", n),
             Target::Feed(n) => call("feed", n),
+            Target::Local(n) => call("local", n),
+            Target::Plain(n) => call("plain", n),
             Target::Direct(n) => format!("/{}", DIRECT_KEYS[usize::from(n)]),
             Target::Counter => format!("/{COUNTER_KEY}"),
         };

@@ -139,6 +139,8 @@ pub(crate) struct RegionLog {
     pub(crate) answers: Vec<(At, Target, Option<usize>)>,
     pub(crate) seen_open: Vec<At>,
     pub(crate) notices: Vec<(At, Target)>,
+    /// When it heard of an operation's write.
+    pub(crate) heard: Vec<(At, usize)>,
     pub(crate) primary_leases: Vec<(At, Target)>,
     pub(crate) closed: Option<At>,
 }

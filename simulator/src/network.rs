@@ -93,6 +93,10 @@ impl Node {
     }
 
     fn publish(&self, key: &Key, origin: Token, from: usize) {
+        self.publish_write(key, origin, from, None);
+    }
+
+    fn publish_write(&self, key: &Key, origin: Token, from: usize, operation: Option<usize>) {
         for link in self.links.lock().unwrap().iter().filter_map(Weak::upgrade) {
             if link.troubles().any(stops_notices) {
                 continue;
@@ -106,6 +110,9 @@ impl Node {
                         history.regions[link.region].notices.push((now, target))
                     });
                 }
+                link.node.world.record(|history, now| {
+                    history.regions[link.region].heard.extend(operation.map(|it| (now, it)))
+                });
                 link.listener().inspect(|listener| listener.changed(key.as_str(), origin));
             });
         }
@@ -384,6 +391,7 @@ impl Backend for Connection {
             Change::Store(key, record) => source_of(key, record),
             Change::Remove(_) | Change::Expire(_) => None,
         }));
+        let operation = OPERATION.try_get().ok().filter(|_| self.0.node.server == Server::Primary);
         // As on Redis, a write is refused once its sender has long given up.
         let deadline = self.0.node.world.ms() + TIMEOUT * 3 / 2;
         let apply = move |link: &Link, memory: &MemoryBackend| {
@@ -396,7 +404,7 @@ impl Backend for Connection {
             at_once(memory.apply(&changes, origin))?;
             sources.into_iter().for_each(|source| link.node.note_stored(source));
             for change in &changes {
-                link.node.publish(change.key(), origin, link.region);
+                link.node.publish_write(change.key(), origin, link.region, operation);
             }
             Ok(())
         };

@@ -14,6 +14,7 @@ pub(crate) const TIMEOUT: u32 = 100;
 pub(crate) const LOCK: u32 = 600;
 pub(crate) const WAIT: u32 = 4000;
 pub(crate) const COOLDOWN: u32 = 200;
+pub(crate) const NEVER_IDLE: u32 = 1_000_000;
 const STEPS: usize = 500;
 
 pub(crate) struct Plan {
@@ -34,6 +35,9 @@ pub(crate) struct Settings {
     pub(crate) direct_tagged: bool,
     pub(crate) shared_fallback: bool,
     pub(crate) values: Values,
+    /// Of the `local` functions.
+    pub(crate) idle: u32,
+    pub(crate) max_entries: usize,
     pub(crate) max_replay_keys: usize,
     /// One message in this many is slow.
     pub(crate) slow_one_in: u32,
@@ -56,6 +60,11 @@ impl Settings {
     /// A page outlives its item, so that what it took from the item matters for long.
     pub(crate) fn ttl(self, target: Target) -> u32 {
         if target.inner().is_some() { 3 * self.ttl } else { self.ttl }
+    }
+
+    /// If not, its values go to no backend.
+    pub(crate) fn has_entries(self, target: Target) -> bool {
+        !(matches!(target, Target::Plain(_)) || (target.is_local() && self.values == Values::Alone))
     }
 
     /// For this long nobody has a reason to refresh an entry.
@@ -180,6 +189,8 @@ impl Plan {
                 4 => Values::Alone,
                 n => Values::Private { in_four: [1, 3, 4][n as usize - 5] },
             },
+            idle: pick(rng, &[250, 2000, NEVER_IDLE, NEVER_IDLE]),
+            max_entries: pick(rng, &[1, 2, 2, 2]),
             max_replay_keys: pick(rng, &[2, 1000, 1000, 1000]),
             slow_one_in: pick(rng, &[3, 20, 200]),
             sabotage,

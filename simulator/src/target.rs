@@ -11,6 +11,10 @@ pub(crate) enum Target {
     Page(u8),
     /// One with `background`.
     Feed(u8),
+    /// One with `local`, `idle` and `max_entries`.
+    Local(u8),
+    /// The same, and not async. `Page` calls it too.
+    Plain(u8),
     /// A key of direct calls and batches, in the root region.
     Direct(u8),
     Counter,
@@ -21,13 +25,17 @@ pub(crate) const COUNTER_KEY: &str = "counter";
 pub(crate) const CHILDREN: [&str; 2] = ["a.x", "b"];
 
 impl Target {
-    pub(crate) const ALL: [Self; 11] = [
+    pub(crate) const ALL: [Self; 15] = [
         Self::Item(0),
         Self::Item(1),
         Self::Page(0),
         Self::Page(1),
         Self::Feed(0),
         Self::Feed(1),
+        Self::Local(0),
+        Self::Local(1),
+        Self::Plain(0),
+        Self::Plain(1),
         Self::Direct(0),
         Self::Direct(1),
         Self::Direct(2),
@@ -40,20 +48,28 @@ impl Target {
             Self::Item(n) => n,
             Self::Page(n) => 2 + n,
             Self::Feed(n) => 4 + n,
-            Self::Direct(n) => 6 + n,
-            Self::Counter => 10,
+            Self::Local(n) => 6 + n,
+            Self::Plain(n) => 8 + n,
+            Self::Direct(n) => 10 + n,
+            Self::Counter => 14,
         })
     }
 
     /// The number of a function's key.
     pub(crate) fn child(self) -> Option<u8> {
         match self {
-            Self::Item(n) | Self::Page(n) | Self::Feed(n) => Some(n),
+            Self::Item(n) | Self::Page(n) | Self::Feed(n) | Self::Local(n) | Self::Plain(n) => {
+                Some(n)
+            }
             Self::Direct(_) | Self::Counter => None,
         }
     }
 
-    /// What its load calls.
+    pub(crate) fn is_local(self) -> bool {
+        matches!(self, Self::Local(_) | Self::Plain(_))
+    }
+
+    /// What its value is made from.
     pub(crate) fn inner(self) -> Option<Self> {
         match self {
             Self::Page(n) => Some(Self::Item(n)),

@@ -1,7 +1,7 @@
 //! Waste: every load needs a reason.
 
 use super::facts::Facts;
-use super::{Finding, Rule};
+use super::{Finding, Rule, local};
 use crate::history::{Answer, At, Ending, Origin, Source};
 use crate::network::SLOWEST_MESSAGE;
 use crate::plan::{TIMEOUT, WAIT};
@@ -37,6 +37,10 @@ pub(super) fn check(facts: &Facts<'_>, findings: &mut Vec<Finding>) {
 
 /// The rule that `load` breaks, if `earlier` should have spared it.
 fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -> Option<Rule> {
+    if matches!(load.target, Target::Plain(_)) {
+        return local::spares_plain_load(facts, (value, earlier), load)
+            .then_some(Rule::ExtraLoadInProcess);
+    }
     let history = facts.history;
     let (its, own) = (history.region_of(earlier.operation), history.region_of(load.operation));
     let (is_running, is_own) =
@@ -69,12 +73,12 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
     if !(is_running || is_fresh) || facts.is_disturbed(earlier, load.began) {
         return None;
     }
+    let has_entries = facts.plan.settings.has_entries(load.target);
+    if !(has_entries || is_running || local::is_still_kept(facts, (value, earlier), load.began)) {
+        return None;
+    }
     if own.is_cut_off(load.asked, load.began) {
         return has_copy(facts, (value, earlier), load).then_some(Rule::LostCopy);
-    }
-    // A flight that has seen both backends' leases may count each as a fruitless load.
-    if is_running && own.is_cut_off(flight_began(facts, load), load.began) {
-        return None;
     }
     let overtaken = facts.sources(load.target).iter().any(|(other, source)| {
         let ended = if source.ending == Ending::Absent { source.ended } else { source.stored };
@@ -114,7 +118,7 @@ fn has_its_rider(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &S
     });
     load.carrier == Some(earlier.carrier.unwrap_or(value))
         && history.same_region(earlier.operation, load.operation)
-        && facts.host(region).local_max_entries >= 1000
+        && local::is_still_kept(facts, (value, earlier), load.began)
         && earlier.ending == Ending::Value
         && operation.end.max(earlier.ended) < load.asked
         && !is_replaced
@@ -221,5 +225,9 @@ fn has_copy(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source
         || region.notices.iter().any(|notice| is_about(notice, read.start))
         || region.primary_leases.iter().any(|lease| is_about(lease, load.asked))
         || (earlier.stored == At::NEVER && took_outdated_value(facts, earlier));
-    facts.host(region).local_max_entries >= 1000 && is_only_source && !may_have_lost_it
+    let is_kept = match load.target.is_local() {
+        true => local::is_still_kept(facts, (value, earlier), load.began),
+        false => local::has_room(facts, region),
+    };
+    is_kept && is_only_source && !may_have_lost_it
 }

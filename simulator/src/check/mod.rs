@@ -2,6 +2,7 @@
 
 mod facts;
 mod loads;
+mod local;
 mod values;
 mod waits;
 

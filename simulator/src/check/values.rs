@@ -1,7 +1,7 @@
 //! What calls may return.
 
 use super::facts::{Facts, Settled};
-use super::{Finding, Rule};
+use super::{Finding, Rule, local};
 use crate::history::{Answer, At, Effect, Ending, Origin, Read, Source};
 use crate::network::LATEST_REQUEST;
 use crate::plan::Action;
@@ -52,6 +52,9 @@ fn judge<'a>(
     if source.target != read.target
         || source.ending != Ending::Value
         || is_gone(facts, read, source)
+        || (source.target.is_local()
+            && !facts.history.same_region(source.operation, read.operation))
+        || local::has_been_idle(facts, read, source)
     {
         return Some((Rule::WrongValue, None));
     }
@@ -77,9 +80,14 @@ fn binds(facts: &Facts<'_>, settled: &Settled<'_>, read: &Read) -> bool {
         return false;
     }
     let region = facts.history.region_of(read.operation);
-    facts.history.same_region(settled.change.operation, read.operation)
-        || (read.start.ms >= settled.done + facts.host(region).local_ttl
-            && !facts.may_be_behind(region, read.start, read.end))
+    if facts.history.same_region(settled.change.operation, read.operation) {
+        true
+    } else if facts.plan.settings.has_entries(read.target) {
+        read.start.ms >= settled.done + facts.host(region).local_ttl
+            && !facts.may_be_behind(region, read.start, read.end)
+    } else {
+        local::has_heard(facts, settled, read)
+    }
 }
 
 fn outdates(facts: &Facts<'_>, settled: &Settled<'_>, source: &Source) -> bool {

@@ -4,7 +4,7 @@ use super::facts::Facts;
 use super::{Finding, Rule};
 use crate::history::{At, Effect, Ending, Read};
 use crate::network::LATEST_REQUEST;
-use crate::plan::{Action, LOCK, TIMEOUT, WAIT};
+use crate::plan::{Action, LOCK, NEVER_IDLE, TIMEOUT, WAIT};
 use crate::target::{Target, Targets};
 
 /// A poll's interval and a few slow round trips.
@@ -101,15 +101,16 @@ fn idle_time(facts: &Facts<'_>, read: &Read) -> Option<u32> {
 /// Whether the slow read was another's follower, although the primary had a value all along.
 fn queued(facts: &Facts<'_>, read: &Read) -> bool {
     let (history, sources) = (facts.history, facts.sources(read.target));
-    let region = history.region_of(read.operation);
+    let (region, settings) = (history.region_of(read.operation), facts.plan.settings);
     let may_be_slow = matches!(history.operations[read.operation].action, Action::CallMany(_))
         || region.is_cut_off(read.start, read.end)
         || region.closed.is_some()
         // A private value ends with its entry.
         || sources.iter().any(|(_, source)| source.is_private)
+|| (read.target.is_local() && (settings.idle < NEVER_IDLE || settings.max_entries == 1))
         || (!matches!(read.target, Target::Feed(_))
             && sources.iter().any(|(_, source)| source.operation == read.operation));
-    let settings = facts.plan.settings;
+
     !may_be_slow
         && sources.iter().any(|(_, source)| {
             let is_soft = |effect, sent| effect == Effect::Expires && sent && settings.stale;

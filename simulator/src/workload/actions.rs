@@ -6,27 +6,35 @@ use dogpile::Error;
 use futures_util::stream;
 use rand::RngExt;
 
-use crate::functions::{Context, Failed, Loaded, Value, feed, item, page};
+use crate::functions::{Context, Failed, Loaded, Value, feed, item, local, page, plain};
 use crate::history::{Answer, At, Change, Effect, Ending, Increment, Origin};
 use crate::network::Node;
 use crate::plan::Action;
 use crate::target::{COUNTER_KEY, DIRECT_KEYS, Target, Targets};
 use crate::world::{World, millis};
 
-/// Evaluates `$function` with `$f` as the target's cached function, or `$direct` with its key.
+/// Waits for `$function` with `$f` as the target's cached function, or `$direct` with its key.
 macro_rules! by_kind {
     ($target:expr, |$f:ident, $n:ident| $function:expr, |$key:ident| $direct:expr) => {
         match $target {
             Target::Item($n) => {
                 use item as $f;
-                $function
+                $function.await
             }
             Target::Page($n) => {
                 use page as $f;
-                $function
+                $function.await
             }
             Target::Feed($n) => {
                 use feed as $f;
+                $function.await
+            }
+            Target::Local($n) => {
+                use local as $f;
+                $function.await
+            }
+            Target::Plain($n) => {
+                use plain as $f;
                 $function
             }
             direct => {
@@ -87,9 +95,8 @@ pub(super) async fn perform(context: &Context, primary: &Node, action: Action) {
             invalidate(context, Target::Item(n)).await;
             invalidate(context, Target::Page(n)).await;
         }
-        Action::Expire(target) => Changing::begin(context, target.into(), Effect::Expires).end(
-            by_kind!(target, |f, n| f::expire(context, n).await, |key| region.expire(key).await),
-        ),
+        Action::Expire(target) => Changing::begin(context, target.into(), Effect::Expires)
+            .end(by_kind!(target, |f, n| f::expire(context, n), |key| region.expire(key).await)),
         Action::InvalidateTag(tag) => {
             let direct =
                 |target| matches!(target, Target::Direct(_)) && world.settings.direct_tagged;
@@ -103,7 +110,7 @@ pub(super) async fn perform(context: &Context, primary: &Node, action: Action) {
             };
             removing(Targets::having(alike)).end(by_kind!(
                 target,
-                |f, n| f::invalidate_all(context, n).await,
+                |f, n| f::invalidate_all(context, n),
                 |_key| unreachable!("only functions are planned")
             ));
         }
@@ -186,17 +193,17 @@ impl Drop for Changing<'_> {
 
 async fn call(context: &Context, target: Target) {
     let (reading, options) = (context.begin_read(target), context.direct_options());
-    reading.returned(&by_kind!(target, |f, n| f(context, n).await, |key| {
+    reading.returned(&by_kind!(target, |f, n| f(context, n), |key| {
         context.region.try_get_or_create(key, &options, || context.load(target)).await
     }));
 }
 
 async fn peek(context: &Context, target: Target) {
     let reading = context.begin_read(target);
-    let value = by_kind!(target, |f, n| f::peek(context, n).await.and_then(Loaded::ok), |key| {
-        context.region.get(key).await.ok().flatten()
+    let value = by_kind!(target, |f, n| f::peek(context, n), |key| {
+        context.region.get(key).await.ok().flatten().map(Ok)
     });
-    reading.found(value.as_ref());
+    reading.found(value.and_then(Loaded::ok).as_ref());
 }
 
 async fn call_many(context: &Context, targets: Targets) {
@@ -228,13 +235,13 @@ async fn call_many(context: &Context, targets: Targets) {
 async fn refresh(context: &Context, target: Target) {
     let context = &Context { origin: Origin::Refresh, ..context.clone() };
     let changing = Changing::begin(context, target.into(), Effect::Removes);
-    let result = by_kind!(target, |f, n| f::refresh(context, n).await, |_key| {
+    let result = by_kind!(target, |f, n| f::refresh(context, n), |_key| {
         unreachable!("only functions are planned")
     });
     context.world.record(|history, now| {
         let log = &mut history.regions[history.operations[context.operation].region];
         // One that began on the fallback ends as a write that the primary has missed.
-        if log.is_cut_off(context.asked, now) {
+        if log.is_cut_off(context.asked, now) && context.world.settings.has_entries(target) {
             log.may_fail_late(now);
         }
     });
@@ -257,7 +264,7 @@ async fn write(context: &Context, targets: Targets) {
         region.set_many(values.map(|(target, value)| (name(target), value)), &options).await
     } else {
         let (target, value) = values.next().expect("a write has a key");
-        by_kind!(target, |f, n| f::save_to_cache(value, context, n).await, |key| {
+        by_kind!(target, |f, n| f::save_to_cache(value, context, n), |key| {
             region.set(key, value, &options).await
         })
     });
@@ -277,7 +284,7 @@ async fn add(context: &Context, target: Target) {
 async fn invalidate(context: &Context, target: Target) {
     Changing::begin(context, target.into(), Effect::Removes).end(by_kind!(
         target,
-        |f, n| f::invalidate(context, n).await,
+        |f, n| f::invalidate(context, n),
         |key| context.region.invalidate(key).await
     ));
 }
