@@ -91,6 +91,7 @@ mod manual {
         architecture: "../docs/architecture.md",
         comparison: "../docs/comparison.md",
         invalidation: "../docs/invalidation.md",
+        local: "../docs/local.md",
         observability: "../docs/observability.md",
         performance: "../docs/performance.md",
         redis: "../docs/redis.md",

@@ -109,7 +109,8 @@ impl Config {
         self
     }
 
-    /// How many bytes the local tier holds, by encoded size. Default: 64 MiB.
+    /// How many bytes the local tier holds, by encoded size, which a `local` value does not have.
+    /// Default: 64 MiB.
     pub fn local_max_bytes(mut self, bytes: usize) -> Self {
         self.local_max_bytes = bytes;
         self
