@@ -2,7 +2,7 @@
 
 use std::any::{Any, TypeId};
 use std::marker::PhantomData;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 /// A value that the local tier can hold.
 #[diagnostic::on_unimplemented(
@@ -46,6 +46,10 @@ impl AnyValue {
         AnyCacheable::clone_value(&*self.0)
     }
 
+    pub(crate) fn downgrade(&self) -> WeakValue {
+        WeakValue(Arc::downgrade(&self.0))
+    }
+
     pub(crate) fn get<T: 'static>(&self) -> &T {
         <dyn Any>::downcast_ref(&*self.0).expect(ONE_TYPE)
     }
@@ -54,6 +58,15 @@ impl AnyValue {
     pub(crate) fn take<T: Cacheable>(self) -> T {
         let any: Arc<dyn Any + Send + Sync> = self.0;
         Arc::unwrap_or_clone(any.downcast().expect(ONE_TYPE))
+    }
+}
+
+pub(crate) struct WeakValue(Weak<dyn AnyCacheable>);
+
+impl WeakValue {
+    #[inline]
+    pub(crate) fn upgrade(&self) -> Option<AnyValue> {
+        self.0.upgrade().map(AnyValue)
     }
 }
 

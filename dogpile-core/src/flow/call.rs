@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use super::address::{Address, Groups};
 use super::cache::{Basis, Cache, Follower, Leader, tier};
-
 use super::nesting;
 use super::routing::Routing;
 use crate::backend::{Revision, Source};
@@ -15,11 +14,11 @@ use crate::clock::Tick;
 use crate::codec::{Coder, Format};
 use crate::engine::Engine;
 use crate::entry::Entry;
-use crate::erased::{AnyCacheable, AnyValue};
+use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::{Key, RegionPath};
-use crate::local::{Idle, Label, Local, LocalCopy, LocalKey};
+use crate::local::{Idle, Label, Lent, Local, LocalCopy, LocalKey};
 use crate::options::{Bounds, Options, Policy};
 use crate::telemetry::{Event, Meter};
 
@@ -134,7 +133,7 @@ impl Call {
 
     pub(super) fn with_copy<R>(
         &self,
-        read: impl FnOnce(&LocalCopy, &dyn AnyCacheable) -> Option<R>,
+        read: impl FnOnce(&LocalCopy, &Lent<'_>) -> Option<R>,
     ) -> Option<R> {
         self.cache.table.with(&self.local_key, |copy, value| {
             let is_of_use =
@@ -209,6 +208,12 @@ impl Call {
     /// Lets this process serve the copy without trying a refresh for a while.
     pub(super) fn put_off_refresh(&self, time: Duration) {
         self.with_copy(|copy, _| Some(&copy.retry_at).map(|at| at.raise(self.now() + time)));
+    }
+
+    pub(super) fn is_inside_its_own_load(&self) -> bool {
+        // Without leases, only a flight could hold it up. That spares a deep recursion the search.
+        (self.cache.has_entries || self.cache.flights.has(self.key()))
+            && nesting::is_loading(&self.address.watches.key)
     }
 
     /// Counts the call as a hit, a stale hit or a miss: whichever comes first.

@@ -10,12 +10,10 @@ use super::entryless;
 use super::load::Footing;
 use super::read::{Lookup, unconfirmed_copy};
 use crate::backend::{Acquired, Claim, Holder, Source, Token};
-
 use crate::error::{Error, ErrorKind};
 use crate::failover::Route;
 use crate::host::Wakeup;
 use crate::lease::{Lease, SLOWEST_POLL, Terms};
-
 use crate::options::MAX_DURATION;
 
 /// Asks the call's backend, on no conditions but those that `conditions` adds. After an error the

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::cache::{Basis, Leader};
+use super::cache::Basis;
 use super::call::Call;
 use super::nesting::Standing;
 use super::value;
@@ -14,10 +14,10 @@ use crate::changes::{AtomicObserved, Moment, Observed, Validity};
 use crate::clock::Tick;
 use crate::codec::Packed;
 use crate::engine::Engine;
-use crate::erased::{AnyCacheable, AnyValue};
+use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::expiry::Life;
-use crate::local::{Label, LocalCopy};
+use crate::local::{Label, Lent, LocalCopy};
 use crate::options::Spans;
 
 /// Nobody could tell this process more than it knows, so its trust never runs out.
@@ -47,6 +47,8 @@ pub(super) fn commit(
 ) -> Option<Observed> {
     let (changes, watches) = (call.engine.changes(), &call.address.watches);
     let (observed, mut committed) = (Observed { began, ..observe(call) }, None);
+    // Nothing could invalidate it any more.
+    call.engine.is_caching().ok()?;
     if let Some((value, label)) = new.filter(|(_, label)| call.has_room(label.size)) {
         let basis = Basis { watches: watches.clone(), observed, standing: Standing::Verified };
         call.keep_if(value, label, &basis, false, |copy| {
@@ -64,7 +66,7 @@ pub(super) fn commit(
 /// new one is there, and that must not pass for a miss.
 pub(super) fn with_copy<R>(
     call: &Call,
-    read: impl Fn(&LocalCopy, &dyn AnyCacheable) -> Option<R>,
+    read: impl Fn(&LocalCopy, &Lent<'_>) -> Option<R>,
 ) -> Option<R> {
     let mut outdated = None;
     loop {
@@ -78,13 +80,6 @@ pub(super) fn with_copy<R>(
             Err(_) => call.tier().wait_for_commits(),
         }
     }
-}
-
-/// While it is held, callers who find no value wait as they would for a lease. `None` if they are
-/// waiting for a load already.
-pub(super) fn lead(call: &Call) -> Option<Leader> {
-    let (now, wait) = (call.now(), call.policy.wait());
-    call.cache.flights.join(call.key(), now, wait).ok().filter(|it| it.begin_load(now, wait))
 }
 
 /// Whatever load is under way cannot commit. The copy stays, and its revision is returned.
@@ -107,7 +102,9 @@ pub(super) fn save(call: &Call, mut value: AnyValue, spans: Option<Spans>) -> Re
     let label = spans.map(|spans| label(call, &mut value, spans, Duration::ZERO)).transpose()?;
     forget_entry(&call.engine, call.key());
     let new = label.map(|label| (&value, label));
-    while commit(call, call.engine.changes().now(), new).is_none() {}
+    while commit(call, call.engine.changes().now(), new).is_none() {
+        call.engine.is_caching()?;
+    }
     Ok(())
 }
 

@@ -85,6 +85,7 @@ impl Stage {
         Self::Loading(load.map(|load| Job::begin(load, false)))
     }
 
+    /// Its frame stays on the stack while the body runs, which may call itself. So it does little.
     fn poll<R>(
         &mut self,
         context: &mut Context<'_>,
@@ -92,30 +93,50 @@ impl Stage {
         body: &mut dyn FnMut(&mut Context<'_>) -> Poll<Judged<R>>,
     ) -> Poll<R> {
         loop {
-            *self = match self {
-                Self::Resolving(step) => match ready!(step.as_mut().poll(context)) {
-                    Step::Done(result) => return Poll::Ready(form.join(result)),
-                    Step::Load(load) => Self::loading(load),
-                },
-                Self::Loading(job) => {
-                    let Judged(result, verdict) = ready!(match job {
-                        Some(job) => job.get().enter(|| body(context)),
-                        None => body(context),
-                    });
-                    let Some(job) = job.take().map(Opaque::open) else {
-                        return Poll::Ready(result);
-                    };
-                    match (form.split)(result) {
-                        Ok(value) => Self::Committing(job.finish(value, verdict)),
-                        Err(failed) => {
-                            let standing = job.scope.standing_so_far();
-                            let stale = job.load.fail(form.shared_error(&failed), standing);
-                            return Poll::Ready(stale.map_or(failed, form.ok));
-                        }
-                    }
+            let result = match self {
+                Self::Loading(None) => return body(context).map(|judged| judged.0),
+                Self::Loading(Some(job)) => {
+                    let judged = ready!(job.get().enter(|| body(context)));
+                    self.end_load(judged, form)
                 }
-                Self::Committing(value) => return value.as_mut().poll(context).map(form.ok),
+                Self::Resolving(_) | Self::Committing(_) => ready!(self.poll_flow(context, form)),
             };
+            if let Some(result) = result {
+                return Poll::Ready(result);
+            }
+        }
+    }
+
+    /// The result, or `None` once it has moved on to loading.
+    #[inline(never)]
+    fn poll_flow<R>(&mut self, context: &mut Context<'_>, form: &Form<R>) -> Poll<Option<R>> {
+        match self {
+            Self::Resolving(step) => match ready!(step.as_mut().poll(context)) {
+                Step::Done(result) => return Poll::Ready(Some(form.join(result))),
+                Step::Load(load) => *self = Self::loading(load),
+            },
+            Self::Committing(value) => return value.as_mut().poll(context).map(form.ok).map(Some),
+            Self::Loading(_) => {}
+        }
+        Poll::Ready(None)
+    }
+
+    /// The result, or `None` once it has moved on to committing.
+    #[inline(never)]
+    fn end_load<R>(&mut self, Judged(result, verdict): Judged<R>, form: &Form<R>) -> Option<R> {
+        let Self::Loading(Some(job)) = std::mem::replace(self, Self::Loading(None)) else {
+            return Some(result);
+        };
+        let job = job.open();
+        match (form.split)(result) {
+            Ok(value) => {
+                *self = Self::Committing(job.finish(value, verdict));
+                None
+            }
+            Err(failed) => {
+                let standing = job.scope.standing_so_far();
+                Some(job.load.fail(form.shared_error(&failed), standing).map_or(failed, form.ok))
+            }
         }
     }
 }

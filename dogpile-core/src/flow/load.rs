@@ -6,7 +6,6 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::cache::{Basis, Leader};
 use super::call::{Call, Found};
-
 use super::entryless;
 use super::nesting::Standing;
 use super::offer::Offer;
@@ -41,8 +40,9 @@ pub(super) struct Absent;
 pub(super) enum Role {
     /// It leads a flight, and may have a stale value.
     Leading(Leader, Option<Found>),
-    /// `refresh`, which counts as a write. It has the revision that it replaces.
-    Refresh(Option<Revision>),
+    /// `refresh`, which counts as a write, with the revision that it replaces. Where there are no
+    /// leases to hold callers off, it leads a flight.
+    Refresh(Option<Leader>, Option<Revision>),
 }
 
 /// What a load's value is to rest on. It dates from before the load began.
@@ -51,8 +51,6 @@ pub(super) enum Footing {
     Lease(Lease),
     /// The entry that is there, if it still is afterwards.
     Carrier(Revision, Life),
-    /// A `refresh` of a value that has no entry leads its flight, in place of holding a lease.
-    Lead(#[expect(dead_code, reason = "held until the load ends")] Leader),
     /// No backend could be reached, or none is used.
     None,
 }
@@ -112,7 +110,7 @@ impl Load {
         let (basis, call) = (self.basis(is_current.then_some(now), standing), &self.call);
         let (leader, stale) = match self.role {
             Role::Leading(leader, stale) => (Some(leader), stale),
-            Role::Refresh(_) => (None, None),
+            Role::Refresh(leader, _) => (leader, None),
         };
         let stale = stale.filter(|Found { life, .. }| {
             let until = if call.policy.stale_on_error() { life.gone_at } else { life.fresh_until };
@@ -168,7 +166,7 @@ impl Load {
     }
 
     fn share(self, result: impl FnOnce() -> Result<AnyValue, AnyValue>, basis: Basis) {
-        if let Role::Leading(leader, _) = self.role {
+        if let Role::Leading(leader, _) | Role::Refresh(Some(leader), _) = self.role {
             leader.finish(|| (result(), basis));
         }
     }
@@ -180,7 +178,7 @@ impl Load {
         let observed = (standing != Standing::Outdated).then(commit).flatten();
         if observed.is_none() {
             self.call.meter().count(Event::RefusedCommit);
-            if let Role::Refresh(Some(old)) = self.role {
+            if let Role::Refresh(_, Some(old)) = self.role {
                 self.call.remove_copy_if(|copy| copy.revision == old);
             }
         }
@@ -200,7 +198,7 @@ impl Load {
         // The fallback misses invalidations and is emptied at will, so its answer is no guide.
         let by_primary = accepted.filter(|_| route == Route::Primary);
         let observed = self.observed(by_primary, last_try, standing);
-        if let Role::Refresh(replaces) = self.role {
+        if let Role::Refresh(_, replaces) = self.role {
             self.displace_old_value(route, accepted, replaces).await;
         }
         let (call, changes) = (&self.call, self.call.engine.changes());
@@ -221,7 +219,7 @@ impl Load {
         {
             read_back(&mut self.call).await;
         }
-        if matches!(self.role, Role::Refresh(_)) && observed.is_none() {
+        if matches!(self.role, Role::Refresh(..)) && observed.is_none() {
             self.call.engine.changes().record(self.call.key().as_str());
         }
         basis.ending_at(sealed.map_or(Tick::NEVER, |sealed| sealed.label.life.gone_at))
@@ -295,7 +293,7 @@ impl Load {
                 }
                 Some(now.revision == revision && now.live.is_some())
             }
-            Footing::Carrier(..) | Footing::Lead(_) | Footing::None => None,
+            Footing::Carrier(..) | Footing::None => None,
         }
     }
 

@@ -63,7 +63,7 @@ async fn advance(mut call: Box<Call>, mut lead: Option<Leader>) -> Progress {
         if let Some(fresh) = lookup.found.take_if(|found| !found.needs_refresh) {
             return Progress::Served(call.serve(fresh, lead));
         }
-        if lookup.found.is_none() && nesting::is_loading(&call.address.watches.key) {
+        if lookup.found.is_none() && call.is_inside_its_own_load() {
             // It would wait for the very load that it is inside.
             return Progress::Loads(None);
         }

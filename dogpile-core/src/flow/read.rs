@@ -11,10 +11,10 @@ use crate::backend::{Revision, Source};
 use crate::changes::{Observed, Validity};
 use crate::codec::Undecodable;
 use crate::entry::Entry;
-use crate::erased::{AnyCacheable, AnyValue};
+use crate::erased::AnyValue;
 use crate::expiry::{Age, Life};
 use crate::failover::Route;
-use crate::local::LocalCopy;
+use crate::local::{Lent, LocalCopy};
 use crate::runtime;
 use crate::telemetry::Event;
 
@@ -110,11 +110,11 @@ fn found(call: &Call, value: AnyValue, life: Life, basis: Basis, hit: Event) -> 
 
 fn found_in(
     call: &Call,
-    (copy, value): (&LocalCopy, &dyn AnyCacheable),
+    (copy, value): (&LocalCopy, &Lent<'_>),
     basis: Basis,
     hit: Event,
 ) -> Option<Found> {
-    let found = found(call, value.clone_value(), copy.life(), basis, hit)?;
+    let found = found(call, value.to_value(), copy.life(), basis, hit)?;
     copy.note_use(|| call.now());
     Some(Found { needs_refresh: found.needs_refresh && call.now() >= copy.retry_at.get(), ..found })
 }

@@ -34,9 +34,9 @@ pub(super) fn refresh(call: Option<Box<Call>>) -> BoxFuture<'static, Step> {
 
 async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
     if !call.cache.has_entries {
-        let (lead, replaces) = (entryless::lead(&call), entryless::fence(&call, false));
-        let footing = lead.map_or(Footing::None, Footing::Lead);
-        return Load::new(call, footing, Role::Refresh(replaces)).into();
+        let leader = call.cache.flights.supersede(call.key(), call.now());
+        let role = Role::Refresh(Some(leader), entryless::fence(&call, false));
+        return Load::new(call, Footing::None, role).into();
     }
     let mut lease = None;
     while lease.is_none() && call.routing.route != Route::Nowhere {
@@ -55,7 +55,7 @@ async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
         replaces = read.await.ok().map(|stored| Revision::of(&stored.entry.unwrap_or_default()));
     }
     let footing = lease.map_or(Footing::None, Footing::Lease);
-    Load::new(call, footing, Role::Refresh(replaces)).into()
+    Load::new(call, footing, Role::Refresh(None, replaces)).into()
 }
 
 /// Stores the value unless the key has a live entry. True if it did.

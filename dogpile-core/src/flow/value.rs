@@ -9,11 +9,11 @@ use super::call::Call;
 use super::offer::Offer;
 use crate::codec::{Decoded, Encoded, Packed, Undecodable, Unfit};
 use crate::entry::Entry;
-use crate::erased::{AnyCacheable, AnyValue};
+use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::Token;
-use crate::local::{Label, LocalCopy};
+use crate::local::{Label, Lent, LocalCopy};
 use crate::telemetry::Event;
 
 /// What goes into a new entry.
@@ -100,9 +100,9 @@ pub(super) fn open(
     {
         return Ok((value, Label::new(entry, life, weight)));
     }
-    let of_copy = |copy: &LocalCopy, value: &dyn AnyCacheable| {
+    let of_copy = |copy: &LocalCopy, value: &Lent<'_>| {
         (id.is_some() && copy.revision.value_id() == id && call.now() < copy.life().gone_at)
-            .then(|| (value.clone_value(), copy.label_under(revision, life)))
+            .then(|| (value.to_value(), copy.label_under(revision, life)))
     };
     if let Some(own) = call.with_copy(of_copy) {
         return Ok(own);

@@ -50,9 +50,10 @@ impl Write {
 }
 
 pub(crate) async fn invalidate(call: &Call) -> Result<(), Error> {
-    remove(&call.engine, call.meter(), call.key().clone(), call.cache.has_entries).await?;
+    let result =
+        remove(&call.engine, call.meter(), call.key().clone(), call.cache.has_entries).await;
     call.free_own_value();
-    Ok(())
+    result
 }
 
 /// Removes a function's key or stamp.

@@ -13,7 +13,6 @@ use crate::engine::Name;
 use crate::erased::AnyValue;
 use crate::error::{Error, ErrorKind};
 use crate::flow::{self, Call, Loaded, Run, Task};
-
 use crate::region::Region;
 
 type Done = Result<(), Error>;

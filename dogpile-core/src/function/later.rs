@@ -72,7 +72,10 @@ impl<S, N: Future + Unpin> State<S, N> {
             Some(Err(result)) => return Poll::Ready(result),
             None => {}
         }
-        self.running.as_mut().map_or(Poll::Pending, |next| Pin::new(next).poll(context))
+        match &mut self.running {
+            Some(next) => Pin::new(next).poll(context),
+            None => Poll::Pending,
+        }
     }
 }
 

@@ -51,6 +51,7 @@ impl<R, T, K: Kind<R, T>> Shape<R, T, K> {
 
 impl<R, T: Cacheable, K> Shape<R, T, K> {
     /// The same shape.
+    #[inline]
     pub fn cacheable(&self) -> Self {
         Self::NEW
     }
@@ -95,7 +96,6 @@ type Witnesses = (Option<EqFn>, Option<DebugFn>);
 
 impl<R, T: Cacheable, K: Kind<R, T>> Shape<R, T, K> {
     /// A local hit builds no text and, for short arguments, allocates nothing.
-
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn look_up<'a, C: Coding<T>>(
         &self,
@@ -105,7 +105,7 @@ impl<R, T: Cacheable, K: Kind<R, T>> Shape<R, T, K> {
         _: C,
         witnesses: Witnesses,
     ) -> Result<R, Missed<'a, R>> {
-        match if may_hit { hit(target, &arguments) } else { None } {
+        match if may_hit && target.is_usable() { hit(target, &arguments) } else { None } {
             Some(value) => Ok(K::ok(value)),
             None => Err(Self::miss::<C>(target, &arguments, witnesses)),
         }

@@ -15,6 +15,7 @@ use crate::key::{Key, Text, WalkError, Words};
 use crate::local::LocalKey;
 use crate::options::{Bounds, Options};
 use crate::region::Region;
+use crate::runtime;
 
 /// A cached function with its type parameters filled in, in the region of one call.
 #[derive(Clone, Copy)]
@@ -49,11 +50,20 @@ impl<'a> Target<'a> {
         Instance { site: std::ptr::from_ref(self.site).addr(), types: self.closure }
     }
 
+    /// A plain function may be called from the destructor of a thread-local.
+    #[inline]
+    pub(super) fn is_usable(self) -> bool {
+        !(self.site.plain && runtime::is_thread_ending())
+    }
+
     pub(super) fn address(
         self,
         find_cache: FindCache,
         write_key: WriteKey<'_>,
     ) -> Result<Addressed, Error> {
+        if !self.is_usable() {
+            return Err(Error::new(ErrorKind::Closed, "the thread is ending"));
+        }
         let Self { region, site, closure, types } = self;
         let name =
             || Some(site.resolve(closure, &Vec::from_iter(types.iter().map(ToString::to_string))));

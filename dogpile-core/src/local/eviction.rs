@@ -2,12 +2,14 @@
 
 use foldhash::HashSet;
 
+use super::copy::LocalCopy;
 use super::frequency::ByFrequency;
 use super::queued::{Queued, seconds};
 use super::recency::ByRecency;
 use super::table::{AnyTable, Pinned};
 use crate::changes::Changes;
 use crate::clock::Tick;
+use crate::erased::AnyValue;
 use crate::telemetry::Event;
 
 /// A sweep frees this many at least, or a share of all, before it lets others have the lock.
@@ -47,8 +49,9 @@ impl Order {
         if self.len() > 2 * copies + SPARE_PLACES {
             let mut seen = HashSet::default();
             self.retain(|copy| {
-                tables.pin(copy.table).ask(copy.hash, |_| ()).is_some()
-                    && seen.insert((copy.table, copy.hash))
+                let gone_at = tables.pin(copy.table).ask(copy.hash, LocalCopy::gone_at);
+                copy.gone_at = gone_at.map_or(0, seconds);
+                gone_at.is_some() && seen.insert((copy.table, copy.hash))
             });
         }
         match self {
@@ -94,12 +97,14 @@ pub(super) struct Held {
     pub(super) total: Amount,
     /// How many copies each bounded function has.
     by_function: Vec<usize>,
+    /// Values to drop once the lock has been released.
+    pub(super) released: Vec<AnyValue>,
 }
 
 impl Held {
     /// Removes the copy, if it is there, and returns its key's fingerprint.
     pub(super) fn take_out(&mut self, table: &dyn AnyTable, hash: u64) -> Option<u64> {
-        let (size, fingerprint) = table.remove(hash)?;
+        let (size, fingerprint) = table.remove(hash, &mut self.released)?;
         self.total = Amount { entries: self.total.entries - 1, bytes: self.total.bytes - size };
         if let Some(function) = table.header().bounded {
             self.by_function[function] -= 1;
@@ -147,6 +152,16 @@ impl Queues {
         }
     }
 
+    /// Gives a copy one more place, so that a sweep comes to it at its new and earlier end.
+    pub(super) fn admit_again(
+        &mut self,
+        copy: (Queued, u64),
+        tables: &mut Pinned<'_>,
+        changes: &Changes,
+    ) {
+        self.order.admit(copy, self.held.total.entries, tables, changes);
+    }
+
     /// `of_function` is a bounded function, and how many copies it may keep.
     pub(super) fn evict_down_to(
         &mut self,
@@ -173,7 +188,7 @@ impl Queues {
             }
             let table = tables.pin(copy.table);
             // It may have been used or replaced since it was queued.
-            let gone_at = table.ask(copy.hash, |copy| copy.gone_at()).unwrap_or(Tick::PAST);
+            let gone_at = table.ask(copy.hash, LocalCopy::gone_at).unwrap_or(Tick::PAST);
             copy.gone_at = seconds(gone_at);
             if gone_at <= now {
                 self.held.take_out(table, copy.hash);

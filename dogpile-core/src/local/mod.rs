@@ -7,9 +7,11 @@ mod idle;
 mod key;
 mod queued;
 mod recency;
+mod slot;
 mod table;
 
 use std::mem::needs_drop;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,6 +21,7 @@ pub(crate) use idle::Idle;
 pub(crate) use key::LocalKey;
 use parking_lot::Mutex;
 use queued::Queued;
+pub(crate) use slot::Lent;
 pub(crate) use table::{AnyTable, Table};
 use table::{Header, Pinned};
 
@@ -49,8 +52,8 @@ impl State {
         let bounded =
             is_bounded.then(|| shared.unwrap_or_else(|| self.queues.add_bounded_function()));
         // A `local` value has no known size, and `max_entries` is a promise about values.
-        let may_linger = !(needs_drop && (is_local || is_bounded));
-        Header::new(meter, self.tables.len() as u32, bounded, may_linger)
+        let is_prompt = needs_drop && (is_local || is_bounded);
+        Header::new(meter, self.tables.len() as u32, bounded, is_prompt)
     }
 
     fn add(&mut self, table: Arc<dyn AnyTable>) {
@@ -96,7 +99,14 @@ impl Local {
         let mut state = self.state.lock();
         tables = state.tables.clone();
         pinned = Pinned::new(&tables);
-        change(&mut state.queues, &mut pinned)
+        let result = change(&mut state.queues, &mut pinned);
+        let released = std::mem::take(&mut state.queues.held.released);
+        drop(state);
+        for value in released {
+            // It may be another call's, and must not fail this one.
+            let _ = catch_unwind(AssertUnwindSafe(|| drop(value)));
+        }
+        result
     }
 
     /// Puts a copy that [fits](Self::fits) in the place of the key's old one, if `commit` agrees.
@@ -125,8 +135,13 @@ impl Local {
             else {
                 return;
             };
-            match table.with(key, |old, _| Some(old.pass_uses_to(&copy))) {
-                Some(old_size) => queues.held.total.bytes -= old_size,
+            let queued = (Queued::new(number, key.hash_value(), copy.gone_at()), key.fingerprint());
+            let mut ends_earlier = false;
+            match table.with(key, |old, _| Some((old.pass_uses_to(&copy), old.gone_at()))) {
+                Some((old_size, old_end)) => {
+                    queues.held.total.bytes -= old_size;
+                    ends_earlier = copy.gone_at() + SWEEP_INTERVAL < old_end;
+                }
                 None => {
                     let Amount { entries, bytes } = self.max;
                     let rest = Amount {
@@ -136,12 +151,14 @@ impl Local {
                     let but_one =
                         of_function.map(|(function, most)| (function, most.saturating_sub(1)));
                     queues.evict_down_to(rest, but_one, pinned, changes);
-                    let queued = Queued::new(number, key.hash_value(), copy.gone_at());
-                    queues.admit((queued, key.fingerprint()), pinned, changes);
+                    queues.admit(queued, pinned, changes);
                 }
             }
-            table.insert(key, copy, value);
+            table.insert(key, copy, value, &mut queues.held.released);
             queues.held.total.bytes += size;
+            if ends_earlier && table.header().is_prompt {
+                queues.admit_again(queued, pinned, changes);
+            }
             queues.evict_down_to(self.max, of_function, pinned, changes);
         });
     }

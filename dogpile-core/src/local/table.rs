@@ -2,7 +2,7 @@
 //!
 //! A table knows its value type, which keeps a hit short. All else goes through [`AnyTable`].
 //!
-//! A copy that is removed is dropped later: when the thread that removed it flushes, and every
+//! A row that is removed is dropped later: when the thread that removed it flushes, and every
 //! guard from before that has ended.
 
 use std::cell::Cell;
@@ -15,9 +15,10 @@ use thread_local::ThreadLocal;
 
 use super::copy::LocalCopy;
 use super::key::{AlreadyHashed, ByHash, ByWords, LocalKey};
+use super::slot::{Lent, Slot};
 use crate::changes::Changes;
 use crate::entry::Revision;
-use crate::erased::{AnyCacheable, AnyValue, Cacheable};
+use crate::erased::{AnyValue, Cacheable};
 use crate::telemetry::Meter;
 
 /// A flush interrupts every core, so a thread waits until it has removed this many bytes.
@@ -25,7 +26,7 @@ const FLUSH_AFTER: usize = 16 << 10;
 
 #[repr(C)]
 struct Row<T> {
-    value: T,
+    value: Slot<T>,
     copy: LocalCopy,
 }
 
@@ -40,8 +41,8 @@ pub(crate) struct Header {
     pub(super) number: u32,
     /// Which of the tier's bounded functions it belongs to, if to any.
     pub(super) bounded: Option<usize>,
-    /// Whether a value that is removed may wait to be dropped with others.
-    may_linger: bool,
+    /// Its values are to be dropped as soon as they are removed.
+    pub(super) is_prompt: bool,
     /// How many bytes each thread has removed and not flushed.
     unflushed: ThreadLocal<Cell<usize>>,
 }
@@ -51,14 +52,13 @@ impl Header {
         meter: Arc<Meter>,
         number: u32,
         bounded: Option<usize>,
-        may_linger: bool,
+        is_prompt: bool,
     ) -> Self {
-        Self { meter, number, bounded, may_linger, unflushed: ThreadLocal::new() }
+        Self { meter, number, bounded, is_prompt, unflushed: ThreadLocal::new() }
     }
 
     fn note_removed(&self, copy: &LocalCopy) {
-        let bytes = if self.may_linger { copy.size as usize } else { usize::MAX };
-        self.unflushed.get_or_default().update(|before| before.saturating_add(bytes));
+        self.unflushed.get_or_default().update(|before| before.saturating_add(copy.size as usize));
     }
 }
 
@@ -83,9 +83,10 @@ impl<T: Cacheable> Table<T> {
         if !(copy.is_a_hit(changes) && is_allowed(&copy.revision)) {
             return None;
         }
+        let value = value.get()?;
         copy.touch();
         self.header.meter.local_hit();
-        Some(value.clone())
+        Some(value)
     }
 }
 
@@ -99,15 +100,22 @@ pub(crate) trait AnyTable: Send + Sync {
         &self,
         key: &LocalKey,
         guard: &'a LocalGuard<'_>,
-    ) -> Option<(&'a LocalCopy, &'a dyn AnyCacheable)>;
+    ) -> Option<(&'a LocalCopy, Lent<'a>)>;
 
     fn by_hash<'a>(&self, hash: u64, guard: &'a LocalGuard<'_>) -> Option<&'a LocalCopy>;
 
-    /// The value must not be shared, since it would be cloned under the tier's lock.
-    fn insert(&self, key: &LocalKey, copy: LocalCopy, value: AnyValue);
+    /// The value must not be shared, since it would be cloned under the tier's lock. An old one that
+    /// is to be dropped once that is released goes into `released`.
+    fn insert(
+        &self,
+        key: &LocalKey,
+        copy: LocalCopy,
+        value: AnyValue,
+        released: &mut Vec<AnyValue>,
+    );
 
     /// Returns the copy's size and its key's fingerprint.
-    fn remove(&self, hash: u64) -> Option<(usize, u64)>;
+    fn remove(&self, hash: u64, released: &mut Vec<AnyValue>) -> Option<(usize, u64)>;
 }
 
 impl<T: Cacheable> AnyTable for Table<T> {
@@ -123,27 +131,38 @@ impl<T: Cacheable> AnyTable for Table<T> {
         &self,
         key: &LocalKey,
         guard: &'a LocalGuard<'_>,
-    ) -> Option<(&'a LocalCopy, &'a dyn AnyCacheable)> {
-        let row = self.rows.get(&ByWords::new(key.words()), guard)?;
-        Some((&row.copy, &row.value))
+    ) -> Option<(&'a LocalCopy, Lent<'a>)> {
+        loop {
+            let row = self.rows.get(&ByWords::new(key.words()), guard)?;
+            if let Some(value) = row.value.lend() {
+                return Some((&row.copy, value));
+            }
+        }
     }
 
     fn by_hash<'a>(&self, hash: u64, guard: &'a LocalGuard<'_>) -> Option<&'a LocalCopy> {
         Some(&self.rows.get(&ByHash(hash), guard)?.copy)
     }
 
-    fn insert(&self, key: &LocalKey, copy: LocalCopy, value: AnyValue) {
-        if let Some(old) =
-            self.rows.insert(key.clone(), Row { value: value.take(), copy }, &self.rows.guard())
-        {
+    fn insert(
+        &self,
+        key: &LocalKey,
+        copy: LocalCopy,
+        value: AnyValue,
+        released: &mut Vec<AnyValue>,
+    ) {
+        let row = Row { value: Slot::new(value, self.header.is_prompt), copy };
+        if let Some(old) = self.rows.insert(key.clone(), row, &self.rows.guard()) {
             self.header.note_removed(&old.copy);
+            released.extend(old.value.release());
         }
     }
 
-    fn remove(&self, hash: u64) -> Option<(usize, u64)> {
+    fn remove(&self, hash: u64, released: &mut Vec<AnyValue>) -> Option<(usize, u64)> {
         let guard = self.rows.guard();
-        let (key, Row { copy, .. }) = self.rows.remove_entry(&ByHash(hash), &guard)?;
+        let (key, Row { value, copy }) = self.rows.remove_entry(&ByHash(hash), &guard)?;
         self.header.note_removed(copy);
+        released.extend(value.release());
         Some((copy.size as usize, key.fingerprint()))
     }
 }
@@ -152,9 +171,9 @@ impl dyn AnyTable + '_ {
     pub(crate) fn with<R>(
         &self,
         key: &LocalKey,
-        read: impl FnOnce(&LocalCopy, &dyn AnyCacheable) -> Option<R>,
+        read: impl FnOnce(&LocalCopy, &Lent<'_>) -> Option<R>,
     ) -> Option<R> {
-        self.by_key(key, &self.guard()).and_then(|(copy, value)| read(copy, value))
+        self.by_key(key, &self.guard()).and_then(|(copy, value)| read(copy, &value))
     }
 
     pub(super) fn ask<R>(&self, hash: u64, question: impl FnOnce(&LocalCopy) -> R) -> Option<R> {

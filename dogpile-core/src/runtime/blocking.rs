@@ -44,3 +44,16 @@ fn wait_for<O>(future: &mut (dyn Future<Output = O> + Unpin)) -> O {
         *is_set = false;
     }
 }
+
+/// Whether this thread's locals are being destroyed, the local tier's own among them.
+#[inline]
+pub(crate) fn is_thread_ending() -> bool {
+    struct Sentinel;
+
+    impl Drop for Sentinel {
+        fn drop(&mut self) {}
+    }
+
+    thread_local!(static SENTINEL: Sentinel = const { Sentinel });
+    SENTINEL.try_with(|_| ()).is_err()
+}

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use blocking::block_on;
+pub(crate) use blocking::is_thread_ending;
 pub(crate) use exit::before_exit;
 pub use fork::PerProcess;
 use futures_util::FutureExt;
@@ -78,7 +79,12 @@ pub(crate) fn repeat<T: Send + Sync + 'static>(owner: &Arc<T>, interval: Duratio
     let owner = Arc::downgrade(owner);
     spawn(async move {
         while let ((), Some(owner)) = (sleep(interval).await, owner.upgrade()) {
-            let work = move || work(&owner);
+            let runtime = Handle::current();
+            let work = move || {
+                // For values whose `Drop` spawns a task, as a connection's may.
+                let _entered = runtime.enter();
+                work(&owner);
+            };
             if is_simulated() { work() } else { sweeper::run(work).await }
         }
     });

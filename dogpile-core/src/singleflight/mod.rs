@@ -101,19 +101,35 @@ impl<R, N: Default> Flights<R, N> {
         wait: Duration,
     ) -> Result<Leader<R, N>, Follower<R, N>> {
         let mut map = self.0.lock();
-        let flight = map.get(key).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (queue, result, notes) = Default::default();
-            let flight =
-                Arc::new(Flight { map: self.0.clone(), key: key.clone(), queue, result, notes });
-            map.insert(key.clone(), Arc::downgrade(&flight));
-            flight
-        });
+        let flight =
+            map.get(key).and_then(Weak::upgrade).unwrap_or_else(|| self.open(&mut map, key));
         drop(map);
         let lead = flight.state().join(now, wait);
         match lead {
             Some(id) => Ok(Leader { flight, id }),
             None => Err(Follower(flight)),
         }
+    }
+
+    /// Leads a new flight, which later callers join, and counts as loading. An earlier one goes on
+    /// for those who are in it.
+    pub(crate) fn supersede(&self, key: &Key, now: Tick) -> Leader<R, N> {
+        let mut map = self.0.lock();
+        let flight = self.open(&mut map, key);
+        let id = flight.state().lead_and_load(now);
+        Leader { flight, id }
+    }
+
+    pub(crate) fn has(&self, key: &Key) -> bool {
+        self.0.lock().contains_key(key)
+    }
+
+    fn open(&self, map: &mut HashMap<Key, Weak<Flight<R, N>>>, key: &Key) -> Arc<Flight<R, N>> {
+        let (queue, result, notes) = Default::default();
+        let flight =
+            Arc::new(Flight { map: self.0.clone(), key: key.clone(), queue, result, notes });
+        map.insert(key.clone(), Arc::downgrade(&flight));
+        flight
     }
 }
 

@@ -78,6 +78,13 @@ impl State {
         Ok(self.leads)
     }
 
+    /// For a flight that has only just been made.
+    pub(super) fn lead_and_load(&mut self, now: Tick) -> u64 {
+        self.leads += 1;
+        self.leaders.push(Lead { id: self.leads, since: now, is_loading: true });
+        self.leads
+    }
+
     /// False if this leader was slow, and those who replaced it are loading already.
     pub(super) fn begin_load(&mut self, id: u64, now: Tick, wait: Duration) -> bool {
         self.dismiss_overdue(now, wait);

@@ -225,9 +225,6 @@ fn has_copy(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source
         || region.notices.iter().any(|notice| is_about(notice, read.start))
         || region.primary_leases.iter().any(|lease| is_about(lease, load.asked))
         || (earlier.stored == At::NEVER && took_outdated_value(facts, earlier));
-    let is_kept = match load.target.is_local() {
-        true => local::is_still_kept(facts, (value, earlier), load.began),
-        false => local::has_room(facts, region),
-    };
+    let is_kept = local::is_still_kept(facts, (value, earlier), load.began);
     is_kept && is_only_source && !may_have_lost_it
 }

@@ -32,7 +32,7 @@ pub(super) fn is_still_kept(facts: &Facts<'_>, (value, source): (usize, &Source)
         && (!source.target.is_local() || (settings.max_entries > 1 && is_in_use()))
 }
 
-pub(super) fn has_room(facts: &Facts<'_>, region: &RegionLog) -> bool {
+fn has_room(facts: &Facts<'_>, region: &RegionLog) -> bool {
     facts.host(region).local_max_entries >= 1000 || facts.plan.settings.values == Values::Alone
 }
 

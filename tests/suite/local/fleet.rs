@@ -162,11 +162,26 @@ async fn callers_wait_for_a_refresh_and_the_later_of_two_is_kept() {
         origin.began(3).await;
         pause.let_through(2);
         earlier.await.unwrap();
-        assert!(handle::peek(&host, &origin).await.is_none());
+        let caller = spawn(get(&host, &origin));
+        waiting(&host, 2).await;
         drop(pause);
-        later.await.unwrap();
+        assert_eq!((later.await.unwrap(), caller.await.unwrap()), (2, 2));
         assert_eq!((get(&host, &origin).await, origin.loads()), (2, 3));
     }
+}
+
+#[tokio::test]
+async fn a_caller_who_waited_through_close_leaves_nothing_cached() {
+    let (host, origin) = (region(Config::new()), Origin::default());
+    let (pause, first) = (origin.pause(), spawn(get(&host, &origin)));
+    origin.began(1).await;
+    let second = spawn(get(&host, &origin));
+    waiting(&host, 1).await;
+    host.close().await;
+    drop(pause);
+    Calls(vec![first, second]).results().await;
+    origin.set(1);
+    assert_eq!((origin.loads(), get(&host, &origin).await), (2, 1));
 }
 
 #[tokio::test]

@@ -24,8 +24,7 @@ async fn no_more_values_are_alive_and_one_in_use_stays() {
         for id in 1..=500 {
             bounded(&host, &alive, 3, 0).await;
             bounded(&host.child(format!("{}", id % 7)), &alive, 3, id).await;
-            // The sweeper may hold the table for a moment.
-            eventually("it is dropped", async || Arc::strong_count(&alive) - 1 <= 3).await;
+            assert!(Arc::strong_count(&alive) - 1 <= 3);
         }
         assert_eq!((host.stats().loads, host.stats().evictions), (501, 498));
     }
@@ -96,6 +95,6 @@ on_both_backends! {
         for id in 0..50 {
             bounded(&host, &alive, 20, id).await;
         }
-        eventually("they are dropped", async || Arc::strong_count(&alive) - 1 == 5).await;
+        assert_eq!(Arc::strong_count(&alive) - 1, 5);
     }
 }

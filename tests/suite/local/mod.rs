@@ -1,5 +1,6 @@
 //! `local`, `idle`, `max_entries`, and functions that are not async.
 
+mod drops;
 mod fleet;
 mod idle;
 mod max_entries;

@@ -1,7 +1,8 @@
 //! A plain function on several threads.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::mpsc::channel;
+use std::sync::mpsc::{Sender, channel};
 use std::thread::{scope, yield_now};
 use std::time::{Duration, Instant};
 
@@ -113,4 +114,23 @@ fn readers_of_a_hot_key_load_nothing_over_a_saved_value() {
         is_over.store(true, SeqCst);
     });
     assert_eq!((run(host, HOUR, || 0), host.stats().loads), (30_000, 1));
+}
+
+#[test]
+fn a_thread_that_is_ending_runs_it_uncached() {
+    struct Last(Region, Sender<u64>);
+
+    impl Drop for Last {
+        fn drop(&mut self) {
+            self.1.send(run(&self.0, HOUR, || 2)).unwrap();
+        }
+    }
+
+    thread_local!(static LAST: Cell<Option<Last>> = const { Cell::new(None) });
+    let (host, (send, results)) = (region(Config::new()), channel());
+    std::thread::spawn(move || {
+        LAST.set(Some(Last(host.clone(), send)));
+        run(&host, HOUR, || 1)
+    });
+    assert_eq!(results.recv_timeout(PATIENCE), Ok(2));
 }
