@@ -4,6 +4,7 @@
 
 mod chart;
 mod child;
+mod compile_time;
 mod hit_rate;
 mod in_process;
 mod memory;
@@ -16,7 +17,7 @@ mod values;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 8] = [
+const SECTIONS: [(&str, fn()); 9] = [
     ("in-process", in_process::run),
     ("redis", on_redis::run),
     ("values", values::run),
@@ -24,6 +25,7 @@ const SECTIONS: [(&str, fn()); 8] = [
     ("stampede", stampede::run),
     ("hit-rate", hit_rate::run),
     ("memory", memory::run),
+    ("compile-time", compile_time::run),
     ("chart", chart::run),
 ];
 

@@ -6,7 +6,7 @@
 //! a circle, and for some lifetimes. So only what would soon be too deep is boxed.
 //!
 //! For that, the attribute remembers the crate's cached functions so far, and what they call, by
-//! name. If it forgets, or mistakes one name for another, only this depth is affected.
+//! name. If it forgets them, nothing is boxed, and a chain can be 14 long.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
@@ -56,7 +56,11 @@ impl Calls {
     }
 
     /// Adds a function, unless it is to be boxed.
-    fn is_too_deep(&mut self, name: &str, own: usize, callees: BTreeSet<String>) -> bool {
+    fn is_too_deep(&mut self, name: &str, own: usize, code: &str) -> bool {
+        let callees = called_in(code);
+        // A circle needs a box somewhere, and may be closed by a function that is yet to come.
+        let may_close_a_circle =
+            ["pin", ".boxed", ".boxed_local"].iter().any(|it| callees.contains(*it));
         for callee in &callees {
             self.callers.entry(callee.clone()).or_default().insert(name.into());
         }
@@ -66,7 +70,8 @@ impl Calls {
         let levels = self.longest(name, &self.callees, &mut below)
             + self.longest(name, &self.callers, &mut BTreeMap::new())
             - own;
-        let is_in_a_circle = below.keys().any(|it| self.callees[*it].contains(name));
+        let is_in_a_circle =
+            may_close_a_circle || below.keys().any(|it| self.callees[*it].contains(name));
         levels > MOST_LEVELS && !is_in_a_circle && self.levels.remove(name).is_some()
     }
 }
@@ -78,51 +83,64 @@ pub(crate) fn is_too_deep(function: &Function) -> bool {
         // Its body is in such a box already.
         return false;
     }
+    let code = function.item.block.to_token_stream().to_string();
+    // An `#[instrument]` above the attribute is in the body by now.
+    let has_span = function.instrument().is_some() || code.contains("__tracing_instrument_future");
     let own = LEVELS
-        + if function.is_judged() { LEVELS_OF_JUDGES } else { 0 }
-        + function.instrument().map_or(0, |_| LEVELS_OF_A_SPAN);
-    let callees = called_in(&function.item.block.to_token_stream().to_string());
-    CALLS.lock().is_ok_and(|mut calls| calls.is_too_deep(&function.name(), own, callees))
+        + usize::from(function.is_judged()) * LEVELS_OF_JUDGES
+        + usize::from(has_span) * LEVELS_OF_A_SPAN;
+    let dot = if function.item.sig.receiver().is_some() { "." } else { "" };
+    CALLS
+        .lock()
+        .is_ok_and(|mut calls| calls.is_too_deep(&format!("{dot}{}", function.name()), own, &code))
 }
 
-/// The names that stand before `(` or `::<`.
+/// The names that stand before `(` or `::<`, a method's with its dot.
 fn called_in(code: &str) -> BTreeSet<String> {
     let code = code.replace(":: <", "(").replace("::<", "(");
-    let before_each = code.rsplit('(').skip(1);
-    let last_word = |text: &str| {
-        let word = text.trim_end().rsplit(|c: char| !c.is_alphanumeric() && c != '_').next();
-        word.filter(|word| !word.is_empty()).map(str::to_owned)
+    let before_each = code.rsplit('(').skip(1).map(str::trim_end);
+    let last_name = |text: &str| {
+        let (before, name) =
+            text.split_at(text.trim_end_matches(|c: char| c.is_alphanumeric() || c == '_').len());
+        let dot = if before.trim_end().ends_with('.') { "." } else { "" };
+        (!name.is_empty()).then(|| format!("{dot}{name}"))
     };
-    before_each.filter_map(last_word).collect()
+    before_each.filter_map(last_name).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// Which of the functions are boxed, given each one's callee.
-    fn boxed(calls: impl Iterator<Item = (usize, usize)>) -> Vec<usize> {
+    /// Which of the functions are boxed, given each one's callee and how that is called.
+    fn boxed(body: &str, calls: impl Iterator<Item = (usize, usize)>) -> Vec<usize> {
         let mut all = Calls::NONE;
         let mut add = |(caller, callee): &(usize, usize)| {
             all.is_too_deep(
                 &format!("f{caller}"),
                 LEVELS,
-                called_in(&format!("{{ f{callee}::<u8>(n).await }}")),
+                &body.replace('#', &format!("f{callee}")),
             )
         };
         calls.filter(|call| add(call)).map(|(caller, _)| caller).collect()
     }
 
-    #[test]
-    fn every_ninth_function_of_a_chain_is_boxed_in_whatever_order_they_come() {
-        assert_eq!(boxed((1..=20).map(|n| (n, n - 1))), [9, 18]);
-        assert_eq!(boxed((1..=20).rev().map(|n| (n, n - 1))), [12, 3]);
-        assert_eq!(boxed([1, 2, 3, 4, 6, 7, 8, 9, 5].into_iter().map(|n| (n, n - 1))), [5]);
+    fn chain() -> impl DoubleEndedIterator<Item = (usize, usize)> {
+        (1..=20).map(|n| (n, n - 1))
     }
 
     #[test]
-    fn neither_many_callers_nor_a_circle_is_boxed() {
-        assert_eq!(boxed((1..=100).map(|n| (n, 1))), [0; 0]);
-        assert_eq!(boxed((0..9).map(|n| (n, (n + 1) % 9))), [0; 0]);
+    fn every_ninth_function_of_a_chain_is_boxed_in_whatever_order_they_come() {
+        assert_eq!(boxed("{ #(n).await }", chain()), [9, 18]);
+        assert_eq!(boxed("{ a::#::<u8>(n).await }", chain().rev()), [12, 3]);
+        assert_eq!(boxed("#()", [1, 2, 3, 4, 6, 7, 8, 9, 5].into_iter().map(|n| (n, n - 1))), [5]);
+    }
+
+    #[test]
+    fn many_callers_methods_of_the_same_names_and_circles_are_not_boxed() {
+        assert_eq!(boxed("#()", (1..=100).map(|n| (n, 1))), [0; 0]);
+        assert_eq!(boxed("other.#()", chain()), [0; 0]);
+        assert_eq!(boxed("#()", (0..9).map(|n| (n, (n + 1) % 9))), [0; 0]);
+        assert_eq!(boxed("Box::pin(#()).await", chain()), [0; 0]);
     }
 }

@@ -124,6 +124,17 @@ impl Visit<'_> for TypeFacts {
         visit::visit_type_reference(self, reference);
     }
 
+    // A lifetime in `Fn(&T)`, `fn(&T)` or after `for` is that of a later call.
+    fn visit_parenthesized_generic_arguments(&mut self, _: &syn::ParenthesizedGenericArguments) {}
+
+    fn visit_type_fn_ptr(&mut self, _: &syn::TypeFnPtr) {}
+
+    fn visit_trait_bound(&mut self, bound: &syn::TraitBound) {
+        if bound.lifetimes.is_none() {
+            visit::visit_trait_bound(self, bound);
+        }
+    }
+
     fn visit_type_impl_trait(&mut self, _: &TypeImplTrait) {
         self.has_impl_trait = true;
     }

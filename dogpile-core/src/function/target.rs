@@ -25,7 +25,7 @@ pub struct Target<'a> {
     /// The type name of a closure at the site, which mentions every type parameter in scope.
     closure: &'static str,
     /// Its own type and const parameters, and those `impl Trait` ones that are in the key.
-    types: &'a [&'a dyn Display],
+    types: &'a [&'a (dyn Display + Sync)],
 }
 
 /// [`Cache::of`] for the function's value type.
@@ -40,7 +40,7 @@ impl<'a> Target<'a> {
         region: &'a Region,
         site: &'static Site,
         closure: C,
-        types: &'a [&'a dyn Display],
+        types: &'a [&'a (dyn Display + Sync)],
     ) -> Self {
         Self { region, site, closure: type_name_of_val(&closure), types }
     }

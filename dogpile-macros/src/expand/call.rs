@@ -33,7 +33,7 @@ pub(super) fn prepare(function: &Function) -> TokenStream {
         let #call = {
             #borrow_patterns
             #define_region
-            // In a statement of its own, so that no temporary of the `key` expression outlives it.
+            // Not the block's tail, where the temporaries of `key` would outlive `region`.
             let #call = match #shape.look_up(#may_hit, #target, #key, #coding) {
                 ::core::result::Result::Ok(#result) => return #hit,
                 ::core::result::Result::Err(#call) => { #clones #call #options }
@@ -126,7 +126,7 @@ pub(super) fn borrow_pattern(argument: &Argument) -> Option<TokenStream> {
     )
 }
 
-pub(super) fn borrow_patterns(function: &Function) -> TokenStream {
+fn borrow_patterns(function: &Function) -> TokenStream {
     function.arguments.iter().filter_map(borrow_pattern).collect()
 }
 
@@ -160,9 +160,12 @@ fn key_of(function: &Function) -> TokenStream {
             }
         }
     }
-    parts.into_iter().rfold(quote!(()), |after, (cfg, part)| match cfg.is_empty() {
-        true => quote!((#part, #after)),
-        false => quote!({ let #rest = #after; #cfg let #rest = (#part, #rest); #rest }),
+    parts.into_iter().rfold(quote!(()), |after, (cfg, part)| {
+        if cfg.is_empty() {
+            quote!((#part, #after))
+        } else {
+            quote!({ let #rest = #after; #cfg let #rest = (#part, #rest); #rest })
+        }
     })
 }
 

@@ -5,12 +5,9 @@ use quote::{ToTokens, format_ident, quote};
 use syn::{FnArg, Generics, Ident, Visibility, parse_quote};
 
 use super::signature::{self, Signature};
-use super::{call, load, private, shareable};
+use super::{call, load, private, shareable, start};
 use crate::function::{Function, Kind};
 use crate::syntax::{TypeFacts, arguments_of, hidden, mentions};
-
-/// As many as the core's `Start` is implemented for.
-const MAX_ARGUMENTS_IN_A_TUPLE: usize = 8;
 
 struct Companion {
     name: &'static str,
@@ -73,7 +70,7 @@ fn emit(function: &Function, bodies: Bodies) -> TokenStream {
         // Inline, so that no code is generated for one that is not used.
         quote!(#[doc = #doc] #[inline] #on_each #vis #asyncness fn #ident #signature { #body })
     });
-    let start = (bodies == Bodies::Real).then(|| define_start(function, &signature, on_each));
+    let start = (bodies == Bodies::Real).then(|| start::define(function, &signature, on_each));
     let holder = holder(function, &attrs, bodies);
     if function.is_method {
         return quote!(#holder #start #(#items)*);
@@ -133,71 +130,9 @@ fn holder(function: &Function, attrs: &TokenStream, bodies: Bodies) -> Option<To
     })
 }
 
-/// The private companion that builds the key and the options, for the function and all the others.
-fn start_name(function: &Function) -> Option<Ident> {
-    let base = function.companions()?;
-    Some(if function.is_method {
-        format_ident!("__dogpile_{}", base)
-    } else {
-        format_ident!("__start")
-    })
-}
-
-fn define_start(
-    function: &Function,
-    signature: &Signature,
-    attrs: Option<&TokenStream>,
-) -> TokenStream {
-    let [call, may_hit] = ["call", "may_hit"].map(hidden);
-    let (private, name, output) = (private(function), start_name(function), &function.output);
-    let body = if function.options.background {
-        quote!(::core::ops::FnOnce() -> #private::Task<#output>)
-    } else if function.is_judged() {
-        quote!(::core::future::Future<Output = #private::Judged<#output>>)
-    } else {
-        quote!(::core::future::Future<Output = #output>)
-    };
-    let mut signature = signature.clone();
-    signature.inputs.extend(quote!(#may_hit: bool));
-    let signature = signature.returning(&quote!(#private::Started<#output, impl #body>));
-    let (prepare, load) = (call::prepare(function), load::body(function));
-    quote! {
-        #attrs
-        #[doc(hidden)]
-        #[inline(always)]
-        fn #name #signature { #prepare #private::Started::Missed(#call, #load) }
-    }
-}
-
-/// `f::start::<T>`
-fn start_path(function: &Function) -> TokenStream {
-    let (name, base) = (start_name(function), function.companions());
-    let owner = if function.is_method { quote!(Self) } else { quote!(#base) };
-    let generics = function.parameters();
-    quote!(#owner::#name::<#(#generics),*>)
-}
-
-/// `f::start(a, b, may_hit)`
-fn start(function: &Function, may_hit: &impl ToTokens) -> TokenStream {
-    let (path, arguments) = (start_path(function), load::arguments(function, None));
-    quote!(#path(#arguments #may_hit))
-}
-
-/// `(a, b), f::start`, for the core to call later.
-pub(super) fn deferred_start(function: &Function) -> TokenStream {
-    if function.arguments.len() > MAX_ARGUMENTS_IN_A_TUPLE {
-        let may_hit = hidden("may_hit");
-        let start = start(function, &may_hit);
-        let private = private(function);
-        return quote!((), #private::once(move |#may_hit| #start));
-    }
-    let (path, arguments) = (start_path(function), load::arguments(function, None));
-    quote!((#arguments), #path)
-}
-
 fn list(function: &Function, signature: &Signature) -> Vec<Companion> {
     let (krate, private, deferred) =
-        (function.krate(), private(function), deferred_start(function));
+        (function.krate(), private(function), start::deferred(function));
     let (output, done) =
         (function.output.to_token_stream(), quote!(::core::result::Result<(), #krate::Error>));
     let new = |name, doc, output: &TokenStream, body| Companion {
@@ -266,14 +201,11 @@ fn save_to_cache(
     let body = match &function.options.ttl_from {
         None => quote!(#private::save(#value, #deferred)),
         Some(question) => {
-            let (define_shape, start) = (call::shape_of(function), start(function, &false));
-            let clones = call::clone_pattern_bindings(function, question);
-            let borrows = call::borrow_patterns(function);
+            let (define_shape, start) = (call::shape_of(function), start::call(function, &false));
+            let ttl = load::ttl_of_saved(function, question);
             quote!(#private::save_for(move || {
                 let (#shape, #result) = (#define_shape, <_ as #private::Savable<#output>>::into_output(#value));
-                let #value = #shape.value(&#result).and_then(|#value| {
-                    #borrows #clones ::core::convert::Into::into(#shape.ask(#value, #question))
-                });
+                let #value = #shape.value(&#result).and_then(|#value| #ttl);
                 (#value, #result, #start)
             }))
         }

@@ -7,7 +7,7 @@ use quote::{ToTokens, format_ident, quote};
 use syn::visit_mut::VisitMut;
 use syn::{Expr, Ident, Type};
 
-use super::call::borrow_pattern;
+use super::call::{borrow_pattern, clone_pattern_bindings};
 use super::private;
 use crate::function::{Argument, Function, Kind};
 use crate::syntax::{RenameSelf, arguments_of, bare, free_tokens, hidden, is_static, mentions};
@@ -23,18 +23,9 @@ pub(super) fn body(function: &Function) -> TokenStream {
     let options = &function.options;
     let (should_cache, ttl_from) = (options.should_cache.as_ref(), options.ttl_from.as_ref());
     let judges: TokenStream = should_cache.into_iter().chain(ttl_from).map(free_tokens).collect();
-    // `self` can be neither rebound nor cloned under its own name.
-    let renamed = function.item.sig.receiver().is_some_and(|it| {
-        background
-            || function.companions().is_some()
-            || mentions(&judges, &Ident::new("self", it.self_token.span))
-    });
-    let this = function
-        .item
-        .sig
-        .receiver()
-        .filter(|_| renamed)
-        .map(|it| Ident::new("dogpile_self", it.self_token.span));
+    let judges_self = mentions(&judges, &hidden("self"));
+    let this = renamed_receiver(function)
+        .filter(|_| background || judges_self || function.companions().is_some());
 
     let mut steps = Steps::default();
     for argument in &function.arguments {
@@ -71,6 +62,33 @@ pub(super) fn body(function: &Function) -> TokenStream {
     } else {
         quote!({ #before_task #load })
     }
+}
+
+/// What `ttl_from` says of a `value` that is being saved. The arguments are still needed afterwards,
+/// so it gets clones of them, as it does after a load.
+pub(super) fn ttl_of_saved(function: &Function, question: &Expr) -> TokenStream {
+    let [shape, value] = ["shape", "value"].map(hidden);
+    let (named, mut question) = (free_tokens(question), question.clone());
+    let this = renamed_receiver(function);
+    this.iter().for_each(|this| RenameSelf(this.clone()).visit_expr_mut(&mut question));
+    let lend = |argument: &Argument| {
+        let (given, name) = (&argument.name, name_in_load(argument, this.as_ref()));
+        match (&argument.kind, bare(&argument.ty)) {
+            (Kind::Pattern(..), _) => borrow_pattern(argument).unwrap_or_default(),
+            (_, Type::Reference(ty)) if ty.mutability.is_some() => {
+                quote!(let #name = &mut *#given;)
+            }
+            _ => quote!(let #name = ::core::clone::Clone::clone(&#given);),
+        }
+    };
+    let lent = function.arguments.iter().filter(|it| it.is_named_in(&named)).map(lend);
+    let clones = clone_pattern_bindings(function, &named);
+    quote!({ #(#lent)* #clones ::core::convert::Into::into(#shape.ask(#value, #question)) })
+}
+
+/// A name for `self`, which can be neither rebound nor cloned under its own.
+fn renamed_receiver(function: &Function) -> Option<Ident> {
+    Some(Ident::new("dogpile_self", function.item.sig.receiver()?.self_token.span))
 }
 
 /// The body alone, as a future.

@@ -7,6 +7,7 @@ mod companions;
 mod instrument;
 mod load;
 mod signature;
+mod start;
 
 pub(crate) use companions::placeholders;
 pub(crate) use instrument::name_arguments;
@@ -35,7 +36,7 @@ pub(crate) fn cached(function: &Function) -> TokenStream {
     let (private, call) = (private(function), hidden("call"));
     let go_on = if function.options.background { quote!(spawn) } else { quote!(run) };
     let (prepare, run) = if function.companions().is_some() {
-        let start = companions::deferred_start(function);
+        let start = start::deferred(function);
         (quote!(), quote!(#private::#go_on(#start)))
     } else {
         let body = load::body(function);

@@ -212,3 +212,52 @@ async fn it_works_under_async_trait() {
     })
     .await;
 }
+
+#[async_trait::async_trait]
+trait Provided: Sync {
+    async fn tenant(&self) -> u64;
+
+    #[cache_on_arguments(skip(self), companions = true)]
+    async fn with_companions(&self, name: &str) -> u64 {
+        name.len() as u64 + unique()
+    }
+
+    #[cache_on_arguments(key = (id, self.tenant().await), tags = [self.tenant().await])]
+    async fn awaits_its_key(&self, id: u8) -> u64 { u64::from(id) + unique()
+    }
+}
+
+#[async_trait::async_trait]
+impl Provided for Repo {
+    async fn tenant(&self) -> u64 {
+        self.tenant
+    }
+}
+
+#[tokio::test]
+async fn a_boxed_default_method_may_have_companions_and_await_in_its_options() {
+    isolated(async {
+        let (one, two) = (Repo { tenant: 1 }, Repo { tenant: 2 });
+        assert_eq!(Some(one.with_companions("a").await), two.with_companions_peek("a").await);
+        assert_eq!(one.awaits_its_key(1).await, one.awaits_its_key(1).await);
+        assert_ne!(one.awaits_its_key(1).await, two.awaits_its_key(1).await);
+    })
+    .await;
+}
+
+impl Repo {
+    #[cache_on_arguments(ttl_from = move |_| secs(self.tenant * name.into_bytes().len() as u64))]
+    async fn _named(&mut self, name: String) -> u8 {
+        0
+    }
+}
+
+#[tokio::test]
+async fn ttl_from_may_take_the_arguments_that_it_names() {
+    let ((host, clock), mut repo) = (on_manual_clock(dogpile::Config::new()), Repo { tenant: 2 });
+    host.scope(repo._named_save_to_cache(7, "abc".into())).await.unwrap();
+    for (time, expected) in [(5, 7), (1, 0)] {
+        clock.advance(secs(time));
+        assert_eq!(host.scope(repo._named("abc".into())).await, expected);
+    }
+}

@@ -220,6 +220,20 @@ async fn it_works_beside_instrument_in_either_order() {
         unique() + u64::from(n)
     }
 
+    #[cache_on_arguments]
+    #[tracing::instrument]
+    fn boxed((a, b): (u8, u8)) -> std::pin::Pin<Box<dyn Future<Output = u8> + Send>> {
+        Box::pin(async move { a + b })
+    }
+
+    #[cache_on_arguments(skip(not_sync))]
+    #[tracing::instrument]
+    async fn unshared((n, not_sync): (u8, RefCell<u8>)) -> u8 {
+        n + not_sync.into_inner()
+    }
+
+    let both = isolated(async { (boxed((1, 2)).await, unshared((3, 4.into())).await) });
+    assert_eq!(tokio::spawn(both).await.unwrap(), (3, 7));
     isolated(async {
         assert_eq!(Some(outside(1).await), outside::peek(1).await);
         assert_eq!(Some(inside(1).await), inside::peek(1).await);

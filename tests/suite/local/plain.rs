@@ -99,6 +99,19 @@ fn it_may_be_recursive_generic_a_method_or_a_traits() {
     futures_util::FutureExt::now_or_never(test).unwrap();
 }
 
+#[test]
+fn its_value_may_be_a_function_of_references() {
+    #[cache_on_arguments(local, region = host, skip(host))]
+    fn matcher(host: &Region, word: &str) -> std::sync::Arc<dyn Fn(&str) -> bool + Send + Sync> {
+        let word = word.to_owned();
+        std::sync::Arc::new(move |text| text.contains(&word))
+    }
+
+    let host = region(Config::new());
+    assert_eq!(["tea", "milk"].map(|text| matcher(&host, "ea")(text)), [true, false]);
+    assert_eq!(host.stats().loads, 1);
+}
+
 #[tokio::test]
 async fn a_disabled_or_closed_region_runs_it_uncached() {
     let (disabled, closed) = (region(Config::new().disabled(true)), region(Config::new()));
