@@ -8,6 +8,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use super::{Prepared, Started};
+use crate::flow::{Loaded, Run};
 
 /// A function that takes the arguments in the tuple `A`, and then whether a local hit will do.
 pub trait Start<A> {
@@ -47,9 +48,7 @@ pub fn once<F: FnOnce(bool) -> O, O>(start: F) -> F {
 /// It holds `S` until it is polled, and then goes on as a future `N` of an `O`.
 ///
 /// It has no bounds, which would be proved several times for each companion.
-pub struct Later<S, N, O, Body = ()> {
-    /// The proof that this is `Send` comes to a function's body here, by the shortest way.
-    _body: PhantomData<Body>,
+pub struct Later<S, N, O> {
     state: State<S, N>,
     poll: fn(&mut State<S, N>, &mut Context<'_>) -> Poll<O>,
 }
@@ -57,6 +56,13 @@ pub struct Later<S, N, O, Body = ()> {
 pub(super) struct State<S, N> {
     waiting: Option<S>,
     running: Option<N>,
+}
+
+impl<S, N> State<S, N> {
+    #[inline]
+    fn new(waiting: S) -> Self {
+        Self { waiting: Some(waiting), running: None }
+    }
 }
 
 impl<S, N: Future + Unpin> State<S, N> {
@@ -67,10 +73,11 @@ impl<S, N: Future + Unpin> State<S, N> {
         context: &mut Context<'_>,
         begin: impl FnOnce(S) -> Result<N, N::Output>,
     ) -> Poll<N::Output> {
-        match self.waiting.take().map(begin) {
-            Some(Ok(next)) => self.running = Some(next),
-            Some(Err(result)) => return Poll::Ready(result),
-            None => {}
+        if let Some(waiting) = self.waiting.take() {
+            match begin(waiting) {
+                Ok(next) => self.running = Some(next),
+                Err(result) => return Poll::Ready(result),
+            }
         }
         match &mut self.running {
             Some(next) => Pin::new(next).poll(context),
@@ -79,22 +86,56 @@ impl<S, N: Future + Unpin> State<S, N> {
     }
 }
 
-impl<S, N, O, Body> Later<S, N, O, Body> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+impl<S, N, O> Later<S, N, O> {
     pub(super) fn new(waiting: S, poll: fn(&mut State<S, N>, &mut Context<'_>) -> Poll<O>) -> Self {
-        Self { _body: PhantomData, state: State { waiting: Some(waiting), running: None }, poll }
+        Self { state: State::new(waiting), poll }
     }
 }
 
-impl<S, N, O, Body> Unpin for Later<S, N, O, Body> {}
+impl<S, N, O> Unpin for Later<S, N, O> {}
 
-impl<S, N, O, Body> Future for Later<S, N, O, Body> {
+impl<S, N, O> Future for Later<S, N, O> {
     type Output = O;
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<O> {
         let Self { state, poll, .. } = self.get_mut();
         poll(state, context)
+    }
+}
+
+/// A call of the function itself. Unlike a [`Later`] it can be inlined, which a hit needs.
+pub struct Calling<A, F, R, B> {
+    /// The proof that this is `Send` comes to the body here, by the shortest way.
+    _body: PhantomData<B>,
+    state: State<(A, F), Run<R, B>>,
+}
+
+impl<A, F, R, B> Calling<A, F, R, B> {
+    #[inline]
+    pub(super) fn new(arguments: A, start: F) -> Self {
+        Self { _body: PhantomData, state: State::new((arguments, start)) }
+    }
+}
+
+impl<A, F, R, B> Unpin for Calling<A, F, R, B> {}
+
+impl<A, F, R, B> Future for Calling<A, F, R, B>
+where
+    F: Start<A, Output = Started<R, B>>,
+    B: Future<Output: Loaded<R>>,
+{
+    type Output = R;
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<R> {
+        self.get_mut().state.poll(
+            context,
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |(arguments, start)| match start.start(arguments, true) {
+                Started::Hit(result) => Err(result),
+                Started::Missed(prepared, body) => Ok(prepared.run(body)),
+            },
+        )
     }
 }
 

@@ -17,7 +17,7 @@ use std::pin::Pin;
 pub use bounds::*;
 pub use boxer::*;
 pub use companions::*;
-pub use later::{Later, Start, once};
+pub use later::{Calling, Later, Start, once};
 pub use returns::*;
 pub use shape::*;
 pub use site::{Owner, Site};
@@ -25,7 +25,7 @@ pub use target::{Missed, Target};
 
 use crate::erased::Opaque;
 use crate::error::Error;
-use crate::flow::{self, Call, Form, Loaded, Run, Task};
+use crate::flow::{self, Call, Form, Run, Task};
 use crate::region::keep_scope;
 
 /// How far a call gets without waiting.
@@ -81,30 +81,15 @@ impl<R> Prepared<R> {
 }
 
 /// A whole call: a local hit, or else [`Prepared::run`].
-#[cfg_attr(not(debug_assertions), inline(always))]
-pub fn run<A, F, R, B>(arguments: A, start: F) -> Later<(A, F), Run<R, B>, R, B>
+#[inline]
+pub fn run<A, F, R, B>(arguments: A, start: F) -> Calling<A, F, R, B>
 where
     F: Start<A, Output = Started<R, B>>,
-    B: Future<Output: Loaded<R>>,
 {
-    Later::new(
-        (arguments, start),
-        #[cfg_attr(not(debug_assertions), inline(always))]
-        |state, context| {
-            state.poll(
-                context,
-                #[cfg_attr(not(debug_assertions), inline(always))]
-                |(arguments, start)| match start.start(arguments, true) {
-                    Started::Hit(result) => Err(result),
-                    Started::Missed(prepared, body) => Ok(prepared.run(body)),
-                },
-            )
-        },
-    )
+    Calling::new(arguments, start)
 }
 
 /// A whole call: a local hit, or else [`Prepared::spawn`].
-#[cfg_attr(not(debug_assertions), inline(always))]
 pub fn spawn<A, F, R, B>(
     arguments: A,
     start: F,

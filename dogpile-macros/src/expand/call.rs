@@ -12,7 +12,7 @@ use crate::syntax::{TypeFacts, borrowed, hidden, is_static, mentions};
 /// Statements that return on a local hit, and else define `shape` and `call`.
 pub(super) fn prepare(function: &Function) -> TokenStream {
     let [shape, call, region, result, may_hit] =
-        ["shape", "call", "region", "result", "may_hit"].map(hidden);
+        ["shape", "call", "region", "result", "dogpile_may_hit"].map(hidden);
     let (krate, private) = (function.krate(), private(function));
     let (define_shape, site, key) = (shape_of(function), site(function), key_of(function));
     let (borrow_patterns, define_region) = (borrow_patterns(function), region_of(function));

@@ -26,7 +26,7 @@ pub(super) fn define(
     signature: &Signature,
     attrs: Option<&TokenStream>,
 ) -> TokenStream {
-    let [call, may_hit] = ["call", "may_hit"].map(hidden);
+    let [call, may_hit] = ["call", "dogpile_may_hit"].map(hidden);
     let (private, name, output) = (private(function), name(function), &function.output);
     let body = if function.options.background {
         quote!(::core::ops::FnOnce() -> #private::Task<#output>)
@@ -68,7 +68,7 @@ pub(super) fn call(function: &Function, may_hit: &impl ToTokens) -> TokenStream 
 /// `(a, b), f::start`, for the core to call later.
 pub(super) fn deferred(function: &Function) -> TokenStream {
     if function.arguments.len() > MAX_ARGUMENTS_IN_A_TUPLE {
-        let may_hit = hidden("may_hit");
+        let may_hit = hidden("dogpile_may_hit");
         let start = call(function, &may_hit);
         let private = private(function);
         return quote!((), #private::once(move |#may_hit| #start));

@@ -223,7 +223,8 @@ trait Provided: Sync {
     }
 
     #[cache_on_arguments(key = (id, self.tenant().await), tags = [self.tenant().await])]
-    async fn awaits_its_key(&self, id: u8) -> u64 { u64::from(id) + unique()
+    async fn awaits_its_key(&self, id: u8) -> u64 {
+        u64::from(id) + unique()
     }
 }
 
