@@ -269,7 +269,7 @@ pub(crate) async fn item(context: &Context, n: u8) -> Loaded {
 pub(crate) async fn page(context: &Context, n: u8) -> Loaded {
     let running = context.begin_source(Target::Page(n));
     let nested = Context { asked: context.world.now(), origin: Origin::Load, ..context.clone() };
-    if running.source % 2 == 0 {
+    if running.source.is_multiple_of(2) {
         nested.begin_read(Target::Plain(n)).returned(&plain(&nested, n));
     }
     let reading = nested.begin_read(Target::Item(n));

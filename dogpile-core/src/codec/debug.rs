@@ -164,9 +164,9 @@ mod tests {
 
     #[test]
     fn a_cycle_is_cut_off() {
-        fn endless(value: &AnyValue, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.debug_tuple("Node").field(&fmt::from_fn(|f| endless(value, f))).finish()
+        fn endless(f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.debug_tuple("Node").field(&fmt::from_fn(endless)).finish()
         }
-        assert!(print(endless, &AnyValue::new(()), usize::MAX, 8).is_none());
+        assert!(print(|_, f| endless(f), &AnyValue::new(()), usize::MAX, 8).is_none());
     }
 }

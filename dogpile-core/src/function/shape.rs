@@ -104,7 +104,7 @@ impl<R, T: Cacheable, K: Kind<R, T>> Shape<R, T, K> {
         arguments: impl Arguments,
         _: C,
         witnesses: Witnesses,
-    ) -> Result<R, Missed<'a, R>> {
+    ) -> Result<R, Box<Missed<'a, R>>> {
         match if may_hit && target.is_usable() { hit(target, &arguments) } else { None } {
             Some(value) => Ok(K::ok(value)),
             None => Err(Self::miss::<C>(target, &arguments, witnesses)),
@@ -116,19 +116,19 @@ impl<R, T: Cacheable, K: Kind<R, T>> Shape<R, T, K> {
         target: Target<'a>,
         arguments: &impl Arguments,
         (equals, debug): Witnesses,
-    ) -> Missed<'a, R> {
+    ) -> Box<Missed<'a, R>> {
         let coder = if target.site.lossy {
             C::coder().lossy()
         } else {
             C::coder().judged_by(equals, debug)
         };
-        Missed {
+        Box::new(Missed {
             target,
             addressed: target.address(Cache::of::<T>, &both_ways(arguments)),
             coder,
             form: Form::of::<T, K>(),
             bounds: Default::default(),
-        }
+        })
     }
 }
 

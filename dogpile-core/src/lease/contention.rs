@@ -56,3 +56,20 @@ impl Contention {
         if self.has_waited_enough() { Duration::ZERO } else { pause }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn another_backends_lease_is_no_sign_of_a_load_that_ended() {
+        for (backends, has_waited_enough) in [([true; 3], true), ([true, false, false], false)] {
+            let mut contention = Contention::default();
+            for (fence, is_primary) in (0..).zip(backends) {
+                contention.on(is_primary);
+                contention.held(Some(Token(fence)), 0);
+            }
+            assert_eq!(contention.has_waited_enough(), has_waited_enough);
+        }
+    }
+}

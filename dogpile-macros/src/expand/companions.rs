@@ -125,7 +125,7 @@ fn holder(function: &Function, attrs: &TokenStream, bodies: Bodies) -> Option<To
         #[doc = #doc]
         #attrs
         #unused
-        #[allow(dead_code, clippy::extra_unused_type_parameters, clippy::missing_errors_doc, clippy::missing_panics_doc, clippy::unused_async, clippy::doc_markdown)]
+        #[allow(dead_code, clippy::extra_unused_type_parameters, clippy::missing_errors_doc, clippy::missing_panics_doc, clippy::must_use_candidate, clippy::unused_async, clippy::doc_markdown)]
         #vis #signature #body
     })
 }
