@@ -74,7 +74,7 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
         return None;
     }
     let has_entries = facts.plan.settings.has_entries(load.target);
-    if !(has_entries || is_running || local::is_still_kept(facts, (value, earlier), load.began)) {
+    if !(has_entries || is_running || local::is_still_kept(facts, (value, earlier), load)) {
         return None;
     }
     if own.is_cut_off(load.asked, load.began) {
@@ -118,7 +118,7 @@ fn has_its_rider(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &S
     });
     load.carrier == Some(earlier.carrier.unwrap_or(value))
         && history.same_region(earlier.operation, load.operation)
-        && local::is_still_kept(facts, (value, earlier), load.began)
+        && local::is_still_kept(facts, (value, earlier), load)
         && earlier.ending == Ending::Value
         && operation.end.max(earlier.ended) < load.asked
         && !is_replaced
@@ -225,6 +225,6 @@ fn has_copy(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source
         || region.notices.iter().any(|notice| is_about(notice, read.start))
         || region.primary_leases.iter().any(|lease| is_about(lease, load.asked))
         || (earlier.stored == At::NEVER && took_outdated_value(facts, earlier));
-    let is_kept = local::is_still_kept(facts, (value, earlier), load.began);
+    let is_kept = local::is_still_kept(facts, (value, earlier), load);
     is_kept && is_only_source && !may_have_lost_it
 }

@@ -21,11 +21,15 @@ pub(super) fn has_been_idle(facts: &Facts<'_>, read: &Read, source: &Source) -> 
     source.target.is_local() && read.start.ms > last_use().ms + facts.plan.settings.idle
 }
 
-/// Whether the source's region had room for its value, and has used it often enough to have it at `at`.
-pub(super) fn is_still_kept(facts: &Facts<'_>, (value, source): (usize, &Source), at: At) -> bool {
-    let (settings, region) = (facts.plan.settings, facts.history.region_of(source.operation));
-    let uses =
-        reads_of(facts, source).filter(|it| it.answer == Answer::Value(value) && it.end < at);
+/// Whether the load's region had room for the source's value, and has used it often enough to keep it.
+pub(super) fn is_still_kept(
+    facts: &Facts<'_>,
+    (value, source): (usize, &Source),
+    load: &Source,
+) -> bool {
+    let (settings, region, at) =
+        (facts.plan.settings, facts.history.region_of(load.operation), load.began);
+    let uses = reads_of(facts, load).filter(|it| it.answer == Answer::Value(value) && it.end < at);
     let is_in_use =
         || at.ms < uses.map(|it| it.start).fold(source.ended, At::max).ms + settings.idle;
     has_room(facts, region)
@@ -45,7 +49,7 @@ pub(super) fn spares_plain_load(
     facts.history.same_region(earlier.operation, load.operation)
         && earlier.ending == Ending::Value
         && load.began.ms < earlier.ended.ms + facts.plan.settings.surely_fresh(load.target)
-        && is_still_kept(facts, (value, earlier), load.began)
+        && is_still_kept(facts, (value, earlier), load)
         && !facts.is_disturbed(earlier, load.began)
         // A later load's value is judged by itself.
         && !facts.sources(load.target).iter().any(|(_, it)| {

@@ -134,3 +134,39 @@ fn a_thread_that_is_ending_runs_it_uncached() {
     });
     assert_eq!(results.recv_timeout(PATIENCE), Ok(2));
 }
+
+#[test]
+fn threads_that_race_over_cold_keys_load_each_once() {
+    #[cache_on_arguments(local, region = host, key = key, ttl = HOUR)]
+    fn same(host: &Region, key: u64) -> u64 {
+        key
+    }
+
+    let host = region(Config::new());
+    scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| (0..20_000).for_each(|key| assert_eq!(same(&host, key), key)));
+        }
+    });
+    assert_eq!(host.stats().loads, 20_000);
+}
+
+#[test]
+fn a_value_is_never_missing_while_it_is_expired_or_refreshed() {
+    let (host, is_over) = (&region(Config::new()), &AtomicBool::new(false));
+    run(host, HOUR, || 1);
+    scope(|scope| {
+        for _ in 0..2 {
+            scope.spawn(|| {
+                while !is_over.load(SeqCst) {
+                    assert_eq!(run::peek(host, HOUR, || 0), Some(1));
+                }
+            });
+        }
+        for _ in 0..2000 {
+            (0..20).for_each(|_| run::expire(host, HOUR, || 0).unwrap());
+            run::refresh(host, HOUR, || 1);
+        }
+        is_over.store(true, SeqCst);
+    });
+}
