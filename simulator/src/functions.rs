@@ -118,6 +118,14 @@ pub(crate) struct Running<'a> {
 impl Drop for Running<'_> {
     fn drop(&mut self) {
         self.world.record(|history, now| {
+            let Source { target, began, .. } = history.sources[self.source];
+            // A stuck load shares its fence with those after it, and its commit destroys that.
+            let has_lost_its_fence = history.sources[..self.source].iter().any(|it| {
+                it.target == target
+                    && it.origin == Origin::Load
+                    && it.ending == Ending::Value
+                    && began < it.ended
+            });
             let source = &mut history.sources[self.source];
             (source.ended, source.ending) = (now, self.ending);
             // The default backend cannot be watched. It takes no time, and refuses little.
@@ -130,6 +138,7 @@ impl Drop for Running<'_> {
                 && self.ending == Ending::Value
                 && !matches!(history.operations[source.operation].action, Action::Add(_))
                 && !history.changes.iter().any(overtakes)
+                && !(has_lost_its_fence && self.world.settings.has_entries(target))
             {
                 source.stored = now;
             }

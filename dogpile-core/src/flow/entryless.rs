@@ -62,21 +62,24 @@ pub(super) fn commit(
     committed.map(|began| Observed { began, ..observed })
 }
 
-/// Reads the key's copy unless it has changed. A commit outdates the old copy a moment before the
-/// new one is there, and that must not pass for a miss.
+/// Reads the key's copy unless it has changed. It can seem so for a moment, while a fence spares it or
+/// a commit replaces it, and that must not pass for a miss.
 pub(super) fn with_copy<R>(
     call: &Call,
     read: impl Fn(&LocalCopy, &Lent<'_>) -> Option<R>,
 ) -> Option<R> {
     let mut outdated = None;
     loop {
-        let answer = call.with_copy(|copy, value| match copy.validity(call.engine.changes()) {
-            Validity::Changed => Some(Err(copy.revision)),
-            Validity::Current | Validity::Unconfirmed => Some(Ok(read(copy, value))),
+        let answer = call.with_copy(|copy, value| {
+            let observed = copy.observed.get();
+            Some(match call.engine.changes().validity(&copy.watches, observed) {
+                Validity::Changed => Err((copy.revision, observed.began)),
+                Validity::Current | Validity::Unconfirmed => Ok(read(copy, value)),
+            })
         })?;
         match answer {
             Ok(answer) => return answer,
-            Err(revision) if outdated.replace(revision) == Some(revision) => return None,
+            Err(seen) if outdated.replace(seen) == Some(seen) => return None,
             Err(_) => call.tier().wait_for_commits(),
         }
     }

@@ -113,14 +113,7 @@ impl LocalCopy {
     }
 
     pub(crate) fn validity(&self, changes: &Changes) -> Validity {
-        loop {
-            let observed = self.observed.get();
-            let validity = changes.validity(&self.watches, observed);
-            // The change may be a fence that has spared this copy just now.
-            if validity != Validity::Changed || self.observed.get().began == observed.began {
-                return validity;
-            }
-        }
+        changes.validity(&self.watches, self.observed.get())
     }
 
     /// Fresh and current. Remembers the answer until something changes, to keep a hit short.
