@@ -25,7 +25,8 @@
 //! With `ttl = 5` an entry is fresh for 5 to 10 seconds, because of jitter. It may then be served
 //! stale for as long again, while one caller refreshes it.
 //!
-//! - [`cache_on_arguments`] is the attribute, with all its options.
+//! - [`cache_on_arguments`] is the attribute, with all its options. With `local` it also caches
+//!   values that cannot be serialized, and functions that are not async.
 //! - A [`Region`] is a part of the cache: direct calls, batches, counters, group invalidation.
 //! - [`Config`] sets a region up in code, and [`Settings`] from a file or the environment.
 //!

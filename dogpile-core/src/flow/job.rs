@@ -1,7 +1,7 @@
 //! Running a load, in the caller's task or in one of its own.
 //!
-//! [`Run`] is all that is compiled for each cached function. It is written by hand, since an
-//! `async fn` would cost each of them compile time, and a few of the compiler's 128 levels.
+//! [`Run`] is compiled once for each cached function. It is written by hand, since an `async fn`
+//! would cost each of them compile time, and a few of the compiler's 128 levels.
 
 use std::pin::Pin;
 use std::sync::Arc;

@@ -1,7 +1,7 @@
 //! Futures that start a call when they are first polled, as an `async fn` would.
 //!
-//! Generated code hands over its arguments and the function that starts the call. That takes a
-//! fifth of the time to check that an `async fn` takes, and half that of a closure.
+//! Generated code hands over its arguments and the function that starts the call. That is
+//! much quicker to compile than an `async fn`, or even a closure.
 
 use std::marker::PhantomData;
 use std::pin::Pin;

@@ -82,12 +82,12 @@ impl LocalCopy {
         }
     }
 
-    /// As long as it is in use.
+    /// Its deadlines, leaving `idle` aside.
     pub(crate) fn life(&self) -> Life {
         if self.is_expired.load(SeqCst) { self.life.expired() } else { self.life }
     }
 
-    /// Unless it is used before then.
+    /// Its end, which a use may put off.
     pub(crate) fn gone_at(&self) -> Tick {
         self.life().gone_at.min(self.idle.as_ref().map_or(Tick::NEVER, |idle| idle.until()))
     }

@@ -248,9 +248,7 @@ fn saved_type(function: &Function, generics: &mut Generics) -> TokenStream {
 fn invalidate_all(function: &Function, done: &TokenStream) -> Companion {
     let (private, region) = (private(function), hidden("region"));
     let (all, inputs) = signature::declared(function);
-    let (receiver, mut borrows) = (TokenStream::new(), TokenStream::new());
-    let mut signature =
-        Signature { generics: Generics::default(), inputs: receiver.clone(), receiver };
+    let (mut signature, mut borrows) = (Signature::default(), TokenStream::new());
     for (input, argument) in inputs.iter().zip(&function.arguments) {
         let name: &Ident = &argument.name;
         if matches!(argument.kind, Kind::Receiver) {

@@ -8,7 +8,7 @@ use syn::{FnArg, Generics, Lifetime, parse_quote};
 use crate::function::Function;
 
 /// As tokens, which are far cheaper to repeat than a syntax tree.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Signature {
     pub(super) generics: Generics,
     /// With its comma.
