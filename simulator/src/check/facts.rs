@@ -121,6 +121,12 @@ impl<'a> Facts<'a> {
         })
     }
 
+    /// Whether the source's stamps may not have been made to last as long as its entry does.
+    pub(super) fn is_half_committed(&self, source: &Source) -> bool {
+        let mut failures = self.history.region_of(source.operation).failures.iter();
+        failures.any(|it| source.ended < it.at && it.at.ms <= source.stored.ms + TIMEOUT)
+    }
+
     /// Whether the operation's caller had stopped polling it at some point before `at`.
     pub(super) fn was_unpolled(&self, operation: usize, at: At) -> bool {
         self.history.operations[operation].unpolled.is_some_and(|(since, _)| since < at)

@@ -89,11 +89,7 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
         };
         *other != value && earlier.asked < late && ended < load.began
     });
-    // Its stamps may not have been made to last as long as it does.
-    let half_committed = its
-        .failures
-        .iter()
-        .any(|it| earlier.ended < it.at && it.at.ms <= earlier.stored.ms + TIMEOUT);
+    let half_committed = facts.is_half_committed(earlier);
     let is_stored = earlier.stored < load.asked && !half_committed;
     let may_not_store = half_committed
         || its.is_cut_off(earlier.asked, load.began)

@@ -115,6 +115,7 @@ fn queued(facts: &Facts<'_>, read: &Read) -> bool {
         && sources.iter().any(|(_, source)| {
             let is_soft = |effect, sent| effect == Effect::Expires && sent && settings.stale;
             source.stored < read.start
+                && !facts.is_half_committed(source)
                 && read.start.ms + AT_ONCE < source.began.ms + settings.lifetime(read.target)
                 && facts.disturbances(source, read.end).all(|it| is_soft(it.effect, it.sent))
                 && !sources.iter().any(|(_, it)| it.ending == Ending::Absent && it.began < read.end)
