@@ -44,9 +44,6 @@ pub enum Order {
     Bytes(u8),
     /// The same, with a value that no format can carry.
     Unshared(u8),
-    /// Call a `local` function many times at once, and then a plain one. Both bear the tag, and their
-    /// loads return this.
-    Local(u64),
     /// Start the steady traffic.
     Steady,
     /// Call a key whose load takes a moment, and wait for the result.

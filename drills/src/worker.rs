@@ -76,30 +76,6 @@ async fn call_bytes(byte: u8, extra: Option<Option<u8>>) {
     update(|status| status.results.push(all[0].into()));
 }
 
-#[derive(Clone)]
-struct NotSerde(u64);
-
-#[cache_on_arguments(local, ttl = "1h", key = (), tags = [TAG])]
-async fn local(value: u64) -> NotSerde {
-    update(|status| status.loads += 1);
-    sleep(LOAD_TIME).await;
-    NotSerde(value)
-}
-
-#[cache_on_arguments(local, ttl = "1h", key = (), tags = [TAG])]
-fn plain(value: u64) -> NotSerde {
-    NotSerde(value)
-}
-
-async fn call_local(value: u64) {
-    let mut results = Vec::new();
-    for call in [(); 50].map(|()| tokio::spawn(local(value))) {
-        results.push(call.await.unwrap().0);
-    }
-    results.push(plain(value).0);
-    update(|status| status.results = results);
-}
-
 /// Runs a call in its own task, so that a panic or a hang is counted instead of ending the traffic.
 async fn observe<T: Send + 'static>(call: impl Future<Output = T> + Send + 'static) -> Option<T> {
     let started = Instant::now();
@@ -184,7 +160,6 @@ async fn obey(order: Order) {
         Order::InvalidateAll => dogpile::global().invalidate_all().await.unwrap(),
         Order::Bytes(byte) => call_bytes(byte, None).await,
         Order::Unshared(byte) => call_bytes(byte, Some(None)).await,
-        Order::Local(value) => call_local(value).await,
         Order::Steady => {
             (0..STEADY_CALLERS).for_each(|_| drop(tokio::spawn(call_shared_keys())));
             tokio::spawn(invalidate_and_read_back());

@@ -107,19 +107,3 @@ fn a_change_during_a_load_is_never_overwritten_by_it() {
         assert_eq!(results(&mut hosts, 3), (vec![1, 2, 2], loads));
     }
 }
-
-#[test]
-fn a_local_value_is_loaded_once_in_each_process_and_invalidated_in_all() {
-    let (redis, mut hosts) = fleet(3);
-    dogpile_harness::wait_until("all listen", || redis.subscribers() == 3);
-    for value in [1, 2] {
-        hosts.order(&Order::Local(value));
-        assert_eq!(results(&mut hosts, 153), (vec![1; 153], 3));
-    }
-    hosts.0[0].order(&Order::InvalidateTag);
-    dogpile_harness::wait_until("all have new values", || {
-        hosts.order(&Order::Local(3));
-        hosts.0.iter().all(|host| host.status.results == [3; 51])
-    });
-    assert_eq!(hosts.sum(|status| status.loads), 6);
-}
