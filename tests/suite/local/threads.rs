@@ -3,10 +3,11 @@
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::mpsc::{Sender, channel};
-use std::thread::{scope, yield_now};
-use std::time::{Duration, Instant};
+use std::thread::scope;
+use std::time::Duration;
 
 use dogpile::{Config, Region, cache_on_arguments};
+use dogpile_harness::wait_until;
 
 use crate::support::*;
 
@@ -15,19 +16,29 @@ fn run(host: &Region, wait: Duration, body: impl FnOnce() -> u64) -> u64 {
     body()
 }
 
-fn until(holds: impl Fn() -> bool) {
-    let began = Instant::now();
-    while !holds() {
-        assert!(began.elapsed() < PATIENCE);
-        yield_now();
-    }
+/// Runs `write` while `readers` threads repeat `read`.
+fn race(readers: usize, read: impl Fn() + Sync, write: impl FnOnce() + Send) {
+    let is_over = AtomicBool::new(false);
+    scope(|scope| {
+        for _ in 0..readers {
+            scope.spawn(|| {
+                while !is_over.load(SeqCst) {
+                    read();
+                }
+            });
+        }
+        // On its own thread, so that the readers stop even if it panics.
+        let written = scope.spawn(write).join();
+        is_over.store(true, SeqCst);
+        written.unwrap();
+    });
 }
 
 #[test]
 fn threads_share_one_load() {
     let host = region(Config::new());
     let load = || {
-        until(|| host.stats().waits == 15);
+        wait_until("the others wait", || host.stats().waits == 15);
         7
     };
     let results = scope(|scope| {
@@ -42,11 +53,11 @@ fn a_waiter_takes_over_from_a_load_that_panics() {
     scope(|scope| {
         let first = scope.spawn(|| {
             run(&host, HOUR, || {
-                until(|| host.stats().waits == 1);
+                wait_until("the second call waits", || host.stats().waits == 1);
                 std::panic::resume_unwind(Box::new(()))
             })
         });
-        until(|| host.stats().loads == 1);
+        wait_until("the first call loads", || host.stats().loads == 1);
         assert_eq!(run(&host, HOUR, || 2), 2);
         assert!(first.join().is_err());
     });
@@ -62,7 +73,7 @@ async fn a_waiter_gets_past_a_load_that_hangs_even_in_a_task_with_no_budget_left
         scope.spawn(move || {
             run(host, ms(50), || u64::from(released.recv_timeout(PATIENCE).is_ok()))
         });
-        until(|| host.stats().loads == 1);
+        wait_until("the first call loads", || host.stats().loads == 1);
         assert_eq!(run(host, ms(50), || 2), 2);
         release.send(()).unwrap();
     });
@@ -72,18 +83,13 @@ async fn a_waiter_gets_past_a_load_that_hangs_even_in_a_task_with_no_budget_left
 #[test]
 fn no_reader_sees_a_value_from_before_a_change() {
     let host = &region(Config::new());
-    let (origin, least, is_over) =
-        (&AtomicU64::new(0), &AtomicU64::new(0), &AtomicBool::new(false));
+    let (origin, least) = (&AtomicU64::new(0), &AtomicU64::new(0));
     let load = || origin.load(SeqCst);
-    scope(|scope| {
-        for _ in 0..3 {
-            scope.spawn(move || {
-                while !is_over.load(SeqCst) {
-                    let least = least.load(SeqCst);
-                    assert!(run(host, HOUR, load) >= least);
-                }
-            });
-        }
+    let read = || {
+        let least = least.load(SeqCst);
+        assert!(run(host, HOUR, load) >= least);
+    };
+    race(3, read, || {
         for round in 1..=30_000 {
             origin.store(round, SeqCst);
             match round % 4 {
@@ -94,24 +100,16 @@ fn no_reader_sees_a_value_from_before_a_change() {
             }
             least.store(round, SeqCst);
         }
-        is_over.store(true, SeqCst);
     });
 }
 
 #[test]
 fn readers_of_a_hot_key_load_nothing_over_a_saved_value() {
-    let (host, is_over) = (&region(Config::new()), &AtomicBool::new(false));
+    let host = &region(Config::new());
     run(host, HOUR, || 1);
-    scope(|scope| {
-        for _ in 0..3 {
-            scope.spawn(|| {
-                while !is_over.load(SeqCst) {
-                    run(host, HOUR, || 0);
-                }
-            });
-        }
+    let read = || _ = run(host, HOUR, || 0);
+    race(3, read, || {
         (1..=30_000).for_each(|value| run::save_to_cache(value, host, HOUR, || 0).unwrap());
-        is_over.store(true, SeqCst);
     });
     assert_eq!((run(host, HOUR, || 0), host.stats().loads), (30_000, 1));
 }
@@ -153,20 +151,13 @@ fn threads_that_race_over_cold_keys_load_each_once() {
 
 #[test]
 fn a_value_is_never_missing_while_it_is_expired_or_refreshed() {
-    let (host, is_over) = (&region(Config::new()), &AtomicBool::new(false));
+    let host = &region(Config::new());
     run(host, HOUR, || 1);
-    scope(|scope| {
-        for _ in 0..2 {
-            scope.spawn(|| {
-                while !is_over.load(SeqCst) {
-                    assert_eq!(run::peek(host, HOUR, || 0), Some(1));
-                }
-            });
-        }
+    let read = || assert_eq!(run::peek(host, HOUR, || 0), Some(1));
+    race(2, read, || {
         for _ in 0..2000 {
             (0..20).for_each(|_| run::expire(host, HOUR, || 0).unwrap());
             run::refresh(host, HOUR, || 1);
         }
-        is_over.store(true, SeqCst);
     });
 }
