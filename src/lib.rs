@@ -48,9 +48,9 @@ pub mod __private {
 }
 #[doc(inline)]
 pub use dogpile_core::{
-    BoxError, BreakerState, Codec, Config, Error, ErrorKind, Format, Json, ManualClock,
-    MemoryBackend, MemoryConfig, MessagePack, Options, Region, Stats, backend, backend::Backend,
-    global,
+    BoxError, BreakerState, Codec, Config, Error, ErrorKind, Format, Json, LoadFailed, ManualClock,
+    MemoryBackend, MemoryConfig, MessagePack, Options, Region, SharingErrors, Stats, backend,
+    backend::Backend, depends_on, global,
 };
 #[doc = include_str!("../docs/attribute.md")]
 #[doc(inline)]

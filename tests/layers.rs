@@ -13,6 +13,7 @@ const CORE: &[&[&str]] = &[
     &["backend"],
     &["config", "host", "memory"],
     &["failover", "lease", "local", "singleflight"],
+    &["permits"],
     &["engine"],
     &["flow"],
     &["region"],

@@ -70,8 +70,11 @@ impl Revision {
 }
 
 /// What [`Change::Expire`](crate::backend::Change::Expire) makes of stored bytes. `None` if they
-/// are not an entry of this format, and should be removed instead.
+/// should be removed instead: they are no entry of this format, nor a stamp with expiries left.
 pub fn expired(stored: &[u8]) -> Option<Bytes> {
+    if let Some(stamp) = Token::parse(stored) {
+        return Some(stamp.expired()?.to_string().into());
+    }
     (stored.len() >= HEADER_LEN && stored.starts_with(&MAGIC)).then(|| {
         let mut bytes = stored.to_vec();
         bytes[EXPIRED_AT] = 1;
@@ -164,6 +167,7 @@ impl Draft<'_> {
             encoding: value.encoding,
             tags: tags.len(),
             stamps: stamps.len(),
+            is_group_expired: false,
         }
     }
 }
@@ -187,6 +191,8 @@ pub(crate) struct Entry {
     pub(crate) encoding: Encoding,
     tags: usize,
     stamps: usize,
+    /// It then stands for what `expire` would have made of it.
+    is_group_expired: bool,
 }
 
 impl Entry {
@@ -197,8 +203,12 @@ impl Entry {
         let mut counts = &header[HEADER_LEN - 8..];
         let (tags, stamps) = (counts.get_u16().into(), counts.get_u16().into());
         let value_len = u64::from(counts.get_u32());
-        let entry = Self { bytes, encoding, tags, stamps };
+        let entry = Self { bytes, encoding, tags, stamps, is_group_expired: false };
         (entry.bytes.len() as u64 == entry.value_at() as u64 + value_len).then_some(entry)
+    }
+
+    pub(crate) fn expired(self) -> Self {
+        Self { bytes: expired(&self.bytes).unwrap_or(self.bytes), ..self }
     }
 
     fn stamps_at(&self) -> usize {
@@ -210,7 +220,8 @@ impl Entry {
     }
 
     pub(crate) fn revision(&self) -> Revision {
-        Revision::of(&self.bytes)
+        let stored = Revision::of(&self.bytes);
+        if self.is_group_expired { stored.expired() } else { stored }
     }
 
     pub(crate) fn record(&self, keep: Duration) -> Record {
@@ -219,6 +230,11 @@ impl Entry {
 
     pub(crate) fn tags(&self) -> impl Iterator<Item = Tag> {
         self.bytes[HEADER_LEN..self.stamps_at()].as_chunks().0.iter().copied().map(Tag)
+    }
+
+    /// Its load tracked them, or it was written and had no load.
+    pub(crate) fn has_all_its_dependencies(&self) -> bool {
+        self.tags().any(|tag| tag == Tag::TRACKED) || self.bytes[LOAD_AT..].starts_with(&[0; 4])
     }
 
     pub(crate) fn value(&self) -> &[u8] {
@@ -242,10 +258,24 @@ impl Entry {
         Spans { fresh, stale }
     }
 
+    fn stamps(&self) -> impl Iterator<Item = Token> {
+        let recorded = self.bytes[self.stamps_at()..self.value_at()].as_chunks().0;
+        recorded.iter().map(|stamp| Token(u64::from_be_bytes(*stamp)))
+    }
+
     /// Whether every group still has the stamp that it had before this entry's load began.
     pub(crate) fn bears(&self, current: impl Iterator<Item = Option<Token>>) -> bool {
-        let recorded = self.bytes[self.stamps_at()..self.value_at()].as_chunks().0;
-        recorded.iter().map(|stamp| Some(Token(u64::from_be_bytes(*stamp)))).eq(current)
+        self.stamps().map(Some).eq(current)
+    }
+
+    /// The entry as its groups' stamps leave it: an error if one of them has been invalidated.
+    pub(crate) fn under(self, current: &[Option<Token>]) -> Result<Self, Self> {
+        let descends =
+            |(then, now): (_, &Option<Token>)| now.is_some_and(|it| it.descends_from(then));
+        if self.stamps != current.len() || !self.stamps().zip(current).all(descends) {
+            return Err(self);
+        }
+        Ok(Self { is_group_expired: !self.bears(current.iter().copied()), ..self })
     }
 
     /// The deadlines on the local clock, given both clocks' readings of one moment.
@@ -255,7 +285,7 @@ impl Entry {
         let life = Life::new(now - backend_now.saturating_sub(born), self.spans(), load);
         if born > backend_now + CLOCK_TOLERANCE {
             Life { gone_at: Tick::PAST, ..life.expired() }
-        } else if self.bytes[EXPIRED_AT] != 0 {
+        } else if self.bytes[EXPIRED_AT] != 0 || self.is_group_expired {
             life.expired()
         } else {
             life
@@ -324,6 +354,20 @@ mod tests {
         let id = Token(u64::from_be_bytes([1, 2, 3, 4, 166, 247, 0, 0]));
         let unlucky = Draft { id, value: &Encoded::new(Encoding::Json, vec![b'1']), ..draft };
         assert!(unlucky.seal().shape_test(key).is_none());
+    }
+
+    #[test]
+    fn an_expiry_counts_in_a_stamps_last_digits_as_pinned() {
+        assert_eq!(expired(b"0123456789ab00ff").unwrap(), &b"0123456789ab0100"[..]);
+        assert_eq!(expired(b"0123456789abffff"), None);
+
+        let under = |second| {
+            let entry = Entry::parse(Bytes::from_static(GOLDEN)).unwrap();
+            let entry = entry.under(&[Some(Token(10)), Some(Token(second))]).ok()?;
+            Some(entry.revision() != Revision::of(GOLDEN))
+        };
+        let is_expired = [11, 12, 0xffff, 0x1_000b, 10].map(under);
+        assert_eq!(is_expired, [Some(false), Some(true), Some(true), None, None]);
     }
 
     #[test]

@@ -56,3 +56,35 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+/// The text of another caller's error.
+///
+/// With `error_ttl`, this stands in for an error that is not `Clone` but can be made from it, as
+/// `anyhow::Error` and `Box<dyn Error>` can. The caller whose load failed gets the original.
+#[derive(Clone, Debug)]
+pub struct LoadFailed {
+    message: Arc<str>,
+    causes: Option<Arc<LoadFailed>>,
+}
+
+impl LoadFailed {
+    /// anyhow and eyre add an error's causes in the alternate form.
+    pub(crate) fn describing(error: &dyn fmt::Display) -> Self {
+        let (message, in_full) = (error.to_string(), format!("{error:#}"));
+        let causes = in_full.strip_prefix(&message).and_then(|rest| rest.strip_prefix(": "));
+        let causes = causes.map(|causes| Arc::new(Self { message: causes.into(), causes: None }));
+        Self { message: message.into(), causes }
+    }
+}
+
+impl fmt::Display for LoadFailed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for LoadFailed {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.causes.as_deref().map(|causes| causes as _)
+    }
+}

@@ -44,6 +44,11 @@ impl Life {
         Self { no_refresh_before: Tick::PAST, fresh_until: Tick::PAST, gone_at, ..self }
     }
 
+    /// Whether it is stale because it was told to be, and not by age.
+    pub(crate) fn was_expired(self) -> bool {
+        self.fresh_until == Tick::PAST
+    }
+
     /// The earlier of each deadline.
     pub(crate) fn within(self, other: Self) -> Self {
         Self {

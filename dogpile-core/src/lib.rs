@@ -21,6 +21,7 @@ mod lease;
 mod local;
 mod memory;
 mod options;
+mod permits;
 mod region;
 mod runtime;
 mod singleflight;
@@ -29,20 +30,22 @@ mod telemetry;
 pub use clock::ManualClock;
 pub use codec::{Codec, Format, Json, MessagePack};
 pub use config::Config;
-pub use error::{BoxError, Error, ErrorKind};
+pub use error::{BoxError, Error, ErrorKind, LoadFailed};
+pub use flow::depends_on;
 pub use memory::{MemoryBackend, MemoryConfig};
 pub use options::Options;
-pub use region::{Region, global};
+pub use region::{Region, SharingErrors, global};
 pub use telemetry::{BreakerState, Stats};
 
 /// For generated code and the other dogpile crates, which are pinned to this exact version.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::flow::{
-        Fallible, Infallible, Judged, Kind, Loaded, Run, SharesErrors, Task, Verdict,
+        DescribesErrors, Fallible, Infallible, Judged, Kind, Loaded, Run, SharesErrors, Task,
+        Verdict,
     };
     pub use crate::function::*;
-    pub use crate::key::Arguments;
+    pub use crate::key::{Arguments, new_stamp};
     pub use crate::runtime::handle as housekeeper;
     pub use crate::runtime::{PerProcess, block_on, random, simulate, sleep, sleep_on};
 }

@@ -50,6 +50,9 @@ pub struct Options {
     stale: Option<Stale>,
     stale_on_error: Option<bool>,
     beta: Option<f64>,
+    max_loads: Option<usize>,
+    error_ttl: Option<Duration>,
+    track_dependencies: Option<bool>,
     tags: Vec<Tag>,
 }
 
@@ -118,6 +121,32 @@ impl Options {
         self
     }
 
+    /// At most this many loads of a function run at once, across all processes and whatever their
+    /// keys. Other callers take a stale value, or queue. Default: zero, which is no limit.
+    ///
+    /// The direct calls of a root region and its children that give the same number share one
+    /// limit. A batch's loader counts as one load.
+    pub fn max_loads(mut self, loads: usize) -> Self {
+        self.max_loads = Some(loads);
+        self
+    }
+
+    /// For this long a failed load's error goes to later callers of its key in this process, unless
+    /// there is a stale value. Default: zero, which is off.
+    ///
+    /// A direct call needs [`Region::clone_error`](crate::Region::clone_error) for it.
+    pub fn error_ttl(mut self, ttl: Duration) -> Self {
+        self.error_ttl = Some(ttl.min(MAX_DURATION));
+        self
+    }
+
+    /// Whether an entry is also invalidated by whatever invalidates or replaces a cached value that
+    /// its load used. Default: false.
+    pub fn track_dependencies(mut self, on: bool) -> Self {
+        self.track_dependencies = Some(on);
+        self
+    }
+
     /// Adds a tag, for [`Region::invalidate_tag`](crate::Region::invalidate_tag).
     pub fn tag(mut self, tag: impl fmt::Display) -> Self {
         self.push_tag(Tag::new(tag));
@@ -144,6 +173,9 @@ impl Options {
         self.stale = self.stale.or_else(|| defaults.stale.clone());
         self.stale_on_error = self.stale_on_error.or(defaults.stale_on_error);
         self.beta = self.beta.or(defaults.beta);
+        self.max_loads = self.max_loads.or(defaults.max_loads);
+        self.error_ttl = self.error_ttl.or(defaults.error_ttl);
+        self.track_dependencies = self.track_dependencies.or(defaults.track_dependencies);
         defaults.tags.iter().for_each(|tag| self.push_tag(*tag));
         self
     }
@@ -212,7 +244,10 @@ impl Policy {
     pub(crate) fn new(own: Options, child: Option<&Options>, root: &Options) -> Self {
         let (own_ttl, own_jitter, own_stale) =
             (own.ttl.is_some(), own.jitter.is_some(), own.stale.is_some());
-        let options = child.into_iter().chain([root]).fold(own, Options::or);
+        let mut options = child.into_iter().chain([root]).fold(own, Options::or);
+        if options.track_dependencies == Some(true) {
+            options.push_tag(Tag::TRACKED);
+        }
         Self { options, own_ttl, own_jitter, own_stale, bounds: Bounds::default() }
     }
 
@@ -241,6 +276,18 @@ impl Policy {
 
     pub(crate) fn beta(&self) -> f64 {
         self.options.beta.unwrap_or(0.0)
+    }
+
+    pub(crate) fn max_loads(&self) -> Option<usize> {
+        self.options.max_loads.filter(|loads| *loads > 0)
+    }
+
+    pub(crate) fn error_ttl(&self) -> Option<Duration> {
+        self.options.error_ttl.filter(|ttl| !ttl.is_zero())
+    }
+
+    pub(crate) fn tracks_dependencies(&self) -> bool {
+        self.options.track_dependencies == Some(true)
     }
 
     pub(crate) fn tags(&self) -> &[Tag] {

@@ -15,10 +15,7 @@ const ADVICE: [(&[&str], &str); 20] = [
     ),
     (&["option"], "write `should_cache = |value| value.is_some()`, or `None` is cached too"),
     (&["cache_none"], "remove it: `None` is cached, unless `should_cache` refuses it"),
-    (
-        &["cache_err"],
-        "errors are never cached; return it inside `Ok`, or remove this and leave errors uncached",
-    ),
+    (&["cache_err"], "write `error_ttl = 1` to keep an error in this process for that long"),
     (
         &["convert"],
         "write `key = expr` with the expression and no quotes, in place of both `key` and `convert`",

@@ -96,13 +96,13 @@ pub(crate) fn factor(name: &Ident, expr: &Expr) -> Result<TokenStream> {
 }
 
 /// An expression of type `usize`.
-pub(crate) fn max_entries(expr: &Expr) -> Result<TokenStream> {
+pub(crate) fn bound(name: &Ident, expr: &Expr, example: &str) -> Result<TokenStream> {
     let number = match literal(expr) {
         None => return Ok(expr.to_token_stream()),
         Some((Lit::Int(number), false)) => number.base10_parse::<usize>().ok(),
         Some(_) => None,
     };
-    let cause = "`max_entries` must be a whole number from 1 up, such as 1000; leave it out for the region's bounds alone";
+    let cause = format!("`{name}` must be a whole number from 1 up, such as {example}");
     let number =
         number.filter(|number| *number > 0).ok_or_else(|| Error::new_spanned(expr, cause))?;
     Ok(Literal::usize_unsuffixed(number).into_token_stream())

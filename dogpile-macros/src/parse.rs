@@ -12,7 +12,7 @@ use crate::warning::Warning;
 use crate::{foreign, literal};
 
 /// Every option, with an example of its use.
-const OPTIONS: [(&str, &str); 27] = [
+const OPTIONS: [(&str, &str); 31] = [
     ("ttl", "ttl = 5"),
     ("lock", "lock = 2"),
     ("wait", "wait = 30"),
@@ -23,6 +23,10 @@ const OPTIONS: [(&str, &str); 27] = [
     ("stale_on_error", "stale_on_error = false"),
     ("beta", "beta = 1.0"),
     ("background", "background"),
+    ("max_loads", "max_loads = 8"),
+    ("error_ttl", "error_ttl = 1"),
+    ("clone_error", "clone_error = |error| error.kind().into()"),
+    ("track_dependencies", "track_dependencies"),
     ("skip", "skip(db, self)"),
     ("key", "key = user.id"),
     ("namespace", "namespace = \"users\""),
@@ -67,6 +71,7 @@ pub(crate) struct Options {
     pub(crate) hash_key: bool,
     pub(crate) should_cache: Option<Expr>,
     pub(crate) ttl_from: Option<Expr>,
+    pub(crate) clone_error: Option<TokenStream>,
     pub(crate) region: Option<Expr>,
     pub(crate) codec: Option<Type>,
     pub(crate) lossy: bool,
@@ -124,7 +129,7 @@ impl Options {
             }
         };
         match option {
-            "ttl" | "lock" | "wait" | "stale" | "idle" => {
+            "ttl" | "lock" | "wait" | "stale" | "idle" | "error_ttl" => {
                 let value = value()?;
                 self.warnings.extend(literal::months_for_minutes(&name, &value));
                 self.ttl_varies |= matches!(option, "ttl" | "idle") && !literal::is_literal(&value);
@@ -134,14 +139,17 @@ impl Options {
                 }
             }
             "jitter" | "beta" => self.set(option, literal::factor(&name, &value()?)?),
-            "stale_on_error" if !input.peek(Token![=]) => self.set(option, quote!(true)),
-            "stale_on_error" => self.set(option, value()?.into_token_stream()),
-            "jitter_fn" | "stale_fn" => match &value()? {
-                Expr::Closure(closure) if closure.capture.is_none() => {
-                    self.set(option, quote!(move #closure))
-                }
-                function => self.set(option, function.into_token_stream()),
-            },
+            "stale_on_error" | "track_dependencies" if !input.peek(Token![=]) => {
+                self.set(option, quote!(true))
+            }
+            "stale_on_error" | "track_dependencies" => {
+                self.set(option, value()?.into_token_stream())
+            }
+            "jitter_fn" | "stale_fn" => self.set(option, owning(&value()?)),
+            "clone_error" => self.clone_error = Some(owning(&value()?)),
+            "max_loads" => {
+                self.set(option, literal::bound(&name, &value()?, "8; leave it out for no limit")?)
+            }
             "tags" => match &value()? {
                 // One by one, so that they may differ in type.
                 Expr::Array(tags) => {
@@ -160,7 +168,10 @@ impl Options {
             "hash_key" => self.hash_key = flag()?,
             "lossy" => self.lossy = flag()?,
             "local" => self.local = flag()?,
-            "max_entries" => self.max_entries = Some(literal::max_entries(&value()?)?),
+            "max_entries" => {
+                let example = "1000; leave it out for the region's bounds alone";
+                self.max_entries = Some(literal::bound(&name, &value()?, example)?);
+            }
             "in_impl" => self.in_impl = flag()?,
             "key" => self.key = Some(value()?),
             "should_cache" => self.should_cache = Some(value()?),
@@ -195,6 +206,10 @@ impl Options {
         self.setters.push((Ident::new(method, Span::call_site()), argument));
     }
 
+    pub(crate) fn has(&self, option: &str) -> bool {
+        self.given.iter().any(|name| name == option)
+    }
+
     /// Where the last of these options stands.
     pub(crate) fn span_of(&self, options: &[&str]) -> Span {
         let last = self.given.iter().rfind(|name| options.iter().any(|option| name == option));
@@ -212,6 +227,14 @@ impl Options {
             }
             None => Ok(()),
         }
+    }
+}
+
+/// A function that outlives its call, so a closure takes what it names.
+fn owning(function: &Expr) -> TokenStream {
+    match function {
+        Expr::Closure(closure) if closure.capture.is_none() => quote!(move #closure),
+        function => function.into_token_stream(),
     }
 }
 

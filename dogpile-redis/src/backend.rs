@@ -131,6 +131,10 @@ impl Backend for RedisBackend {
         self.wrote(changes.iter().map(Change::key), result)
     }
 
+    fn is_apply_atomic(&self) -> bool {
+        !self.client().deployment().is_cluster()
+    }
+
     async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
         let result = scripts::discard(&self.session()?.router, key, revision, origin).await;
         self.wrote([key], result)

@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use dogpile_core::__private::new_stamp;
 use dogpile_core::backend::{
     Acquired, Bytes, Change, Claim, Commit, Holder, Incremented, Key, Record, Release, Revision,
     Token,
@@ -216,7 +217,7 @@ async fn stamps(router: &Router, groups: &[(&Key, Duration)]) -> Result<Vec<Toke
     for (key, keep) in groups {
         call.slot = router.deployment().slot(key);
         call.keys.push(text(key));
-        call.arguments.extend([text(Token::random()), millis(*keep)]);
+        call.arguments.extend([text(new_stamp()), millis(*keep)]);
     }
     let replies =
         command::items("stamps", call.send(router, script!("stamps")).await?, 1 + groups.len())?;

@@ -47,6 +47,9 @@ const REGION: &[Field] = builder_fields! {
         jitter: Scalar factor,
         beta: Scalar factor,
         stale_on_error: Scalar boolean,
+        max_loads: Scalar count,
+        error_ttl: Duration seconds,
+        track_dependencies: Scalar boolean,
     }
     config {
         prefix: TextOrEmpty text,

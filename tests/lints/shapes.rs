@@ -32,6 +32,7 @@ pub async fn nothing() {}
     stale_on_error = false, beta = 1, background, skip(db), namespace = "n", version = 2, hash_key,
     should_cache = |value| *value > id, ttl_from = |value| Duration::from_secs(*value),
     tags = [name, id], region = db.0, codec = Json,
+    max_loads = 4, error_ttl = 1, clone_error = Clone::clone, track_dependencies,
 )]
 pub async fn options(
     db: &Db,

@@ -2,13 +2,17 @@
 
 mod attribute;
 mod batches;
+mod dependencies;
 mod direct;
+mod errors;
+mod expiring;
 mod flights;
 mod groups;
 mod history;
 mod invalidation;
 mod local;
 mod local_tier;
+mod max_loads;
 mod nesting;
 #[cfg(feature = "redis")]
 mod redis;

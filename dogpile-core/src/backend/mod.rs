@@ -59,6 +59,12 @@ pub trait Backend: Send + Sync + 'static {
     /// notice.
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error>;
 
+    /// Whether [`apply`](Self::apply) always makes all its changes in one step. If not, a write
+    /// takes two calls, since what depends on a key must change after the key does.
+    fn is_apply_atomic(&self) -> bool {
+        false
+    }
+
     /// Removes the entry if it has this revision, and sends a notice.
     ///
     /// It should leave the lock record, so that a load under way can still commit. The default
@@ -96,6 +102,10 @@ macro_rules! forward_through_arc {
         impl<B: Backend + ?Sized> Backend for Arc<B> {
             fn now(&self) -> Duration {
                 B::now(self)
+            }
+
+            fn is_apply_atomic(&self) -> bool {
+                B::is_apply_atomic(self)
             }
 
             fn subscribe(&self, prefix: &str, listener: Listener) {

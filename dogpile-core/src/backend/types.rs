@@ -45,7 +45,11 @@ impl Holder {
     /// How long the lock record lasts at least without renewal. It outlives the lease, so that a
     /// takeover finds the fence.
     pub fn keep(&self) -> Duration {
-        (2 * self.lock).max(Duration::from_secs(1))
+        Self::keep_for(self.lock)
+    }
+
+    pub(crate) fn keep_for(lock: Duration) -> Duration {
+        (2 * lock).max(Duration::from_secs(1))
     }
 }
 
@@ -120,7 +124,7 @@ pub enum Change {
     Store(Key, Record),
     /// Removes an entry or a stamp.
     Remove(Key),
-    /// Replaces an entry with [`expired`](super::expired) of it, and keeps its expiry.
+    /// Replaces an entry or a stamp with [`expired`](super::expired) of it, and keeps its expiry.
     Expire(Key),
 }
 

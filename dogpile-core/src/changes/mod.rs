@@ -10,11 +10,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use watch::Registry;
 pub(crate) use watch::Watch;
+use watch::{Registry, Watched};
 
 use crate::clock::{AtomicTick, Clock, Tick};
-use crate::key::Key;
+use crate::key::{Key, Tag};
 
 /// A reading of the region's counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +25,30 @@ pub(crate) struct Moment(u64);
 pub(crate) struct Watches {
     pub(crate) key: Watch,
     /// A thin pointer, since every copy has one.
-    pub(crate) groups: Arc<Vec<Watch>>,
+    pub(crate) groups: Arc<WatchedGroups>,
+}
+
+#[derive(Default, PartialEq, Eq)]
+pub(crate) struct WatchedGroups {
+    pub(crate) stamps: Vec<Watch>,
+    /// The tags among them.
+    pub(crate) tags: Vec<Tag>,
+}
+
+impl Watches {
+    fn any_since(&self, began: Moment, moment: impl Fn(&Watched) -> &AtomicU64) -> bool {
+        let mut all = std::iter::once(&self.key).chain(&self.groups.stamps);
+        all.any(|watch| moment(&watch.0).load(SeqCst) > began.0)
+    }
+
+    pub(crate) fn have_changed(&self, since: Moment) -> bool {
+        self.any_since(since, |it| &it.changed)
+    }
+
+    /// Whether a change was more than an expiry. Where there is an entry, that tells.
+    pub(crate) fn were_removed(&self, since: Moment) -> bool {
+        self.any_since(since, |it| &it.removed)
+    }
 }
 
 /// When a value was last seen to be right. Each part is noted *before* the operation in question.
@@ -94,8 +117,7 @@ impl Changes {
     }
 
     pub(crate) fn validity(&self, watches: &Watches, observed: Observed) -> Validity {
-        let mut all = std::iter::once(&watches.key).chain(watches.groups.iter());
-        if all.any(|watch| watch.0.changed.load(SeqCst) > observed.began.0) {
+        if watches.have_changed(observed.began) {
             Validity::Changed
         } else if self.recheck.load(SeqCst) > observed.asked.0
             || self.clock.now() >= observed.trusted_until
@@ -112,17 +134,23 @@ impl Changes {
         self.latest.load(SeqCst)
     }
 
+    /// Sets the moments to now, in this order, so that a reader who sees one sees those before it.
     /// Call with the registry locked.
-    fn mark(&self, moment: &AtomicU64) -> Moment {
+    fn mark(&self, moments: &[&AtomicU64]) -> Moment {
         let now = self.advance();
-        moment.store(now, SeqCst);
+        moments.iter().for_each(|moment| moment.store(now, SeqCst));
         self.latest.store(now, SeqCst);
         Moment(now)
     }
 
     /// Records that an entry or a group has changed. Call it once the backend has.
     pub(crate) fn record(&self, key: &str) {
-        self.registry.with(key, |watched| watched.map(|watched| self.mark(&watched.changed)));
+        self.registry.with(key, |it| it.map(|it| self.mark(&[&it.removed, &it.changed])));
+    }
+
+    /// The same for a change that leaves stale values.
+    pub(crate) fn record_expiry(&self, key: &str) {
+        self.registry.with(key, |it| it.map(|it| self.mark(&[&it.changed])));
     }
 
     /// Records that a load has changed the key to a value that it holds. That value alone is not
@@ -130,29 +158,32 @@ impl Changes {
     pub(crate) fn record_own(&self, watches: &Watches, observed: Observed) -> Observed {
         self.registry.locked(|| {
             let is_outdated = self.validity(watches, observed) == Validity::Changed;
-            let now = self.mark(&watches.key.0.changed);
+            let now = self.mark(&[&watches.key.0.removed, &watches.key.0.changed]);
             if is_outdated { observed } else { Observed { began: now, ..observed } }
         })
     }
 
     /// Outdates the key's loads and copies, but for the one value that has this observation. Does
-    /// nothing if that is outdated itself. Returns the observation's new beginning.
-    pub(crate) fn fence(&self, watches: &Watches, spared: &AtomicObserved) -> Option<Moment> {
+    /// nothing if that has been removed itself, and calls `expire` first if it has been expired.
+    /// Returns the observation's new beginning.
+    pub(crate) fn fence(
+        &self,
+        watches: &Watches,
+        spared: &AtomicObserved,
+        expire: impl FnOnce(),
+    ) -> Option<Moment> {
         self.registry.locked(|| {
-            (self.validity(watches, spared.get()) != Validity::Changed).then(|| {
-                let now = self.advance();
-                // First, so that a reader who sees the change sees this too.
-                spared.began.fetch_max(now, SeqCst);
-                watches.key.0.changed.store(now, SeqCst);
-                self.latest.store(now, SeqCst);
-                Moment(now)
+            let (began, key) = (spared.get().began, &watches.key.0);
+            (!watches.were_removed(began)).then(|| {
+                watches.have_changed(began).then(expire);
+                self.mark(&[&spared.began, &key.removed, &key.changed])
             })
         })
     }
 
     /// Records that anything may have changed unheard: everything so far is unconfirmed.
     pub(crate) fn recheck_all(&self) {
-        self.registry.locked(|| self.mark(&self.recheck));
+        self.registry.locked(|| self.mark(&[&self.recheck]));
     }
 }
 
@@ -193,7 +224,8 @@ mod tests {
         let clock = ManualClock::new();
         let changes = Changes::new(Clock::Manual(clock.clone()), SECOND);
         let [key, group] = ["key", "group"].map(|key| changes.watch(&key.into()));
-        (changes, Watches { key, groups: vec![group].into() }, clock)
+        let groups = WatchedGroups { stamps: vec![group], tags: Vec::new() }.into();
+        (changes, Watches { key, groups }, clock)
     }
 
     #[test]

@@ -19,6 +19,8 @@ pub(super) struct Registry {
 
 pub(super) struct Watched {
     pub(super) changed: AtomicU64,
+    /// The last change that was more than an expiry.
+    pub(super) removed: AtomicU64,
     id: u64,
     registry: Arc<Registry>,
 }
@@ -46,7 +48,8 @@ impl Registry {
         let (id, mut keys) = (self.hasher.hash_one(key), self.keys.lock());
         let listed = keys.entry(id).or_default();
         Watch(listed.upgrade().unwrap_or_else(|| {
-            let new = Arc::new(Watched { changed: AtomicU64::new(0), id, registry: self.clone() });
+            let (changed, removed) = Default::default();
+            let new = Arc::new(Watched { changed, removed, id, registry: self.clone() });
             *listed = Arc::downgrade(&new);
             new
         }))
@@ -63,6 +66,8 @@ impl PartialEq for Watch {
         Arc::ptr_eq(&self.0, &other.0)
     }
 }
+
+impl Eq for Watch {}
 
 impl Drop for Watched {
     fn drop(&mut self) {

@@ -1,10 +1,12 @@
 //! What a root region and its children share: the parts, and their beginning and end.
 
+mod dependencies;
 mod directory;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use dependencies::EntrylessDependencies;
 use directory::Directory;
 pub(crate) use directory::{Instance, Name};
 use tokio::sync::Semaphore;
@@ -21,6 +23,7 @@ use crate::lease::Leases;
 use crate::local::{Local, SWEEP_INTERVAL};
 use crate::memory::{DEFAULT_MAX_BYTES, DEFAULT_MAX_ENTRIES, MemoryBackend, MemoryConfig};
 use crate::options::{Keeping, Options, Policy};
+use crate::permits::{Fleet, Pools};
 use crate::runtime;
 use crate::telemetry::{DIRECT, Telemetry};
 
@@ -31,8 +34,12 @@ pub(crate) struct Engine {
     pub(crate) local: Local,
     /// With the private backend, cached functions' values are here and nowhere else.
     pub(crate) held: Local,
+    /// The errors that `error_ttl` keeps.
+    pub(crate) errors: Local,
     pub(crate) failover: Failover,
     pub(crate) leases: Arc<Leases>,
+    pub(crate) permits: Pools,
+    pub(crate) entryless_dependencies: EntrylessDependencies,
     pub(crate) telemetry: Arc<Telemetry>,
     pub(crate) background_loads: Arc<Semaphore>,
     /// The backend, if the settings name none.
@@ -56,6 +63,12 @@ impl Engine {
             notices
         };
         let background_loads = (config.max_background_loads as usize).min(Semaphore::MAX_PERMITS);
+        let (failover, leases) = (
+            Failover::new(primary.clone(), fallback.clone(), &host, &config),
+            Arc::<Leases>::default(),
+        );
+        let fleet =
+            private_backend.is_none().then(|| Fleet::new(&host, &failover.primary, &leases));
         let engine = Arc::new(Self {
             _notices: [subscribe(&primary, true), subscribe(&fallback, false)],
             directory: Directory::new(),
@@ -64,8 +77,11 @@ impl Engine {
                 config.local_max_entries.max(DEFAULT_MAX_ENTRIES),
                 config.local_max_bytes.max(DEFAULT_MAX_BYTES),
             ),
-            failover: Failover::new(primary, fallback, &host, &config),
-            leases: Arc::default(),
+            errors: Local::by_recency(DEFAULT_MAX_ENTRIES, usize::MAX),
+            failover,
+            leases,
+            permits: Pools::new(config.clock.clone(), fleet),
+            entryless_dependencies: EntrylessDependencies::default(),
             background_loads: Arc::new(Semaphore::new(background_loads)),
             config,
             host,
@@ -108,6 +124,7 @@ impl Engine {
     fn sweep(&self, now: Tick) {
         self.local.sweep(now);
         self.held.sweep(now);
+        self.errors.sweep(now);
     }
 
     /// Frees what it holds in this process.

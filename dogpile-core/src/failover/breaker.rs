@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::Route;
 use super::phase::{Phase, Signal};
 use super::replay::Replay;
-use crate::backend::{Backend, Change, Source};
+use crate::backend::{Backend, Change, Source, Token};
 use crate::config::{Config, Thresholds};
 use crate::error::Error;
 use crate::host::{EMPTYING, Host};
@@ -102,6 +102,18 @@ impl Breaker {
         result
     }
 
+    /// Makes the changes, and then those to their dependents. A load that finds a dependency's new
+    /// stamp must not find the old value afterwards.
+    pub(crate) async fn apply(&self, mut changes: Vec<Change>, origin: Token) -> Result<(), Error> {
+        let mut dependents =
+            Vec::from_iter(changes.iter().filter_map(|it| self.host.change_to_dependents(it)));
+        if self.backend.is_apply_atomic() {
+            changes.append(&mut dependents);
+        }
+        self.backend.apply(&changes, origin).await?;
+        if dependents.is_empty() { Ok(()) } else { self.backend.apply(&dependents, origin).await }
+    }
+
     /// Takes the backend out of use until these keys have been removed from it.
     pub(crate) fn replay_later<'a>(&self, keys: impl IntoIterator<Item = &'a Key>) {
         self.update(|state| state.replay.add(keys));
@@ -184,7 +196,7 @@ impl Breaker {
             let changes = Vec::from_iter(chunk.iter().map(|(key, _)| Change::Remove(key.clone())));
             // All that a fallback is ever owed is an emptying.
             let origin = if self.route == Route::Primary { *origin } else { EMPTYING };
-            let sent = self.backend.apply(&changes, origin).await;
+            let sent = self.apply(changes, origin).await;
             sent.map(|()| self.update(|state| state.replay.arrived(&chunk)))
         };
         self.signal(Signal::Probe { ok: result.is_ok() });

@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::cache::Basis;
+use super::dependencies::Dependencies;
 use super::nesting::Standing;
 use super::routing::Routing;
 use crate::backend::{Revision, Stored};
-use crate::changes::{Watch, Watches};
+use crate::changes::{WatchedGroups, Watches};
 use crate::engine::Engine;
 use crate::entry::Entry;
 use crate::error::{Error, ErrorKind};
@@ -15,7 +16,10 @@ use crate::expiry::Life;
 use crate::key::{Key, RegionPath, Tag};
 use crate::telemetry::Meter;
 
+/// For the tags that a call names.
 const MAX_GROUPS: usize = 4096;
+/// With its dependencies too. An entry counts its stamps in 16 bits.
+const MAX_STAMPS: usize = 65_000;
 /// An entry whose tags change faster than it can be read counts as missing.
 const MAX_READS: usize = 3;
 
@@ -23,9 +27,8 @@ pub(crate) struct Groups {
     /// The stamps of each region from the root down, of the function if there is one, and of each
     /// tag in each of those regions. Entries record the stamps in this order.
     pub(super) keys: Arc<[Key]>,
-    pub(super) tags: Vec<Tag>,
-    watches: Arc<Vec<Watch>>,
-    path: RegionPath,
+    watches: Arc<WatchedGroups>,
+    pub(super) path: RegionPath,
     function: Option<String>,
 }
 
@@ -36,19 +39,32 @@ impl Groups {
         function: Option<&str>,
         tags: &[Tag],
     ) -> Result<Arc<Self>, Error> {
-        let (names, levels) = (&engine.host.names, || [""].into_iter().chain(path.levels()));
-        if levels().count() * (1 + tags.len()) > MAX_GROUPS {
+        if path.depth() * (1 + tags.len()) > MAX_GROUPS {
             let cause =
                 format!("an entry's tags times its region's depth must be under {MAX_GROUPS}");
             return Err(Error::new(ErrorKind::Key, cause));
         }
+        Ok(Self::of_any_size(engine, path, function, tags))
+    }
+
+    fn of_any_size(
+        engine: &Engine,
+        path: &RegionPath,
+        function: Option<&str>,
+        tags: &[Tag],
+    ) -> Arc<Self> {
+        let (names, levels) = (&engine.host.names, || [""].into_iter().chain(path.levels()));
         let tagged = tags.iter().flat_map(|tag| levels().map(|level| names.tag_stamp(level, *tag)));
         let regions = levels().map(|level| names.region_stamp(level));
         let function_stamp = function.map(|function| names.function_stamp(path, function));
         let keys: Arc<[Key]> = regions.chain(function_stamp).chain(tagged).collect();
-        let watches = Arc::new(keys.iter().map(|key| engine.changes().watch(key)).collect());
-        let (tags, path, function) = (tags.to_vec(), path.clone(), function.map(Into::into));
-        Ok(Arc::new(Self { keys, tags, watches, path, function }))
+        let stamps = keys.iter().map(|key| engine.changes().watch(key)).collect();
+        let watches = Arc::new(WatchedGroups { stamps, tags: tags.to_vec() });
+        Arc::new(Self { keys, watches, path: path.clone(), function: function.map(Into::into) })
+    }
+
+    pub(super) fn tags(&self) -> &[Tag] {
+        &self.watches.tags
     }
 }
 
@@ -61,12 +77,20 @@ pub(crate) struct Address {
 
 /// What a backend holds under a key.
 pub(crate) struct Fetched {
+    /// As it is stored, which is what a claim names.
     pub(super) revision: Revision,
     /// Unless it is missing, unreadable, gone or in an invalidated group.
     pub(crate) live: Option<(Entry, Life)>,
     /// The entry, if it does not bear its groups' stamps.
     pub(super) unstamped: Option<Entry>,
     pub(super) basis: Basis,
+}
+
+impl Fetched {
+    /// Whether the entry with this revision is still there, and no more expired than it was.
+    pub(super) fn confirms(&self, revision: Revision) -> bool {
+        self.live.as_ref().is_some_and(|(entry, _)| entry.revision() == revision)
+    }
 }
 
 impl Address {
@@ -80,25 +104,42 @@ impl Address {
     }
 
     /// The same key with these tags.
-    fn tagged(&self, engine: &Engine, tags: &[Tag]) -> Option<Self> {
+    pub(super) fn tagged(&self, engine: &Engine, tags: &[Tag]) -> Option<Self> {
         let Groups { path, function, .. } = &*self.groups;
-        Some(Self::new(
-            engine,
-            self.key(),
-            Groups::new(engine, path, function.as_deref(), tags).ok()?,
-        ))
+        (path.depth() * (1 + tags.len()) <= MAX_STAMPS).then(|| {
+            Self::new(
+                engine,
+                self.key(),
+                Groups::of_any_size(engine, path, function.as_deref(), tags),
+            )
+        })
+    }
+
+    /// The same key with these tags as well.
+    pub(super) fn with_more_tags(
+        &self,
+        engine: &Engine,
+        tags: impl Iterator<Item = Tag>,
+    ) -> Option<Self> {
+        let all = BTreeSet::from_iter(tags.chain(self.groups.tags().iter().copied()));
+        if all.len() == self.groups.tags().len() {
+            Some(self.clone())
+        } else {
+            self.tagged(engine, &Vec::from_iter(all))
+        }
     }
 
     /// Adds the entry's tags. True if the entry then has them all.
     pub(super) fn add_tags_of(&mut self, engine: &Engine, entry: &Entry) -> bool {
-        let is_covered = |this: &Self| entry.tags().eq(this.groups.tags.iter().copied());
-        if !is_covered(self) {
-            let all = BTreeSet::from_iter(entry.tags().chain(self.groups.tags.iter().copied()));
-            if let Some(tagged) = self.tagged(engine, &Vec::from_iter(all)) {
-                *self = tagged;
-            }
+        if let Some(tagged) = self.with_more_tags(engine, entry.tags()) {
+            *self = tagged;
         }
-        is_covered(self)
+        entry.tags().eq(self.groups.tags().iter().copied())
+    }
+
+    /// The stamps of its regions below the root, and of its function.
+    pub(super) fn own_stamps(&self) -> &[Key] {
+        &self.groups.keys[1..self.groups.path.depth() + usize::from(self.groups.function.is_some())]
     }
 
     /// Reads the entry and its stamps from the primary itself, or fails.
@@ -107,29 +148,33 @@ impl Address {
         engine: &Engine,
         meter: &Meter,
     ) -> Result<Fetched, Error> {
-        self.fetch(engine, meter, &mut Routing::primary_only()).await
+        self.fetch(engine, meter, &mut Routing::primary_only(), None).await
     }
 
-    /// Reads them from wherever the routing leads.
+    /// Reads them from wherever the routing leads, after the stamps that a `dependent` would bear.
     pub(super) async fn fetch(
         &self,
         engine: &Engine,
         meter: &Meter,
         routing: &mut Routing,
+        dependent: Option<&Arc<Dependencies>>,
     ) -> Result<Fetched, Error> {
         let (mut retagged, mut reads) = (None, 0);
         loop {
             let address @ Self { groups, .. } = retagged.as_ref().unwrap_or(self);
+            if let Some(dependent) = dependent {
+                Box::pin(dependent.prepare(engine, (self, groups.tags()), routing)).await;
+            }
             let (observed, from) = routing.pick(engine).await?;
             let read =
                 from.run(meter, from.backend.read(self.key(), &groups.keys, routing.source)).await;
             let Stored { entry: bytes, stamps } = read.inspect_err(|_| routing.move_on())?;
             reads += 1;
             let revision = bytes.as_deref().map(Revision::of).unwrap_or_default();
-            let mut entry =
+            let entry =
                 bytes.and_then(|it| Entry::parse(it).or_else(|| self.report_foreign(meter)));
             if let Some(entry) = &entry
-                && !entry.tags().eq(groups.tags.iter().copied())
+                && !entry.tags().eq(groups.tags().iter().copied())
                 && reads < MAX_READS
                 && let Some(address) = self.tagged(engine, &Vec::from_iter(entry.tags()))
             {
@@ -137,7 +182,10 @@ impl Address {
                 continue;
             }
             let now = engine.config.clock.now();
-            let unstamped = entry.take_if(|entry| !entry.bears(stamps.into_iter()));
+            let (entry, unstamped) = match entry.map(|entry| entry.under(&stamps)).transpose() {
+                Ok(entry) => (entry, None),
+                Err(unstamped) => (None, Some(unstamped)),
+            };
             let live = entry
                 .map(|entry| (entry.life(from.backend.now(), now), entry))
                 .and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));

@@ -13,9 +13,11 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::task::coop::unconstrained;
 use tracing::Instrument;
 
+use super::admission::admit;
+use super::dependencies::Dependencies;
 use super::load::{Absent, Load, Verdict};
 use super::nesting::{Keys, Scope};
-use super::{Call, Progress, advance};
+use super::{Call, Caller, Form, Progress, advance};
 use crate::erased::{AnyValue, Cacheable};
 
 /// How many of a batch's operations are with the backend at once, for other calls to queue behind.
@@ -39,9 +41,10 @@ pub(crate) async fn all<F: Future>(futures: Vec<F>) -> Vec<F::Output> {
     }
 }
 
-/// A key without a call is loaded but not cached.
+/// A key without a call is loaded but not cached. `errors` says how to share the loader's.
 pub(crate) async fn resolve_many<K, T, E, F, Fut, Found>(
     calls: Vec<(K, Option<Box<Call>>)>,
+    errors: Form<Result<(), E>>,
     mut loader: F,
 ) -> Result<HashMap<K, T>, E>
 where
@@ -51,51 +54,77 @@ where
     Fut: Future<Output = Result<Found, E>>,
     Found: IntoIterator<Item = (K, T)>,
 {
-    let step = |at: usize, call, lead| advance(call, lead).map(move |progress| (at, progress));
+    let step = |at: usize, caller| advance(caller).map(move |progress| (at, progress));
     let (mut keys, mut round, mut won) = (Vec::new(), Vec::new(), Vec::new());
     for (at, (key, call)) in calls.into_iter().enumerate() {
         keys.push(key);
         match call {
-            Some(call) => round.push(step(at, call, None)),
+            Some(mut call) => {
+                call.share_errors(errors.shared_error_type());
+                round.push(step(at, Caller::new(call, None)));
+            }
             None => won.push((at, None)),
         }
     }
     let (mut values, mut following) = (HashMap::new(), FuturesUnordered::new());
+
     loop {
+        let (mut places, mut applicants) = (Vec::new(), Vec::new());
         for (at, progress) in all(std::mem::take(&mut round)).await {
             match progress {
-                Progress::Served(value) => drop(values.insert(keys[at].clone(), value.take())),
+                Progress::Served(result) => values.extend(found(&keys[at], result, &errors)?),
                 Progress::Loads(load) => won.push((at, load)),
                 Progress::Follows(mut call, follower) => {
                     following.push(unconstrained(async move {
-                        let followed = call.follow(follower, Some(TypeId::of::<Absent>())).await;
+                        let followed = call.follow(follower, true).await;
                         (at, call, followed)
                     }))
+                }
+                Progress::NeedsPermit(applicant) => {
+                    places.push(at);
+                    applicants.push(applicant);
                 }
             }
         }
         if !won.is_empty() {
             won.sort_by_key(|(at, _)| *at);
             let (keys, loads) = won.drain(..).map(|(at, load)| (keys[at].clone(), load)).unzip();
-            values.extend(load(keys, loads, &mut loader).await?);
+            values.extend(load(keys, loads, &errors, &mut loader).await?);
+        }
+        if !applicants.is_empty() {
+            let callers = places.into_iter().zip(admit(applicants).await);
+            round.extend(callers.map(|(at, caller)| step(at, caller)));
+            continue;
         }
         let Some(woken) = following.by_ref().ready_chunks(keys.len().max(1)).next().await else {
             return Ok(values);
         };
         for (at, call, followed) in woken {
             match followed {
-                Ok(result) => {
-                    values.extend(result.ok().map(|value| (keys[at].clone(), value.take())))
-                }
-                Err(lead) => round.push(step(at, call, lead)),
+                Ok(result) => values.extend(found(&keys[at], result, &errors)?),
+                Err(lead) => round.push(step(at, Caller::new(call, lead))),
             }
         }
+    }
+}
+
+/// What a result that cost this batch no load adds to its own.
+fn found<K: Clone, T: Cacheable, E>(
+    key: &K,
+    result: Result<AnyValue, AnyValue>,
+    errors: &Form<Result<(), E>>,
+) -> Result<Option<(K, T)>, E> {
+    match result {
+        Ok(value) => Ok(Some((key.clone(), value.take()))),
+        Err(error) if error.is(TypeId::of::<Absent>()) => Ok(None),
+        Err(error) => errors.join(Err(error)).map(|()| None),
     }
 }
 
 async fn load<K, T, E, Fut, Found>(
     keys: Vec<K>,
     mut loads: Vec<Option<Box<Load>>>,
+    errors: &Form<Result<(), E>>,
     loader: &mut impl FnMut(Vec<K>) -> Fut,
 ) -> Result<Vec<(K, T)>, E>
 where
@@ -104,27 +133,32 @@ where
     Fut: Future<Output = Result<Found, E>>,
     Found: IntoIterator<Item = (K, T)>,
 {
-    let mut names = Keys::new();
-    for load in loads.iter_mut().flatten() {
-        load.begin();
+    // Any that is bound for the primary needs the stamps from there.
+    let first = loads.iter().flatten().min_by_key(|load| !load.call.routing.is_on_primary());
+    let (dependencies, mut names, mut permit) =
+        (first.map(|it| Dependencies::of(&it.call)), Keys::new(), None);
+    for (load, dependencies) in loads.iter_mut().flatten().zip(dependencies.iter().cycle()) {
+        load.begin(dependencies);
         names.push(load.call.address.watches.key.clone());
+        permit = load.permit.take().or(permit);
     }
     let region = loads.iter().flatten().next().map(|load| load.call.meter().region());
     let span = tracing::info_span!(target: "dogpile", "load", region, keys = keys.len());
-    let scope = Scope::new(names, false);
+    let scope = Scope::new(names, dependencies, permit.is_some());
     let asked = keys.clone();
     let mut found: HashMap<K, T> =
         match scope.run(pin!(async move { loader(asked).await })).instrument(span).await {
             Ok(found) => found.into_iter().collect(),
             Err(error) => {
-                let standing = scope.standing_so_far();
-                let stale =
-                    Vec::from_iter(loads.into_iter().map(|load| load?.fail(None, standing)));
-                let stale =
-                    keys.into_iter().zip(stale).map(|(key, stale)| Some((key, stale?.take())));
-                return stale.collect::<Option<_>>().ok_or(error);
+                let (standing, failed) = (scope.standing_so_far(), Err(error));
+                let shared = errors.shared_error(&failed);
+                let fail = |load: Option<Box<Load>>| load?.fail(shared.clone(), standing);
+                let stale = keys.into_iter().zip(Vec::from_iter(loads.into_iter().map(fail)));
+                let stale = stale.map(|(key, stale)| Some((key, stale?.take()))).collect();
+                return Option::map_or_else(stale, || failed.map(|()| Vec::new()), Ok);
             }
         };
+    drop(permit);
     let (standing, mut commits) = (scope.standing().await, Vec::new());
     for (load, key) in loads.into_iter().zip(&keys) {
         let value = found.remove(key);

@@ -1,7 +1,7 @@
 //! What a region keeps for one cached function, or for direct calls with one value type.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 use super::address::Groups;
 use super::nesting::{self, Standing};
@@ -53,6 +53,11 @@ pub(crate) struct Cache {
     pub(super) has_entries: bool,
     /// Of a value that cannot be shared, or a `local` one that has no room.
     pub(super) has_warned: AtomicBool,
+    /// Of an `error_ttl` without effect.
+    pub(super) has_warned_of_errors: AtomicBool,
+    pub(super) has_warned_of_dependencies: AtomicBool,
+    /// What `error_ttl` keeps, from the first error on.
+    pub(super) errors: OnceLock<Arc<dyn AnyTable>>,
     /// `None` for direct calls.
     pub(crate) name: Option<Name>,
     /// Those of an entry in the root region that has no tags, as most have.
@@ -89,7 +94,8 @@ impl Cache {
         let function = name.as_ref().map(|name| name.function.as_str());
         let usual_groups = Groups::new(engine, RegionPath::ROOT, function, &[]);
         let (meter, flights) = (table.header().meter.clone(), Flights::new());
-        let (offers, has_warned) = Default::default();
+        let (offers, errors, [has_warned, has_warned_of_errors, has_warned_of_dependencies]) =
+            Default::default();
         let keeping = keeping(name.as_ref());
         let (is_local, has_entries) = (keeping.is_local, engine.has_entries_for(keeping));
         Arc::new(Self {
@@ -101,6 +107,9 @@ impl Cache {
             is_local,
             has_entries,
             has_warned,
+            has_warned_of_errors,
+            has_warned_of_dependencies,
+            errors,
             name,
             usual_groups,
         })
@@ -110,7 +119,7 @@ impl Cache {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hit<T: Cacheable>(engine: &Engine, site: Instance, key: &[u64]) -> Option<T> {
         let Typed::<T> { table, cache } = engine.directory.get(site)?;
-        table.hit(engine.changes(), key, |copy| nesting::needs_no_check(copy) || !cache.has_entries)
+        table.hit(engine.changes(), key, |copy| nesting::needs_no_check(copy, cache.has_entries))
     }
 }
 

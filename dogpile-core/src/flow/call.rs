@@ -5,9 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::address::{Address, Groups};
+use super::admission::Queueing;
 use super::cache::{Basis, Cache, Follower, Leader, tier};
-use super::nesting;
+use super::dependencies::Dependencies;
+use super::form::ErrorType;
+use super::load::Absent;
 use super::routing::Routing;
+use super::{failure, nesting};
 use crate::backend::{Revision, Source};
 use crate::changes::{Moment, Validity};
 use crate::clock::Tick;
@@ -19,7 +23,7 @@ use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::{Key, RegionPath};
 use crate::local::{Idle, Label, Lent, Local, LocalCopy, LocalKey};
-use crate::options::{Bounds, Options, Policy};
+use crate::options::{Bounds, MAX_DURATION, Options, Policy};
 use crate::telemetry::{Event, Meter};
 
 /// A region as it stands for one call.
@@ -61,12 +65,17 @@ pub(crate) struct Call {
     pub(super) policy: Policy,
     pub(super) routing: Routing,
     pub(super) cache: Arc<Cache>,
-    local_key: LocalKey,
+    pub(super) local_key: LocalKey,
     pub(super) coder: Coder,
     pub(super) format: Format,
     /// An entry that need not be decoded again to know that.
     pub(super) of_other_type: Option<Revision>,
-    arrived: Moment,
+    /// What it can take of another caller's errors.
+    pub(super) error_type: Option<TypeId>,
+    /// The tracking load that it was made in.
+    pub(super) dependent: Option<Arc<Dependencies>>,
+    pub(super) queueing: Queueing,
+    pub(super) arrived: Moment,
     counted_as_read: bool,
     counted_as_wait: bool,
 }
@@ -98,6 +107,9 @@ impl Call {
             coder,
             format: format.unwrap_or(engine.config.format),
             of_other_type: None,
+            error_type: None,
+            dependent: nesting::tracking_load(),
+            queueing: Queueing::default(),
             arrived: engine.changes().now(),
             counted_as_read: false,
             counted_as_wait: false,
@@ -106,6 +118,11 @@ impl Call {
 
     pub(crate) fn bound(&mut self, bounds: Bounds) {
         self.policy.bound(bounds, self.cache.has_entries);
+    }
+
+    pub(super) fn share_errors(&mut self, error_type: Option<ErrorType>) {
+        let is_on = |it: &ErrorType| !it.needs_error_ttl || self.policy.error_ttl().is_some();
+        self.error_type = error_type.filter(is_on).map(|it| it.id);
     }
 
     pub(crate) fn key(&self) -> &Key {
@@ -118,6 +135,11 @@ impl Call {
 
     pub(super) fn now(&self) -> Tick {
         self.engine.config.clock.now()
+    }
+
+    /// How long its lease lasts without renewal.
+    pub(super) fn lock(&self) -> Duration {
+        if self.engine.config.has_lasting_leases() { MAX_DURATION } else { self.policy.lock() }
     }
 
     pub(super) fn fault(&self, error: &Error) {
@@ -233,9 +255,25 @@ impl Call {
         }
     }
 
+    /// Whether the value may stand in for an error.
+    pub(super) fn may_serve_on_error(&self, Found { life, .. }: &Found) -> bool {
+        self.now() < if self.policy.stale_on_error() { life.gone_at } else { life.fresh_until }
+    }
+
+    /// Notes that its caller is getting this value.
+    pub(super) fn deliver(&mut self, found: &Found) {
+        self.count_as(found.counts_as);
+        if let Some(dependent) = self.dependent.as_ref().filter(|_| found.life.was_expired()) {
+            dependent.took_expired();
+        }
+    }
+
     /// Ends the call with a value that it found, and passes that on to its followers.
     pub(super) fn serve(&mut self, found: Found, leader: Option<Leader>) -> AnyValue {
-        self.count_as(found.counts_as);
+        self.deliver(&found);
+        if found.counts_as != Event::StaleServed && !found.needs_refresh {
+            failure::forget(self);
+        }
         if let Some(leader) = leader {
             leader.share(|| (Ok(found.value.clone()), found.basis.ending_at(found.life.gone_at)));
         }
@@ -246,7 +284,7 @@ impl Call {
     pub(super) async fn follow(
         &mut self,
         follower: Follower,
-        error_type: Option<TypeId>,
+        is_in_a_batch: bool,
     ) -> Result<Result<AnyValue, AnyValue>, Option<Leader>> {
         let outcome = match follower.wait(&self.engine.config.clock, self.policy.wait()).await {
             Err(outcome) => outcome,
@@ -256,8 +294,20 @@ impl Call {
             }
         };
         let (result, basis) = outcome.filter(|(_, basis)| self.may_take(basis)).ok_or(None)?;
-        if result.as_ref().is_err_and(|error| !error_type.is_some_and(|ty| error.is(ty))) {
-            return Err(None);
+        let is_shared_error = match result {
+            Ok(_) => false,
+            Err(error) if is_in_a_batch && error.is(TypeId::of::<Absent>()) => false,
+            Err(error) if self.error_type.is_some_and(|ty| error.is(ty)) => true,
+            Err(_) => return Err(None),
+        };
+        if let Some(dependent) = self.dependent.clone() {
+            if !is_shared_error && dependent.catch_up_with(self, basis).await {
+                return Err(None);
+            }
+            dependent.add(self, Some(basis));
+        }
+        if is_shared_error {
+            self.meter().count(Event::SharedError);
         }
         nesting::took(basis.standing, None);
         Ok(result.clone())

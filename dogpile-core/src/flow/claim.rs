@@ -6,15 +6,14 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::cache::Leader;
 use super::call::Call;
-use super::entryless;
 use super::load::Footing;
 use super::read::{Lookup, unconfirmed_copy};
+use super::{entryless, failure};
 use crate::backend::{Acquired, Claim, Holder, Source, Token};
 use crate::error::{Error, ErrorKind};
 use crate::failover::Route;
 use crate::host::Wakeup;
 use crate::lease::{Lease, SLOWEST_POLL, Terms};
-use crate::options::MAX_DURATION;
 
 /// Asks the call's backend, on no conditions but those that `conditions` adds. After an error the
 /// call is on its next route.
@@ -25,12 +24,12 @@ pub(super) async fn claim(
     call.routing.source = Source::Primary;
     let (engine, meter) = (&call.engine, &call.cache.meter);
     let (_, from) = call.routing.pick(engine).await?;
-    let lock = if engine.config.has_lasting_leases() { MAX_DURATION } else { call.policy.lock() };
+
     let holder = Holder {
         key: call.key().clone(),
         token: Token::random(),
         origin: engine.host.origin,
-        lock,
+        lock: call.lock(),
     };
     let (seen, has_stale, wait, new_fence) = Default::default();
     let claim = conditions(Claim { holder, seen, has_stale, wait, new_fence });
@@ -75,6 +74,9 @@ pub(super) async fn claim_for_flight(
         *leader.notes() = Default::default();
         Claimed::Won(footing, permit.and_then(Result::ok))
     };
+    if failure::is_remembered(call) {
+        return Claimed::ReadAgain;
+    }
     // Without a backend's word, a flight that has ended since the lookup has left only a copy.
     if !call.cache.has_entries {
         let news = entryless::with_copy(call, |copy, _| {

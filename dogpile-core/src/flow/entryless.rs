@@ -9,8 +9,8 @@ use super::cache::Basis;
 use super::call::Call;
 use super::nesting::Standing;
 use super::value;
-use crate::backend::{Key, Revision};
-use crate::changes::{AtomicObserved, Moment, Observed, Validity};
+use crate::backend::{Change, Key, Revision};
+use crate::changes::{AtomicObserved, Moment, Observed};
 use crate::clock::Tick;
 use crate::codec::Packed;
 use crate::engine::Engine;
@@ -19,6 +19,7 @@ use crate::error::Error;
 use crate::expiry::Life;
 use crate::local::{Label, Lent, LocalCopy};
 use crate::options::Spans;
+use crate::telemetry::Meter;
 
 /// Nobody could tell this process more than it knows, so its trust never runs out.
 pub(super) fn observe(call: &Call) -> Observed {
@@ -52,17 +53,17 @@ pub(super) fn commit(
     if let Some((value, label)) = new.filter(|(_, label)| call.has_room(label.size)) {
         let basis = Basis { watches: watches.clone(), observed, standing: Standing::Verified };
         call.keep_if(value, label, &basis, false, |copy| {
-            committed = changes.fence(watches, &copy.observed);
+            committed = changes.fence(watches, &copy.observed, || copy.expire());
             committed.is_some()
         });
     } else {
-        committed = changes.fence(watches, &AtomicObserved::new(observed));
+        committed = changes.fence(watches, &AtomicObserved::new(observed), || ());
         call.free_own_value();
     }
     committed.map(|began| Observed { began, ..observed })
 }
 
-/// Reads the key's copy unless it has changed. It can seem so for a moment, while a fence spares it or
+/// Reads the key's copy unless it has been removed. It can seem so for a moment, while a fence spares it or
 /// a commit replaces it, and that must not pass for a miss.
 pub(super) fn with_copy<R>(
     call: &Call,
@@ -71,11 +72,14 @@ pub(super) fn with_copy<R>(
     let mut outdated = None;
     loop {
         let answer = call.with_copy(|copy, value| {
-            let observed = copy.observed.get();
-            Some(match call.engine.changes().validity(&copy.watches, observed) {
-                Validity::Changed => Err((copy.revision, observed.began)),
-                Validity::Current | Validity::Unconfirmed => Ok(read(copy, value)),
-            })
+            let began = copy.observed.get().began;
+            if copy.watches.have_changed(began) {
+                if copy.watches.were_removed(began) {
+                    return Some(Err((copy.revision, began)));
+                }
+                copy.expire();
+            }
+            Some(Ok(read(copy, value)))
         })?;
         match answer {
             Ok(answer) => return answer,
@@ -93,12 +97,17 @@ pub(super) fn fence(call: &Call, expires: bool) -> Option<Revision> {
         if expires {
             copy.expire();
         }
-        changes.fence(&copy.watches, &copy.observed).map(|_| copy.revision)
+        changes.fence(&copy.watches, &copy.observed, || copy.expire()).map(|_| copy.revision)
     });
     if spared.is_none() {
         changes.record(call.key().as_str());
     }
     spared
+}
+
+pub(super) fn expire(call: &Call) {
+    fence(call, true);
+    change_dependents(&call.engine, call.meter(), &Change::Expire(call.key().clone()));
 }
 
 pub(super) fn save(call: &Call, mut value: AnyValue, spans: Option<Spans>) -> Result<(), Error> {
@@ -108,16 +117,36 @@ pub(super) fn save(call: &Call, mut value: AnyValue, spans: Option<Spans>) -> Re
     while commit(call, call.engine.changes().now(), new).is_none() {
         call.engine.is_caching()?;
     }
+    change_dependents(&call.engine, call.meter(), &Change::Remove(call.key().clone()));
     Ok(())
 }
 
-/// Removes a key, or a group by its stamp.
-pub(super) fn remove(engine: &Engine, key: &Key) {
-    forget_entry(engine, key);
-    engine.changes().record(key.as_str());
+/// Removes a key, or removes or expires a function's stamp.
+pub(super) fn apply(engine: &Engine, function: &Meter, change: &Change) {
+    apply_here(engine, change);
+    change_dependents(engine, function, change);
+}
+
+/// Tells this process, and the default backend.
+fn apply_here(engine: &Engine, change: &Change) {
+    engine.private_backend.iter().for_each(|backend| backend.apply_quietly(change));
+    engine.host.record(change);
+}
+
+/// Call it once the change itself has been recorded.
+pub(super) fn change_dependents(engine: &Engine, function: &Meter, change: &Change) {
+    let Some(change) = engine.host.change_to_dependents(change) else { return };
+    // Before as well, for a load that has taken the old value and has yet to read this stamp.
+    engine.host.record(&change);
+    // Nothing here can wait for a shared backend. A replay keeps that out of use until it knows.
+    if engine.private_backend.is_none() && engine.entryless_dependencies.include(function) {
+        engine.host.outdate_fallback();
+        engine.failover.primary.replay_later([change.key()]);
+    }
+    apply_here(engine, &change);
 }
 
 /// Another function with this one's namespace may have an entry under the key.
 fn forget_entry(engine: &Engine, key: &Key) {
-    engine.private_backend.iter().for_each(|backend| backend.remove(key));
+    engine.private_backend.iter().for_each(|it| it.apply_quietly(&Change::Remove(key.clone())));
 }

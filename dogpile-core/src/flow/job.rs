@@ -12,6 +12,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 use tracing::{Instrument, Span};
 
+use super::dependencies::Dependencies;
 use super::form::Form;
 use super::load::{Load, Role, Verdict};
 use super::nesting::Scope;
@@ -48,7 +49,8 @@ struct Job {
 
 impl Job {
     fn begin(mut load: Box<Load>, is_detached: bool) -> Opaque<Self> {
-        load.begin();
+        let dependencies = Dependencies::of(&load.call);
+        load.begin(&dependencies);
         let (meter, key) = (load.call.meter(), load.call.key());
         let span = tracing::info_span!(
             target: "dogpile",
@@ -57,7 +59,9 @@ impl Job {
             function = meter.function(),
             key = key.as_str(),
         );
-        let scope = Scope::new([load.call.address.watches.key.clone()].into(), is_detached);
+        let keys = [load.call.address.watches.key.clone()].into();
+        let mut scope = Scope::new(keys, Some(dependencies), load.permit.is_some());
+        scope.is_detached = is_detached;
         Opaque::new(Box::new(Self { load, scope, span }))
     }
 
@@ -67,7 +71,8 @@ impl Job {
     }
 
     fn finish(self, value: AnyValue, verdict: Verdict) -> BoxFuture<'static, AnyValue> {
-        let Self { load, scope, .. } = self;
+        let Self { mut load, scope, .. } = self;
+        load.permit = None;
         Box::pin(async move { load.finish(value, verdict, scope.standing().await).await })
     }
 }
@@ -135,7 +140,8 @@ impl Stage {
             }
             Err(failed) => {
                 let standing = job.scope.standing_so_far();
-                Some(job.load.fail(form.shared_error(&failed), standing).map_or(failed, form.ok))
+                let shared = job.load.call.error_type.and_then(|_| form.shared_error(&failed));
+                Some(job.load.fail(shared, standing).map_or(failed, form.ok))
             }
         }
     }
@@ -161,7 +167,7 @@ impl<R, F> Run<R, F> {
     }
 
     pub(crate) fn refresh(call: Option<Box<Call>>, form: Form<R>, body: F) -> Self {
-        Self::at(Stage::Resolving(update::refresh(call)), form, body)
+        Self::at(Stage::Resolving(update::refresh(call, form.shared_error_type())), form, body)
     }
 }
 
@@ -202,7 +208,8 @@ fn spawn<R: Send + 'static>(
         (load, _) => return Box::pin(Run::at(Stage::loading(load), form, body)),
     };
     if let Role::Leading(_, Some(stale)) = &load.role {
-        load.call.count_as(stale.counts_as);
+        load.call.deliver(stale);
+        load.call.dependent = None;
         let stale = (form.ok)(stale.value.clone());
         let stage = Stage::Loading(Some(Job::begin(load, true)));
         runtime.spawn(Run::at(stage, form, body).in_current_span());

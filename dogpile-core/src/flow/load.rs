@@ -1,26 +1,31 @@
 //! The end of a load: committing what came of it, and sharing that with its flight.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::cache::{Basis, Leader};
 use super::call::{Call, Found};
+use super::dependencies::{self, Dependencies, Settled};
 use super::entryless;
+use super::failure::{self, Grounds};
 use super::nesting::Standing;
 use super::offer::Offer;
 use super::read::read_back;
 use super::value::{self, Contents};
-use crate::backend::{Record, Revision};
+use super::write::invalidate_dependents;
+use crate::backend::{Change, Record, Revision};
 use crate::changes::{Observed, Validity};
 use crate::clock::Tick;
 use crate::entry::Draft;
 use crate::erased::AnyValue;
 use crate::expiry::Life;
 use crate::failover::Route;
-use crate::lease::Lease;
+use crate::lease::{Committed, Lease, SLOWEST_POLL};
 use crate::local::Label;
 use crate::options::Spans;
+use crate::permits::Permit;
 use crate::runtime;
 use crate::telemetry::{Event, Timing};
 
@@ -67,7 +72,12 @@ pub(super) struct Load {
     footing: Footing,
     pub(super) role: Role,
     pub(super) background: Option<OwnedSemaphorePermit>,
+    /// Of `max_loads`. It is given back when the body ends, and not held for the commit.
+    pub(super) permit: Option<Arc<Permit>>,
     pub(super) call: Box<Call>,
+    dependencies: Option<Arc<Dependencies>>,
+    /// With `error_ttl`.
+    grounds: Option<Grounds>,
     began_at: Tick,
     began: Observed,
 }
@@ -75,10 +85,27 @@ pub(super) struct Load {
 impl Load {
     pub(super) fn new(call: Box<Call>, footing: Footing, role: Role) -> Self {
         let (began_at, began) = (call.now(), call.engine.changes().begin());
-        Self { footing, role, background: None, call, began_at, began }
+        Self {
+            footing,
+            role,
+            background: None,
+            permit: None,
+            call,
+            dependencies: None,
+            grounds: None,
+            began_at,
+            began,
+        }
     }
 
-    pub(super) fn begin(&mut self) {
+    pub(super) async fn watch_for_failure(&mut self) {
+        if self.call.policy.error_ttl().is_some() {
+            self.grounds = Box::pin(failure::grounds(&self.call)).await;
+        }
+    }
+
+    pub(super) fn begin(&mut self, dependencies: &Arc<Dependencies>) {
+        self.dependencies = Some(dependencies.clone());
         self.call.count_as(Event::Miss);
         self.call.meter().count(Event::Load);
     }
@@ -102,26 +129,33 @@ impl Load {
     }
 
     /// Ends a load that failed. Returns the stale value if that is to be served in its place.
-    pub(super) fn fail(self, shared: Option<AnyValue>, standing: Standing) -> Option<AnyValue> {
+    pub(super) fn fail(mut self, shared: Option<AnyValue>, standing: Standing) -> Option<AnyValue> {
         self.took();
         self.call.meter().count(Event::LoadError);
+        if let Some(dependencies) = self.dependencies.take_if(|it| !it.is_empty()) {
+            dependencies::settle_failed(&dependencies, &mut self.call);
+        }
+        failure::remember(
+            &self.call,
+            shared.as_ref().zip(self.grounds.take()),
+            self.began,
+            standing,
+        );
         let now = Observed { began: self.began.began, ..self.call.engine.changes().begin() };
         let is_current = !self.is_overtaken();
-        let (basis, call) = (self.basis(is_current.then_some(now), standing), &self.call);
+        let (basis, call) = (self.basis(is_current.then_some(now), standing), &mut self.call);
         let (leader, stale) = match self.role {
             Role::Leading(leader, stale) => (Some(leader), stale),
             Role::Refresh(leader, _) => (leader, None),
         };
-        let stale = stale.filter(|Found { life, .. }| {
-            let until = if call.policy.stale_on_error() { life.gone_at } else { life.fresh_until };
-            is_current && call.now() < until
-        });
+        let stale = stale.filter(|stale| is_current && call.may_serve_on_error(stale));
         let pause = if stale.is_some() { call.policy.lock() } else { Duration::ZERO };
         if let Footing::Lease(lease) = self.footing {
             lease.fail(pause);
         }
         match (&stale, shared) {
-            (Some(_), _) => {
+            (Some(stale), _) => {
+                call.deliver(stale);
                 call.put_off_refresh(pause);
                 call.meter().count(Event::StaleServed);
             }
@@ -139,21 +173,29 @@ impl Load {
         standing: Standing,
     ) -> AnyValue {
         let took = self.took();
+        let settled = self.settle_dependencies().await;
+        let standing = standing.max(settled.standing);
         // A carrier has its jitter already.
         let draw =
             if matches!(self.footing, Footing::Carrier(..)) { 1.0 } else { runtime::random() };
         let spans = match verdict {
-            Verdict::Store(ttl) => self.call.policy.spans(ttl, draw),
-            Verdict::Refuse => None,
+            Verdict::Store(ttl) if !settled.is_refused => self.call.policy.spans(ttl, draw),
+            Verdict::Store(_) | Verdict::Refuse => None,
         };
         let basis = if self.call.cache.has_entries {
-            let sealed = spans.and_then(|spans| self.seal(&mut value, spans, took));
+            let sealed =
+                spans.and_then(|spans| self.seal(&mut value, spans, took, settled.is_expired));
             self.store(Some(&value), sealed, standing).await
         } else {
             let label =
                 spans.and_then(|spans| entryless::label(&self.call, &mut value, spans, took).ok());
+            let label = label.map(|it| if settled.is_expired { it.expired() } else { it });
             self.keep(&value, label, standing)
         };
+        if settled.is_expired {
+            // Or it would be loaded without pause for as long as the inner value stays stale.
+            self.call.put_off_refresh(SLOWEST_POLL);
+        }
         self.share(|| Ok(value.clone()), basis);
         value
     }
@@ -161,8 +203,17 @@ impl Load {
     /// Ends a load that found that the key does not exist.
     pub(super) async fn finish_absent(mut self, standing: Standing) {
         self.took();
+        let standing = standing.max(self.settle_dependencies().await.standing);
         let basis = self.store(None, None, standing).await;
         self.share(|| Err(AnyValue::new(Absent)), basis);
+    }
+
+    async fn settle_dependencies(&mut self) -> Settled {
+        let Some(dependencies) = self.dependencies.as_ref().filter(|it| !it.is_empty()) else {
+            return Settled::default();
+        };
+        let load = (&mut *self.call, &mut self.footing);
+        Box::pin(dependencies::settle(dependencies, load, self.began.began)).await
     }
 
     fn share(self, result: impl FnOnce() -> Result<AnyValue, AnyValue>, basis: Basis) {
@@ -181,6 +232,14 @@ impl Load {
             if let Role::Refresh(_, Some(old)) = self.role {
                 self.call.remove_copy_if(|copy| copy.revision == old);
             }
+        }
+        if matches!(self.role, Role::Refresh(..)) {
+            let Call { engine, cache, address, .. } = &*self.call;
+            entryless::change_dependents(
+                engine,
+                &cache.meter,
+                &Change::Remove(address.key().clone()),
+            );
         }
         self.basis(observed, standing).ending_at(label.map_or(Tick::NEVER, |it| it.life.gone_at))
     }
@@ -219,8 +278,11 @@ impl Load {
         {
             read_back(&mut self.call).await;
         }
-        if matches!(self.role, Role::Refresh(..)) && observed.is_none() {
-            self.call.engine.changes().record(self.call.key().as_str());
+        if matches!(self.role, Role::Refresh(..)) {
+            if observed.is_none() {
+                self.call.engine.changes().record(self.call.key().as_str());
+            }
+            Box::pin(invalidate_dependents(&self.call, route)).await;
         }
         basis.ending_at(sealed.map_or(Tick::NEVER, |sealed| sealed.label.life.gone_at))
     }
@@ -245,15 +307,22 @@ impl Load {
     }
 
     /// Makes the value what callers are to get. Returns its entry, unless it is too large.
-    fn seal(&self, value: &mut AnyValue, spans: Spans, load: Duration) -> Option<Sealed> {
+    fn seal(
+        &self,
+        value: &mut AnyValue,
+        spans: Spans,
+        load: Duration,
+        is_expired: bool,
+    ) -> Option<Sealed> {
         let call = &*self.call;
         let Contents { id, encoded, weight, offer } = value::pack(call, value).ok()?;
-        let (key, tags, local_now) = (call.key(), &call.address.groups.tags, call.now());
+        let (key, tags, local_now) = (call.key(), call.address.groups.tags(), call.now());
         let (now, stamps) = match &self.footing {
             Footing::Lease(lease) => (lease.terms.backend.now(), &lease.stamps[..]),
             _ => (local_now.since(Tick::PAST), &[][..]),
         };
         let entry = Draft { key, id, now, spans, load, tags, stamps, value: &encoded }.seal();
+        let entry = if is_expired { entry.expired() } else { entry };
         let label = Label::new(&entry, entry.life(now, local_now), weight);
         Some(Sealed { record: entry.record(spans.total()), label, offer })
     }
@@ -274,8 +343,12 @@ impl Load {
             Footing::Lease(lease) if may_store => {
                 // A backend that is out of use may be missing the write that would refuse this commit.
                 let to = engine.failover.breaker(route).filter(|it| it.is_usable())?;
-                let record = sealed.map(|sealed| sealed.record.clone());
-                to.run(self.call.meter(), lease.commit(record)).await.ok()
+                let record = sealed.as_ref().map(|sealed| sealed.record.clone());
+                let committed = to.run(self.call.meter(), lease.commit(record)).await.ok()?;
+                if let (Committed::Expired, Some(sealed)) = (committed, sealed) {
+                    sealed.label = sealed.label.expired();
+                }
+                Some(committed != Committed::Refused)
             }
             Footing::Lease(lease) => {
                 lease.fail(Duration::ZERO);
@@ -291,7 +364,7 @@ impl Load {
                         self.discard(revision).await;
                     }
                 }
-                Some(now.revision == revision && now.live.is_some())
+                Some(now.confirms(revision))
             }
             Footing::Carrier(..) | Footing::None => None,
         }

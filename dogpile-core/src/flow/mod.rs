@@ -1,13 +1,16 @@
-//! The read-through flow: read, singleflight, lease, load, commit.
+//! The read-through flow: read, permit, singleflight, lease, load, commit.
 //!
 //! The attribute, the direct calls and the batches all go through [`advance`].
 
 mod address;
+mod admission;
 mod batch;
 mod cache;
 mod call;
 mod claim;
+mod dependencies;
 mod entryless;
+mod failure;
 mod form;
 mod job;
 mod load;
@@ -19,16 +22,17 @@ mod update;
 mod value;
 mod write;
 
-use std::any::TypeId;
-
 pub(crate) use address::{Address, Groups};
+use admission::{Admission, Applicant};
 pub(crate) use batch::{all, resolve_many};
 pub(crate) use cache::Cache;
 use cache::{Follower, Leader};
 pub(crate) use call::{Call, Manner, Place};
 use claim::{Claimed, claim_for_flight};
-pub(crate) use form::Form;
-pub use form::{Fallible, Infallible, Kind, SharesErrors};
+pub use dependencies::depends_on;
+use form::ErrorType;
+pub(crate) use form::{CloneError, Form};
+pub use form::{DescribesErrors, Fallible, Infallible, Kind, SharesErrors};
 use futures_util::future::BoxFuture;
 pub(crate) use job::run_in_background;
 pub use job::{Judged, Loaded, Run, Task};
@@ -37,9 +41,10 @@ use load::{Load, Role};
 use read::look_up;
 pub(crate) use read::peek;
 pub(crate) use update::{add, increment};
-pub(crate) use write::{Write, expire, invalidate, remove, save, write};
+pub(crate) use write::{Write, change_function, expire, invalidate, save, write};
 
 use crate::erased::AnyValue;
+use crate::telemetry::Event;
 
 /// How a call goes on.
 enum Step {
@@ -49,46 +54,92 @@ enum Step {
     Load(Option<Box<Load>>),
 }
 
+/// A call, with what it holds when it goes round.
+struct Caller {
+    call: Box<Call>,
+    lead: Option<Leader>,
+    admission: Option<Admission>,
+}
+
+impl Caller {
+    fn new(call: Box<Call>, lead: Option<Leader>) -> Self {
+        Self { call, lead, admission: None }
+    }
+}
+
 /// As far as a call gets without waiting for another.
 enum Progress {
-    Served(AnyValue),
+    Served(Result<AnyValue, AnyValue>),
     Loads(Option<Box<Load>>),
     Follows(Box<Call>, Follower),
+    NeedsPermit(Applicant),
 }
 
 /// The steps that a backend hit does not reach are boxed, to keep this future small.
-async fn advance(mut call: Box<Call>, mut lead: Option<Leader>) -> Progress {
+async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
+    let was_refused = admission.as_ref().is_some_and(|it| it.permit.is_none());
+    let (mut earlier, mut permit) =
+        admission.map_or((None, None), |it| (Some(it.lookup), it.permit));
     let follower = loop {
-        let mut lookup = look_up(&mut call).await;
+        let led_the_lookup = lead.is_some() && earlier.is_none();
+        let mut lookup = match earlier.take() {
+            Some(lookup) => *lookup,
+            None => look_up(&mut call).await,
+        };
         if let Some(fresh) = lookup.found.take_if(|found| !found.needs_refresh) {
-            return Progress::Served(call.serve(fresh, lead));
+            return Progress::Served(Ok(call.serve(fresh, lead)));
+        }
+        if let Some(stale) = lookup.found.take_if(|_| was_refused) {
+            call.meter().count(Event::DeferredRefresh);
+            return Progress::Served(Ok(call.serve(stale, lead)));
         }
         if lookup.found.is_none() && call.is_inside_its_own_load() {
             // It would wait for the very load that it is inside.
             return Progress::Loads(None);
         }
+        if failure::is_remembered(&call)
+            && let Some(error) = Box::pin(failure::recall(&mut call)).await
+        {
+            return Progress::Served(failure::serve(&mut call, error, lookup.found, lead));
+        }
 
         // One caller per process goes on. The others take the stale value, or follow that one.
-        let join = || call.cache.flights.join(call.key(), call.now(), call.policy.wait());
-        let has_led = lead.is_some();
+        let (flights, needs_permit) =
+            (&call.cache.flights, permit.is_none() && admission::needs_permit(&call));
+        if needs_permit && lead.is_none() && !flights.has(call.key()) {
+            return Progress::NeedsPermit(Applicant { call, lookup: lookup.into(), lead });
+        }
+        let join = || flights.join(call.key(), call.now(), call.policy.wait());
         let leader = match lead.take().map_or_else(join, Ok) {
             Ok(leader) => leader,
             Err(follower) => match lookup.found {
-                Some(stale) => return Progress::Served(call.serve(stale, None)),
+                Some(stale) => return Progress::Served(Ok(call.serve(stale, None))),
                 None => break follower,
             },
         };
+        if needs_permit {
+            return Progress::NeedsPermit(Applicant {
+                call,
+                lookup: lookup.into(),
+                lead: Some(leader),
+            });
+        }
+        admission::note_lead(&mut call, &leader);
 
         // One process goes on. The others take the stale value, or wait for the notice.
-        match (Box::pin(claim_for_flight(&mut call, &lookup, &leader, has_led)).await, lookup.found)
-        {
+        let claimed = Box::pin(claim_for_flight(&mut call, &lookup, &leader, led_the_lookup)).await;
+        match (claimed, lookup.found) {
+            (Claimed::Won(..), _) if permit.as_ref().is_some_and(|it| !it.begin_load()) => {
+                permit = None
+            }
             (Claimed::Won(footing, background), stale) => {
                 let mut load = Box::new(Load::new(call, footing, Role::Leading(leader, stale)));
-                load.background = background;
+                (load.background, load.permit) = (background, permit);
+                load.watch_for_failure().await;
                 return Progress::Loads(Some(load));
             }
             (Claimed::Lost(..), Some(stale)) => {
-                return Progress::Served(call.serve(stale, Some(leader)));
+                return Progress::Served(Ok(call.serve(stale, Some(leader))));
             }
             (Claimed::Lost(wakeup, poll), None) => {
                 break leader.step_down_until(wakeup.or_after(poll));
@@ -103,21 +154,25 @@ async fn advance(mut call: Box<Call>, mut lead: Option<Leader>) -> Progress {
 
 /// Takes a call that missed the local tier to a result, or to the right to load. It accepts another
 /// caller's error if that has the `error_type`.
-fn resolve(call: Option<Box<Call>>, error_type: Option<TypeId>) -> BoxFuture<'static, Step> {
+fn resolve(call: Option<Box<Call>>, error_type: Option<ErrorType>) -> BoxFuture<'static, Step> {
     Box::pin(async move {
         let Some(mut call) = call else { return Step::Load(None) };
-        let mut lead = None;
+        call.share_errors(error_type);
+        let mut caller = Caller::new(call, None);
         loop {
-            match advance(call, lead).await {
-                Progress::Served(value) => return Step::Done(Ok(value)),
+            caller = match advance(caller).await {
+                Progress::Served(result) => return Step::Done(result),
                 Progress::Loads(load) => return Step::Load(load),
-                Progress::Follows(mut waiting, follower) => {
-                    match Box::pin(waiting.follow(follower, error_type)).await {
+                Progress::Follows(mut call, follower) => {
+                    match Box::pin(call.follow(follower, false)).await {
                         Ok(result) => return Step::Done(result),
-                        Err(leader) => (call, lead) = (waiting, leader),
+                        Err(lead) => Caller::new(call, lead),
                     }
                 }
-            }
+                Progress::NeedsPermit(applicant) => {
+                    Box::pin(admission::admit(vec![applicant])).await.swap_remove(0)
+                }
+            };
         }
     })
 }

@@ -16,6 +16,7 @@ use futures_util::future::{Either, select};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
+use super::dependencies::Dependencies;
 use crate::backend::Revision;
 use crate::changes::Watch;
 use crate::runtime::{self, Pending};
@@ -43,6 +44,10 @@ struct Frame {
     keys: Keys,
     outer: Option<Arc<Frame>>,
     taken: Mutex<Taken>,
+    /// `None` if none of its values is cached.
+    dependencies: Option<Arc<Dependencies>>,
+    /// Its own, or that of a load around it.
+    has_permit: bool,
 }
 
 #[derive(Default)]
@@ -71,14 +76,31 @@ fn with_taken<R>(work: impl FnOnce(&mut Taken) -> R) -> Option<R> {
     INNERMOST.try_with(|frame| work(&mut frame.taken.lock())).ok()
 }
 
+/// What the load that this runs in depends on.
+pub(super) fn dependencies() -> Option<Arc<Dependencies>> {
+    INNERMOST.try_with(|frame| frame.dependencies.clone()).ok()?
+}
+
+/// The same, if that load follows the cached values that it uses.
+pub(super) fn tracking_load() -> Option<Arc<Dependencies>> {
+    is_inside_a_load().then(dependencies)?.filter(|it| it.is_tracking)
+}
+
+pub(super) fn holds_a_permit() -> bool {
+    INNERMOST.try_with(|frame| frame.has_permit).unwrap_or(false)
+}
+
+/// A value without an entry has nothing to be checked against, but a tracking load must note it.
 #[inline(always)]
-pub(super) fn needs_no_check(copy: &Revision) -> bool {
-    !is_inside_a_load() || has_check(copy)
+pub(super) fn needs_no_check(copy: &Revision, has_entry: bool) -> bool {
+    !is_inside_a_load() || has_check(copy, has_entry)
 }
 
 #[cold]
-fn has_check(copy: &Revision) -> bool {
-    copy.value_id().and_then(|id| with_taken(|taken| taken.checked.contains(&id))) == Some(true)
+fn has_check(copy: &Revision, has_entry: bool) -> bool {
+    (!has_entry && tracking_load().is_none())
+        || copy.value_id().and_then(|id| with_taken(|taken| taken.checked.contains(&id)))
+            == Some(true)
 }
 
 /// Starts the check at once, before the entry can change for some innocent reason.
@@ -121,14 +143,22 @@ pub(super) fn is_loading(key: &Watch) -> bool {
 pub(super) struct Scope {
     frame: Arc<Frame>,
     /// Its result goes to no caller.
-    is_detached: bool,
+    pub(super) is_detached: bool,
 }
 
 impl Scope {
     /// The load of `keys`, inside whatever loads the caller is in.
-    pub(super) fn new(keys: Keys, is_detached: bool) -> Self {
+    pub(super) fn new(
+        keys: Keys,
+        dependencies: Option<Arc<Dependencies>>,
+        has_permit: bool,
+    ) -> Self {
         let (outer, taken) = (INNERMOST.try_with(Arc::clone).ok(), Mutex::default());
-        Self { frame: Arc::new(Frame { keys, outer, taken }), is_detached }
+        let has_permit = has_permit || outer.as_ref().is_some_and(|outer| outer.has_permit);
+        Self {
+            frame: Arc::new(Frame { keys, outer, taken, dependencies, has_permit }),
+            is_detached: false,
+        }
     }
 
     pub(super) fn enter<R>(&self, work: impl FnOnce() -> R) -> R {

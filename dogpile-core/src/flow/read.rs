@@ -8,7 +8,7 @@ use super::call::{Call, Found};
 use super::nesting::{self, Standing};
 use super::{entryless, value};
 use crate::backend::{Revision, Source};
-use crate::changes::{Observed, Validity};
+use crate::changes::{Moment, Observed, Validity};
 use crate::codec::Undecodable;
 use crate::entry::Entry;
 use crate::erased::AnyValue;
@@ -32,18 +32,24 @@ pub(super) struct Lookup {
     pub(super) unstamped: Option<Entry>,
     /// A fresh entry that has no value for this call. One that it loads can ride on it.
     pub(super) carrier: Option<(Entry, Life)>,
+    /// It may have missed a change since then.
+    pub(super) began: Moment,
 }
 
 impl Lookup {
-    fn local(found: Option<Found>, revision: Revision) -> Self {
-        Self { found, revision, unstamped: None, carrier: None }
+    fn local(call: &Call, found: Option<Found>, revision: Revision) -> Self {
+        let began = call.engine.changes().now();
+        Self { found, revision, unstamped: None, carrier: None, began }
     }
 }
 
 /// The value, fresh or stale. Never loads.
 pub(crate) async fn peek(mut call: Box<Call>) -> Option<AnyValue> {
     let found = look_up(&mut call).await.found;
-    call.count_as(found.as_ref().map_or(Event::Miss, |found| found.counts_as));
+    match &found {
+        Some(found) => call.deliver(found),
+        None => call.count_as(Event::Miss),
+    }
     Some(found?.value)
 }
 
@@ -55,12 +61,26 @@ pub(super) async fn read_back(call: &mut Call) {
 }
 
 pub(super) async fn look_up(call: &mut Call) -> Lookup {
+    if let Some(dependent) = call.dependent.clone() {
+        Box::pin(dependent.prepare_for(call)).await;
+    }
+    let lookup = find(call).await;
+    if let Some(dependent) = &call.dependent {
+        dependent.add(call, lookup.found.as_ref().map(|found| &found.basis));
+        if !call.cache.has_entries && lookup.found.is_some() {
+            nesting::took(Standing::Verified, Some(&lookup.revision));
+        }
+    }
+    lookup
+}
+
+async fn find(call: &mut Call) -> Lookup {
     if !call.cache.has_entries {
         let (found, revision) = entryless_copy(call).unzip();
-        return Lookup::local(found, revision.unwrap_or_default());
+        return Lookup::local(call, found, revision.unwrap_or_default());
     }
     if let Some((found, revision)) = current_copy(call) {
-        return Lookup::local(Some(found), revision);
+        return Lookup::local(call, Some(found), revision);
     }
     if nesting::is_inside_a_load() {
         call.routing.source = Source::Primary;
@@ -71,11 +91,20 @@ pub(super) async fn look_up(call: &mut Call) -> Lookup {
         if call.routing.route == Route::Nowhere
             || found.as_ref().is_some_and(|it| !it.needs_refresh)
         {
-            return Lookup::local(found, Revision::default());
+            return Lookup::local(call, found, Revision::default());
         }
         drop(found);
-        let meter = &call.cache.meter;
-        if let Ok(fetched) = call.address.fetch(&call.engine, meter, &mut call.routing).await {
+        // An entry may have more tags than its call, and most likely has those of its copy.
+        let (engine, address) = (&call.engine, &call.address);
+        let likely = call.with_copy(|copy, _| {
+            let tags = &copy.watches.groups.tags;
+            (tags != address.groups.tags()).then(|| tags.clone())
+        });
+        let likely = likely.and_then(|tags| address.tagged(engine, &tags));
+        let (meter, dependent) = (&call.cache.meter, call.dependent.as_ref());
+        let fetch =
+            likely.as_ref().unwrap_or(address).fetch(engine, meter, &mut call.routing, dependent);
+        if let Ok(fetched) = fetch.await {
             let began = fetched.basis.observed.began;
             let lookup = adopt(call, fetched);
             // A rider that was replaced during the read has left its entry without a value.
@@ -136,17 +165,21 @@ fn entryless_copy(call: &Call) -> Option<(Found, Revision)> {
 
 /// A copy that needs no read. A load may take it only if the backend can be asked about it.
 fn current_copy(call: &Call) -> Option<(Found, Revision)> {
-    let (changes, is_nested) = (call.engine.changes(), nesting::is_inside_a_load());
+    let changes = call.engine.changes();
     if call.routing.source == Source::Primary || changes.local_ttl.is_zero() {
         return None;
     }
     call.with_copy(|copy, value| {
         let (observed, needs_check) =
-            (copy.observed.get(), is_nested && !nesting::needs_no_check(&copy.revision));
+            (copy.observed.get(), !nesting::needs_no_check(&copy.revision, true));
         let can_be_checked = || {
             let is_stored = copy.is_shared() && copy.revision.value_id().is_some();
             let has_time = call.now() + TIME_FOR_A_CHECK < copy.life().no_refresh_before;
-            is_stored && has_time && call.engine.failover.primary.is_usable()
+            // A tracking load must read the stamps that it will bear first.
+            is_stored
+                && has_time
+                && call.dependent.is_none()
+                && call.engine.failover.primary.is_usable()
         };
         if changes.validity(&copy.watches, observed) != Validity::Current
             || (needs_check && !can_be_checked())
@@ -168,7 +201,7 @@ fn check_copy(call: &Call, revision: Revision) -> impl Future<Output = Standing>
         (call.engine.clone(), call.address.clone(), call.meter().clone());
     async move {
         match address.fetch_primary(&engine, &meter).await {
-            Ok(it) if it.live.is_some() && it.revision == revision => Standing::Verified,
+            Ok(it) if it.confirms(revision) => Standing::Verified,
             Ok(_) => {
                 engine.changes().record(address.key().as_str());
                 Standing::Outdated
@@ -198,8 +231,10 @@ pub(super) fn unconfirmed_copy(call: &mut Call) -> Option<Found> {
 
 /// Brings the local copy in line with what was read.
 fn adopt(call: &mut Call, fetched: Fetched) -> Lookup {
-    let Fetched { revision, live, unstamped, basis } = fetched;
-    let (shared, standing) = (call.routing.is_on_primary(), basis.standing);
+    let Fetched { revision: stored, live, unstamped, basis } = fetched;
+    let revision = live.as_ref().map_or(stored, |(entry, _)| entry.revision());
+    let (shared, standing, began) =
+        (call.routing.is_on_primary(), basis.standing, basis.observed.began);
     let confirmed = call.with_copy(|copy, value| {
         let is_same = copy.revision == revision && revision.value_id().is_some();
         (is_same && live.is_some() && copy.watches == basis.watches).then_some(())?;
@@ -213,7 +248,13 @@ fn adopt(call: &mut Call, fetched: Fetched) -> Lookup {
     };
     let found = found.inspect(|_| nesting::took(standing, shared.then_some(&revision)));
     let found = found.or_else(|| unconfirmed_copy(call));
-    Lookup { carrier: carrier.filter(|_| found.is_none()), found, revision, unstamped }
+    Lookup {
+        carrier: carrier.filter(|_| found.is_none()),
+        found,
+        revision: stored,
+        unstamped,
+        began,
+    }
 }
 
 /// For an entry that is not the copy's. Returns its value, and the entry if another could ride on it.
@@ -224,7 +265,11 @@ fn replace_copy(
     basis: Basis,
 ) -> (Option<Found>, Option<(Entry, Life)>) {
     let (now, shared) = (call.now(), call.routing.is_on_primary());
-    let live = live.map(|(entry, life)| (call.limit(&entry, life), entry));
+    // It may be from before the function tracked anything, or from an earlier release.
+    let is_followed = |(entry, _): &(Entry, Life)| {
+        !call.policy.tracks_dependencies() || entry.has_all_its_dependencies()
+    };
+    let live = live.filter(is_followed).map(|(entry, life)| (call.limit(&entry, life), entry));
     let live = live.and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));
     let is_fresh = live.as_ref().is_some_and(|(_, life)| now < life.fresh_until);
     let replaces_copy = !call.has_newer_copy(basis.observed.began, is_fresh);

@@ -2,21 +2,23 @@
 
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, OptionFuture};
+use futures_util::future::BoxFuture;
 
 use super::Step;
 use super::call::Call;
 use super::claim::claim;
+use super::form::ErrorType;
 use super::load::{Footing, Load, Role};
 use super::routing::Routing;
-use super::write::RecordOnDrop;
-use super::{entryless, value};
-use crate::backend::{Claim, Incremented, Revision, Source, Token};
+use super::write::{RecordOnDrop, invalidate_dependents};
+use super::{admission, entryless, failure, value};
+use crate::backend::{Change, Claim, Incremented, Revision, Source, Token};
 use crate::codec::{Encoded, Encoding, counter_bytes};
 use crate::entry::Draft;
 use crate::erased::AnyValue;
 use crate::error::{Error, ErrorKind};
 use crate::failover::Route;
+use crate::lease::Committed;
 use crate::options::Spans;
 use crate::runtime;
 
@@ -27,9 +29,27 @@ fn contended() -> Error {
     Error::new(ErrorKind::Rejected, "the key kept changing, or being evicted, while it was written")
 }
 
-/// A load that waits for nobody, and that no earlier load can overwrite.
-pub(super) fn refresh(call: Option<Box<Call>>) -> BoxFuture<'static, Step> {
-    Box::pin(async { Step::Load(OptionFuture::from(call.map(begin_refresh)).await) })
+/// A load that waits for nothing but a permit, and that no earlier load can overwrite.
+pub(super) fn refresh(
+    call: Option<Box<Call>>,
+    error_type: Option<ErrorType>,
+) -> BoxFuture<'static, Step> {
+    Box::pin(async move {
+        let Some(mut call) = call else { return Step::Load(None) };
+        call.share_errors(error_type);
+        let permit = admission::for_refresh(&mut call).await;
+        if let Some(dependent) = call.dependent.clone() {
+            // The refresh will overtake that load, which cannot tell it from any other change.
+            dependent.prepare_for(&mut call).await;
+            dependent.add(&call, None);
+        }
+        failure::forget(&call);
+        let mut load = begin_refresh(call).await;
+        // One that has lost its permit on the way goes on as a stuck load does.
+        load.permit = permit.filter(|permit| permit.begin_load());
+        load.watch_for_failure().await;
+        Step::Load(Some(load))
+    })
 }
 
 async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
@@ -86,7 +106,7 @@ pub(crate) async fn increment(call: &mut Call, by: i64, ttl: Duration) -> Result
         if entry.is_some_and(|entry| entry.encoding == Encoding::Counter) {
             let primary = call.engine.failover.primary_only()?;
             let add = primary.backend.increment(call.key(), by, call.engine.host.origin);
-            match as_write(call, add).await? {
+            match as_write(call, add, |it| matches!(it, Incremented::To(_))).await? {
                 Incremented::To(count) => return Ok(count),
                 Incremented::Overflow => return Err(overflow()),
                 Incremented::NoCounter => continue,
@@ -112,18 +132,27 @@ async fn replace(
     let Ok(lease) = claim(call, |claim| Claim { seen: Some(seen), ..claim }).await? else {
         return Ok(false);
     };
-    let (now, tags, stamps) = (lease.terms.backend.now(), &call.address.groups.tags, &lease.stamps);
+    let (now, tags, stamps) =
+        (lease.terms.backend.now(), call.address.groups.tags(), &lease.stamps);
     let (key, id, load) = (call.key(), Token::random(), Duration::ZERO);
     let entry = Draft { key, id, now, spans, load, tags, stamps, value }.seal();
-    as_write(call, lease.commit(Some(entry.record(spans.total())))).await
+    let commit = lease.commit(Some(entry.record(spans.total())));
+    let was_stored = |it: &Committed| *it != Committed::Refused;
+    Ok(was_stored(&as_write(call, commit, was_stored).await?))
 }
 
 async fn as_write<R>(
     call: &Call,
     operation: impl Future<Output = Result<R, Error>>,
+    may_have_changed: fn(&R) -> bool,
 ) -> Result<R, Error> {
-    let _record = RecordOnDrop(&call.engine, &[call.key()]);
+    let change = [Change::Remove(call.key().clone())];
+    let record = RecordOnDrop(&call.engine, &change);
     let result = call.engine.failover.primary.run(call.meter(), operation).await;
     call.engine.host.outdate_fallback();
+    drop(record);
+    if result.as_ref().is_ok_and(may_have_changed) {
+        invalidate_dependents(call, Route::Primary).await;
+    }
     result
 }

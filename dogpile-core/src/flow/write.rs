@@ -10,11 +10,11 @@ use super::read::read_back;
 use super::value::{self, Contents};
 use crate::backend::{Change, Key, Token};
 use crate::codec::Encoded;
-use crate::engine::Engine;
+use crate::engine::{Engine, Name};
 use crate::entry::Draft;
 use crate::erased::AnyValue;
 use crate::error::Error;
-use crate::failover::{Breaker, unavailable};
+use crate::failover::{Breaker, Route, unavailable};
 use crate::lease::STAMP_MARGIN;
 use crate::options::Spans;
 use crate::runtime;
@@ -47,33 +47,55 @@ impl Write {
             Self::Remove(key) | Self::Expire(key) => key,
         }
     }
+
+    /// What it does to the value that was there.
+    fn effect(&self) -> Change {
+        match self {
+            Self::Expire(key) => Change::Expire(key.clone()),
+            Self::Store(..) | Self::Remove(_) => Change::Remove(self.key().clone()),
+        }
+    }
 }
 
 pub(crate) async fn invalidate(call: &Call) -> Result<(), Error> {
-    let result =
-        remove(&call.engine, call.meter(), call.key().clone(), call.cache.has_entries).await;
+    let result = if call.cache.has_entries {
+        write(&call.engine, call.meter(), &[Write::Remove(call.key().clone())]).await
+    } else {
+        let removal = Change::Remove(call.key().clone());
+        call.engine.is_caching().map(|_| entryless::apply(&call.engine, call.meter(), &removal))
+    };
     call.free_own_value();
     result
 }
 
-/// Removes a function's key or stamp.
-pub(crate) async fn remove(
+/// Removes or expires a function's stamp.
+pub(crate) async fn change_function(
     engine: &Engine,
-    meter: &Meter,
-    key: Key,
-    has_entries: bool,
+    function: &Name,
+    stamp: Write,
 ) -> Result<(), Error> {
-    if has_entries {
-        return write(engine, meter, &[Write::Remove(key)]).await;
+    let meter = &engine.telemetry.meter(&function.function);
+    if engine.has_entries_for(function.keeping) {
+        return write(engine, meter, &[stamp]).await;
     }
-    engine.is_caching().map(|_| entryless::remove(engine, &key))
+    if engine.is_caching()? {
+        count(meter, &stamp);
+        entryless::apply(engine, meter, &stamp.effect());
+    }
+    Ok(())
+}
+
+fn count(meter: &Meter, write: &Write) {
+    if matches!(write, Write::Expire(key) if key.is_stamp()) {
+        meter.count(Event::GroupExpiry);
+    }
 }
 
 pub(crate) async fn expire(call: &Call) -> Result<(), Error> {
     if call.cache.has_entries {
         return write(&call.engine, call.meter(), &[Write::Expire(call.key().clone())]).await;
     }
-    call.engine.is_caching().map(|_| _ = entryless::fence(call, true))
+    call.engine.is_caching().map(|_| entryless::expire(call))
 }
 
 /// As [`Write::storing`], for any value that a load could have cached.
@@ -104,12 +126,12 @@ pub(crate) async fn save(
     result
 }
 
-/// Records the change even if the write is cancelled, since it may arrive all the same.
-pub(super) struct RecordOnDrop<'a>(pub(super) &'a Engine, pub(super) &'a [&'a Key]);
+/// Records the changes even if the write is cancelled, since it may arrive all the same.
+pub(super) struct RecordOnDrop<'a>(pub(super) &'a Engine, pub(super) &'a [Change]);
 
 impl Drop for RecordOnDrop<'_> {
     fn drop(&mut self) {
-        self.1.iter().for_each(|key| self.0.changes().record(key.as_str()));
+        self.1.iter().for_each(|change| self.0.host.record(change));
     }
 }
 
@@ -117,10 +139,38 @@ pub(crate) async fn write(engine: &Engine, meter: &Meter, writes: &[Write]) -> R
     if !engine.is_caching()? || writes.is_empty() {
         return Ok(());
     }
-    let (failover, keys) = (&engine.failover, Vec::from_iter(writes.iter().map(Write::key)));
+    writes.iter().for_each(|write| count(meter, write));
+    let effects = Vec::from_iter(writes.iter().map(Write::effect));
+    let dependents = effects.iter().filter_map(|it| engine.host.change_to_dependents(it));
+    let effects = Vec::from_iter(effects.iter().cloned().chain(dependents));
+    write_and_record(engine, meter, writes, &effects).await?;
+
+    // Until that was recorded, a tracking load could take an old value that has no entry, and read
+    // the new stamps. Such a value depends on other keys only on the default backend.
+    let reaches_entryless =
+        engine.private_backend.is_some() || writes.iter().any(|it| it.key().is_stamp());
+    if !(reaches_entryless && engine.entryless_dependencies.are_in_entries()) {
+        return Ok(());
+    }
+    let again = |change: &Change| match change {
+        Change::Expire(stamp) => Write::Expire(stamp.clone()),
+        change => Write::Remove(change.key().clone()),
+    };
+    let effects = Vec::from_iter(effects.into_iter().filter(|change| change.key().is_stamp()));
+    Box::pin(write_and_record(engine, meter, &Vec::from_iter(effects.iter().map(again)), &effects))
+        .await
+}
+
+async fn write_and_record(
+    engine: &Engine,
+    meter: &Meter,
+    writes: &[Write],
+    effects: &[Change],
+) -> Result<(), Error> {
+    let (failover, host) = (&engine.failover, &engine.host);
     // Dropped after the backends are brought up to date: a read that begins later must not find
     // the old value in either.
-    let record = RecordOnDrop(engine, &keys);
+    let record = RecordOnDrop(engine, effects);
     // Not held up by a pending replay, which a steady stream of writes would keep pending.
     let result = match failover.primary.state() {
         BreakerState::Closed => send(engine, &failover.primary, meter, writes).await,
@@ -129,19 +179,41 @@ pub(crate) async fn write(engine: &Engine, meter: &Meter, writes: &[Write]) -> R
     let mut reaches_fallback = result.is_err();
     if result.is_err() {
         meter.count(Event::Fallback);
-        failover.primary.replay_later(keys.iter().copied());
+        failover.primary.replay_later(writes.iter().map(Write::key));
     }
     // Twice, because no check stops a load from putting an old copy into the fallback. It can take
     // one until the first round is recorded, and the second round removes what it made of that.
-    for _record in [RecordOnDrop(engine, &keys), record] {
+    for _record in [RecordOnDrop(engine, effects), record] {
         reaches_fallback = reaches_fallback
             && failover.prepare_fallback().await
             && send(engine, &failover.fallback, meter, writes).await.is_ok();
         if !reaches_fallback {
-            engine.host.outdate_fallback();
+            host.outdate_fallback();
         }
     }
     result
+}
+
+/// Invalidates what was made from the key's old value. Call it once the key's own change, which
+/// went to the backend of this route, has been recorded.
+pub(super) async fn invalidate_dependents(call: &Call, route: Route) {
+    let (engine, host) = (&call.engine, &call.engine.host);
+    let Some(stamp) = host.names.dependents_stamp(call.key()) else { return };
+    let removal = [Change::Remove(stamp.clone())];
+    // Before as well, for a load that has taken the old value and has yet to read this stamp.
+    drop(RecordOnDrop(engine, &removal));
+    let _record = RecordOnDrop(engine, &removal);
+    let is_sent = match engine.failover.breaker(route).filter(|it| it.is_usable()) {
+        Some(to) => to.run(call.meter(), to.backend.apply(&removal, host.origin)).await.is_ok(),
+        None => false,
+    };
+    // On any other route the key itself is being replayed, and its dependents with it.
+    if !is_sent && route == Route::Primary {
+        engine.failover.primary.replay_later([&stamp]);
+    }
+    if !(is_sent && route == Route::Fallback) {
+        host.outdate_fallback();
+    }
 }
 
 async fn send(engine: &Engine, to: &Breaker, meter: &Meter, writes: &[Write]) -> Result<(), Error> {
@@ -153,14 +225,13 @@ async fn send(engine: &Engine, to: &Breaker, meter: &Meter, writes: &[Write]) ->
             Write::Store(address, spans, value, id) => {
                 let groups = address.groups.keys.iter();
                 let stamps = &Vec::from_iter(groups.filter_map(|key| stamps.get(key).copied()));
-                let (key, load, tags) = (address.key(), Duration::ZERO, &address.groups.tags);
+                let (key, load, tags) = (address.key(), Duration::ZERO, address.groups.tags());
                 let entry =
                     Draft { key, id: *id, now, spans: *spans, load, tags, stamps, value }.seal();
                 Change::Store(key.clone(), entry.record(spans.total()))
             }
         };
-        let changes = Vec::from_iter(writes.iter().map(change));
-        to.backend.apply(&changes, engine.host.origin).await
+        to.apply(writes.iter().map(change).collect(), engine.host.origin).await
     };
     to.run(meter, operation).await
 }

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 
 use super::later::missed;
 use super::{Later, Prepared, Savable, Site, Start, Started};
-use crate::engine::Name;
+
 use crate::erased::AnyValue;
 use crate::error::{Error, ErrorKind};
 use crate::flow::{self, Call, Loaded, Run, Task};
@@ -162,24 +162,36 @@ fn store_value(
     }))
 }
 
-/// `invalidate_all`. The closure's type names the function.
-pub fn invalidate_all<F: FnOnce() -> Region>(
+/// What a companion does to all of a function's entries.
+#[derive(Clone, Copy)]
+pub enum ToAll {
+    /// `invalidate_all`
+    Invalidate,
+    /// `expire_all`
+    Expire,
+}
+
+/// `invalidate_all` and `expire_all`. The closure's type names the function.
+pub fn change_all<F: FnOnce() -> Region>(
+    change: ToAll,
     site: &'static Site,
     region: F,
-) -> Later<(&'static Site, F), Writing, Done> {
-    Later::new((site, region), |state, context| {
-        state.poll(context, |(site, region)| {
-            Ok(remove_stamp(site, type_name_of_val(&region), &region()))
+) -> Later<(ToAll, &'static Site, F), Writing, Done> {
+    Later::new((change, site, region), |state, context| {
+        state.poll(context, |(change, site, region)| {
+            Ok(change_stamp(change, site, type_name_of_val(&region), &region()))
         })
     })
 }
 
-fn remove_stamp(site: &Site, closure: &str, region: &Region) -> Writing {
-    let Name { function, keeping, .. } = site.resolve(closure, &[]);
+fn change_stamp(change: ToAll, site: &Site, closure: &str, region: &Region) -> Writing {
+    let name = site.resolve(closure, &[]);
     let (engine, stamp) = region.at(|place| {
-        (place.engine.clone(), place.engine.host.names.function_stamp(place.path, &function))
+        (place.engine.clone(), place.engine.host.names.function_stamp(place.path, &name.function))
     });
-    Writing(Box::pin(async move {
-        flow::remove(&engine, &engine.host.meter, stamp, engine.has_entries_for(keeping)).await
-    }))
+    let write = match change {
+        ToAll::Invalidate => flow::Write::Remove(stamp),
+        ToAll::Expire => flow::Write::Expire(stamp),
+    };
+    Writing(Box::pin(async move { flow::change_function(&engine, &name, write).await }))
 }

@@ -6,6 +6,7 @@
 mod bounds;
 mod boxer;
 mod companions;
+mod errors;
 mod later;
 mod returns;
 mod shape;
@@ -17,6 +18,7 @@ use std::pin::Pin;
 pub use bounds::*;
 pub use boxer::*;
 pub use companions::*;
+pub use errors::*;
 pub use later::{Calling, Later, Start, once};
 pub use returns::*;
 pub use shape::*;

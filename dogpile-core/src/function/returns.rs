@@ -1,13 +1,18 @@
 //! Tells a `Result` from any other return type by its type, not its name.
 
+use std::fmt::Display;
 use std::marker::PhantomData;
 use std::ops::Deref;
 
 use super::Shape;
-use crate::flow::{Fallible, Infallible, SharesErrors};
+use crate::error::LoadFailed;
+use crate::flow::{DescribesErrors, Fallible, Infallible, SharesErrors};
 
 /// `Returns::<R>::NEW.shape()` finds the first method that fits `R`, here or through `Deref`.
 pub struct Returns<R>(PhantomData<fn() -> R>);
+
+/// The same, for an `R` whose error is not `Clone`.
+pub struct ReturnsDescribedError<R>(PhantomData<fn() -> R>);
 
 /// The same, for an `R` whose error is not to be shared.
 pub struct ReturnsOwnError<R>(PhantomData<fn() -> R>);
@@ -20,12 +25,26 @@ impl<R> Returns<R> {
     pub const NEW: Self = Self(PhantomData);
 }
 
+impl<R> ReturnsDescribedError<R> {
+    /// The only value.
+    pub const NEW: Self = Self(PhantomData);
+}
+
 impl<R> ReturnsOwnError<R> {
     /// The only value.
     pub const NEW: Self = Self(PhantomData);
 }
 
 impl<R> Deref for Returns<R> {
+    type Target = ReturnsDescribedError<R>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        &ReturnsDescribedError(PhantomData)
+    }
+}
+
+impl<R> Deref for ReturnsDescribedError<R> {
     type Target = ReturnsOwnError<R>;
 
     #[inline(always)]
@@ -47,6 +66,14 @@ impl<T, E: Clone + Send + Sync + 'static> Returns<Result<T, E>> {
     /// The shape.
     #[inline(always)]
     pub fn shape(&self) -> Shape<Result<T, E>, T, SharesErrors> {
+        Shape::NEW
+    }
+}
+
+impl<T, E: Display + From<LoadFailed>> ReturnsDescribedError<Result<T, E>> {
+    /// The shape.
+    #[inline(always)]
+    pub fn shape(&self) -> Shape<Result<T, E>, T, DescribesErrors> {
         Shape::NEW
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 pub(crate) use wakeup::Wakeup;
 use wakeup::Wakeups;
 
-use crate::backend::Subscriber;
+use crate::backend::{Change, Subscriber};
 use crate::changes::Changes;
 use crate::key::{Key, Names, Token};
 use crate::telemetry::Meter;
@@ -45,6 +45,22 @@ impl Host {
             fallback_outdated,
             closed,
         })
+    }
+
+    /// What a change does to the values that were made from its key.
+    pub(crate) fn change_to_dependents(&self, change: &Change) -> Option<Change> {
+        self.names.dependents_stamp(change.key()).map(match change {
+            Change::Expire(_) => Change::Expire,
+            Change::Store(..) | Change::Remove(_) => Change::Remove,
+        })
+    }
+
+    /// Records a change that this region has made.
+    pub(crate) fn record(&self, change: &Change) {
+        match change {
+            Change::Expire(key) => self.changes.record_expiry(key.as_str()),
+            Change::Store(key, _) | Change::Remove(key) => self.changes.record(key.as_str()),
+        }
     }
 
     pub(crate) fn outdate_fallback(&self) {

@@ -15,7 +15,7 @@ pub(crate) use collections::{as_byte_vector, copy_byte_vector, is_byte_vector};
 pub(crate) use names::{Names, RegionPath, Tag};
 pub(crate) use sink::{Bracket, Piece, Sink};
 pub(crate) use text::{Alphabet, Text};
-pub use token::Token;
+pub use token::{Token, new_stamp};
 pub use walk::Arguments;
 pub(crate) use walk::{WalkError, describe};
 pub(crate) use words::Words;
@@ -35,6 +35,10 @@ impl Key {
     #[inline]
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub(crate) fn is_stamp(&self) -> bool {
+        self.0.ends_with("}:stamp")
     }
 
     /// The region's prefix, as it was given to [`Backend::subscribe`](crate::backend::Backend::subscribe).

@@ -6,6 +6,7 @@
 //! dogpile:{users.eu}:stamp             a region's stamp
 //! dogpile:{users.eu:app::get}:stamp    a function's stamp
 //! dogpile:{users.eu#9f…}:stamp         a tag's stamp
+//! dogpile:{users:app::get#3}           a permit, which only ever has a lease
 //! ```
 
 use std::fmt::Display;
@@ -26,6 +27,24 @@ impl Tag {
         let mut digest = [0; Self::LEN];
         digest.copy_from_slice(&blake3::hash(tag.to_string().as_bytes()).as_bytes()[..Self::LEN]);
         Self(digest)
+    }
+
+    /// What the tag of a dependency starts with, in place of half its digest.
+    const DEPENDENCY: [u8; 8] = *b"depends:";
+    /// Borne by every entry whose load tracked its dependencies.
+    pub(crate) const TRACKED: Self = Self(*b"depends:tracked.");
+    /// Borne by a result with dependencies that cannot be followed. No entry has it.
+    pub(crate) const UNFOLLOWED: Self = Self(*b"depends:unknown.");
+
+    /// Borne by whatever was made from this entry, or from one with this stamp.
+    pub(crate) fn dependency_on(key: &Key) -> Self {
+        let Self(mut digest) = Self::new(key);
+        digest[..Self::DEPENDENCY.len()].copy_from_slice(&Self::DEPENDENCY);
+        Self(digest)
+    }
+
+    pub(crate) fn is_dependency(self) -> bool {
+        self.0.starts_with(&Self::DEPENDENCY)
     }
 }
 
@@ -52,6 +71,11 @@ impl RegionPath {
     #[inline]
     pub(crate) fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// How many levels it has, with the root.
+    pub(crate) fn depth(&self) -> usize {
+        1 + self.0.matches('.').count()
     }
 
     /// The path of each level below the root, down to this one.
@@ -106,6 +130,19 @@ impl Names {
             &format!("#{:032x}", u128::from_be_bytes(tag.0)),
             "}:stamp",
         ])
+    }
+
+    /// The keys whose leases are one permit of `max_loads`, and its reservation.
+    pub(crate) fn permit(&self, pool: &str, number: usize) -> [Key; 2] {
+        ["}", "#next}"]
+            .map(|end| Key::concat(&[&self.start, ":", pool, &format!("#{number}"), end]))
+    }
+
+    /// The stamp that must change after this entry or stamp has. The root region's stamps have
+    /// none, since dependents bear those themselves.
+    pub(crate) fn dependents_stamp(&self, key: &Key) -> Option<Key> {
+        let is_of_root = key.as_str().strip_prefix(&self.start)?.starts_with(['}', '#']);
+        (!is_of_root).then(|| self.tag_stamp("", Tag::dependency_on(key)))
     }
 
     /// What the keys of this region, and some others, start with.

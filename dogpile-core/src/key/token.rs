@@ -22,6 +22,26 @@ impl Token {
     }
 }
 
+/// The last four digits of a stamp count its group's expiries.
+const EXPIRIES: u64 = 0xffff;
+
+/// A stamp with all its expiries still to come.
+pub fn new_stamp() -> Token {
+    Token(Token::random().0 & !EXPIRIES)
+}
+
+impl Token {
+    /// What an expiry makes of a stamp. `None` once its digits have run out.
+    pub(crate) fn expired(self) -> Option<Self> {
+        (self.0 & EXPIRIES != EXPIRIES).then(|| Self(self.0 + 1))
+    }
+
+    /// Whether nothing but expiries, if anything, has made this stamp of the `earlier` one.
+    pub(crate) fn descends_from(self, earlier: Self) -> bool {
+        (earlier.0..=earlier.0 | EXPIRIES).contains(&self.0)
+    }
+}
+
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)

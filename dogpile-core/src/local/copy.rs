@@ -30,6 +30,11 @@ impl Label {
         Self { revision: entry.revision(), life, size, is_exact: true }
     }
 
+    /// What `expire` makes of it.
+    pub(crate) fn expired(self) -> Self {
+        Self { revision: self.revision.expired(), life: self.life.expired(), ..self }
+    }
+
     pub(crate) fn without_entry(life: Life, weight: usize) -> Self {
         Self { revision: Revision::unique(), life, size: weight as u32, is_exact: true }
     }

@@ -17,6 +17,7 @@ use crate::backend::{
 };
 use crate::clock::{Clock, ManualClock, Tick};
 use crate::error::{Error, ErrorKind};
+use crate::key::new_stamp;
 use crate::runtime::{self, PerProcess};
 
 /// How many slots a scan or a clean-up looks at while it holds the lock.
@@ -126,8 +127,8 @@ impl MemoryBackend {
     }
 
     /// Tells nobody.
-    pub(crate) fn remove(&self, key: &Key) {
-        self.with(|state, _| state.replace(key, None));
+    pub(crate) fn apply_quietly(&self, change: &Change) {
+        self.with(|state, now| state.apply(change, now));
     }
 
     fn shared(&self) -> &Shared {
@@ -196,7 +197,7 @@ impl State {
             *expires = until.max(*expires);
             return stamp;
         }
-        let stamp = Token::random();
+        let stamp = new_stamp();
         self.items.insert(group.as_str(), stamp.to_string().as_bytes(), until);
         stamp
     }
@@ -290,6 +291,10 @@ impl Backend for MemoryBackend {
         })?;
         changes.iter().for_each(|change| self.notify(change.key(), origin));
         Ok(())
+    }
+
+    fn is_apply_atomic(&self) -> bool {
+        true
     }
 
     async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {

@@ -12,7 +12,7 @@ use super::Region;
 use super::direct::{direct_call, direct_key, direct_read};
 use crate::erased::AnyValue;
 use crate::error::Error;
-use crate::flow::{self, Call, Place, Write, resolve_many};
+use crate::flow::{self, Call, Fallible, Form, Place, Write, resolve_many};
 use crate::options::Options;
 
 impl Region {
@@ -121,7 +121,7 @@ impl Region {
         Found: IntoIterator<Item = (K, T)>,
     {
         let call = |place: Place<'_>, key: &K| direct_call::<T>(place, key.as_ref(), options);
-        resolve_many(self.calls_for(keys, call), load).await
+        resolve_many(self.calls_for(keys, call), Form::of::<(), Fallible>(), load).await
     }
 
     /// As [`get_or_create_many`](Self::get_or_create_many), for ids that are not text. `key` gives
@@ -177,11 +177,11 @@ impl Region {
     {
         let call =
             move |place: Place<'_>, id: &K| direct_call::<T>(place, key(id).as_ref(), options);
-        resolve_many(self.calls_for(ids, call), load).await
+        resolve_many(self.calls_for(ids, call), Form::of::<(), Fallible>(), load).await
     }
 
     /// Each distinct id, with its call unless it is not to be cached.
-    fn calls_for<K: Clone + Eq + Hash>(
+    pub(super) fn calls_for<K: Clone + Eq + Hash>(
         &self,
         ids: impl IntoIterator<Item = K>,
         call: impl Fn(Place<'_>, &K) -> Result<Option<Box<Call>>, Error>,

@@ -22,7 +22,7 @@ fn direct<T>() -> Instance {
 }
 
 #[inline]
-fn direct_hit<T: Cacheable>(place: Place<'_>, key: &str) -> Option<T> {
+pub(super) fn direct_hit<T: Cacheable>(place: Place<'_>, key: &str) -> Option<T> {
     let mut words = Words::default();
     words.put(Piece::Str(key));
     Cache::hit(place.engine, direct::<T>(), words.finish_in(place.path))
@@ -84,8 +84,8 @@ impl Region {
     /// As [`get_or_create`](Self::get_or_create), for a load that can fail.
     ///
     /// # Errors
-    /// Only this caller's own `load`'s. Errors are neither cached nor shared: after a failure the
-    /// waiting callers load 1, 2, 4, … at a time, at most 16, until one succeeds.
+    /// Only this caller's own `load`'s: after a failure the waiting callers load 1, 2, 4, … at a
+    /// time, at most 16, until one succeeds. [`clone_error`](Self::clone_error) shares it instead.
     pub async fn try_get_or_create<T, E, F>(
         &self,
         key: impl AsRef<str>,

@@ -2,6 +2,7 @@
 
 mod batch;
 mod direct;
+mod errors;
 mod groups;
 mod listing;
 mod scope;
@@ -10,6 +11,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+pub use errors::SharingErrors;
 pub use scope::global;
 pub(crate) use scope::keep_scope;
 

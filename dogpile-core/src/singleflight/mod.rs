@@ -59,7 +59,7 @@ struct Flight<R, N> {
     map: Map<R, N>,
     key: Key,
     queue: Arc<Queue>,
-    /// Set when the flight ends. It holds `None` if nobody else was in it.
+    /// Set when the flight ends. It holds `None` if nobody else was in it, or it was disbanded.
     result: OnceLock<Option<R>>,
     /// What its leaders pass on to one another.
     notes: Mutex<N>,
@@ -161,8 +161,13 @@ impl<R: Send + Sync + 'static, N: Send + 'static> Leader<R, N> {
 
     /// Ends the flight. `result` is called only if anyone is there to take it.
     pub(crate) fn finish(self, result: impl FnOnce() -> R) {
+        self.end(|| Some(result()));
+    }
+
+    fn end(self, result: impl FnOnce() -> Option<R>) {
         self.flight.unlist();
-        let _ = self.flight.result.set((Arc::strong_count(&self.flight) > 1).then(result));
+        let _ =
+            self.flight.result.set((Arc::strong_count(&self.flight) > 1).then(result).flatten());
         self.flight.queue.wake.notify_waiters();
     }
 
@@ -173,15 +178,19 @@ impl<R: Send + Sync + 'static, N: Send + 'static> Leader<R, N> {
         }
     }
 
+    /// As `share`, with no result: all followers go round at once.
+    pub(crate) fn disband(self) {
+        if self.flight.state().loading() == 0 {
+            self.end(|| None);
+        }
+    }
+
     /// Becomes a follower, and leaves a vacancy once `event` has come. So waiting for another
     /// process does not depend on this caller's being polled.
-    pub(crate) fn step_down_until(
-        self,
-        event: impl Future<Output = ()> + Send + 'static,
-    ) -> Follower<R, N> {
+    pub(crate) fn step_down_until(self, event: impl Future + Send + 'static) -> Follower<R, N> {
         self.flight.state().followers += 1;
         let follower = Follower(self.flight.clone());
-        runtime::spawn(event.map(|()| drop(self)));
+        runtime::spawn(event.map(|_| drop(self)));
         follower
     }
 }

@@ -110,7 +110,7 @@ impl Meter {
         }
     }
 
-    fn add(&self, event: Event, n: u64) {
+    pub(crate) fn add(&self, event: Event, n: u64) {
         self.counts[event as usize].fetch_add(n, Relaxed);
         #[cfg(feature = "metrics")]
         export::count(self, event, n);

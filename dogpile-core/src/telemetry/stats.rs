@@ -60,10 +60,22 @@ events! {
     Miss => misses,
     /// Callers who waited for someone else's load.
     Waited => waits,
+    /// Callers who queued for a permit of `max_loads`.
+    Queued => queued,
+    /// Refreshes that were not begun for want of such a permit.
+    DeferredRefresh => deferred_refreshes,
     /// Loads begun. A batch counts one per key.
     Load => loads,
     /// Loads that returned an error.
     LoadError => load_errors,
+    /// Callers who got the error of someone else's load, as it failed or within `error_ttl`.
+    SharedError => shared_errors,
+    /// Calls of `expire_all` and `expire_tag`.
+    GroupExpiry => group_expiries,
+    /// Keys, groups and tags that loads were found to depend on.
+    Dependency => dependencies,
+    /// Loads whose value was not stored because its dependencies could not be followed.
+    DependencyError => dependency_errors,
     /// Loads whose value was not stored because the key had changed meanwhile.
     RefusedCommit => refused_commits,
     /// Backend operations that failed or timed out.

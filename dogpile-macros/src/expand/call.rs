@@ -24,12 +24,14 @@ pub(super) fn prepare(function: &Function) -> TokenStream {
     let setters =
         function.options.setters.iter().map(|(method, argument)| quote!(.#method(#argument)));
     let (idle, max_entries) = (function.options.idle.iter(), function.options.max_entries.iter());
-    let options = quote!(#(.idle(#idle))* #(.max_entries(#max_entries))* .with(#krate::Options::new() #(#setters)*));
+    let (clone_error, check_errors) = errors_of(function);
+    let options = quote!(#clone_error #(.idle(#idle))* #(.max_entries(#max_entries))* .with(#krate::Options::new() #(#setters)*));
     let clones = clone_pattern_bindings(function, &options);
     let target = quote!(#private::Target::new(#region, #site, || (), &[#(&#types),*]));
     let define_shape = located(function.output.span(), quote!(#define_shape.cacheable()));
     quote! {
         let #shape = #define_shape;
+        #check_errors
         let #call = {
             #borrow_patterns
             #define_region
@@ -40,6 +42,21 @@ pub(super) fn prepare(function: &Function) -> TokenStream {
             };
             #call
         };
+    }
+}
+
+/// The call that sets `clone_error`, or else a statement that `error_ttl` can do without it.
+fn errors_of(function: &Function) -> (TokenStream, TokenStream) {
+    let (options, shape) = (&function.options, hidden("shape"));
+    match &options.clone_error {
+        Some(clone) => {
+            let method = located(options.span_of(&["clone_error"]), quote!(.clone_error));
+            (quote!(#method(#clone)), quote!())
+        }
+        None if options.has("error_ttl") => {
+            (quote!(), located(options.span_of(&["error_ttl"]), quote!(#shape.keeps_errors();)))
+        }
+        None => Default::default(),
     }
 }
 
@@ -69,7 +86,11 @@ pub(super) fn shape_of(function: &Function) -> TokenStream {
         let mut unbounded = generics.type_params().filter(|it| !it.bounds.iter().any(lasts) && !in_where_clause(&it.ident));
         TypeFacts::of(error).borrows || unbounded.any(|param| mentions(error, &param.ident))
     });
-    let returns = if may_borrow { quote!(ReturnsOwnError) } else { quote!(Returns) };
+    let returns = match may_borrow {
+        false => quote!(Returns),
+        true if function.options.has("error_ttl") => quote!(ReturnsDescribedError),
+        true => quote!(ReturnsOwnError),
+    };
     quote!(#private::#returns::<#output>::NEW.shape())
 }
 

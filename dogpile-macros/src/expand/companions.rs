@@ -143,6 +143,7 @@ fn list(function: &Function, signature: &Signature) -> Vec<Companion> {
         body,
     };
     let refresh = if function.options.background { quote!(refresh_task) } else { quote!(refresh) };
+    let [invalidate_all, expire_all] = for_all(function, &done);
     let mut list = vec![
         save_to_cache(function, signature.clone(), &deferred, &done),
         new(
@@ -151,13 +152,14 @@ fn list(function: &Function, signature: &Signature) -> Vec<Companion> {
             &done,
             Body::Future(quote!(#private::invalidate(#deferred))),
         ),
-        invalidate_all(function, &done),
+        invalidate_all,
         new(
             "expire",
             "Makes the entry of `{f}` for these arguments stale, to be served while one caller refreshes it.",
             &done,
             Body::Future(quote!(#private::expire(#deferred))),
         ),
+        expire_all,
         new(
             "refresh",
             "Runs the body of `{f}` now, and stores its value.",
@@ -244,8 +246,8 @@ fn saved_type(function: &Function, generics: &mut Generics) -> TokenStream {
     }
 }
 
-/// Takes `&self` on a method, and only those other arguments that `region` names.
-fn invalidate_all(function: &Function, done: &TokenStream) -> Companion {
+/// They take `&self` on a method, and only those other arguments that `region` names.
+fn for_all(function: &Function, done: &TokenStream) -> [Companion; 2] {
     let (private, region) = (private(function), hidden("region"));
     let (all, inputs) = signature::declared(function);
     let (mut signature, mut borrows) = (Signature::default(), TokenStream::new());
@@ -266,13 +268,26 @@ fn invalidate_all(function: &Function, done: &TokenStream) -> Companion {
         }
     }
     let (define_region, site) = (call::region_of(function), call::site(function));
-    Companion {
-        name: "invalidate_all",
-        doc: "Removes every entry of `{f}` in its region, with one write.",
-        signature,
+    let find_region = quote!(move || { #borrows #define_region #region.clone() });
+    [
+        (
+            "invalidate_all",
+            quote!(Invalidate),
+            "Removes every entry of `{f}` in its region, with one write.",
+        ),
+        (
+            "expire_all",
+            quote!(Expire),
+            "Makes every entry of `{f}` in its region stale, with one write.",
+        ),
+    ]
+    .map(|(name, change, doc)| Companion {
+        name,
+        doc,
+        signature: signature.clone(),
         output: done.clone(),
         body: Body::Future(
-            quote!(#private::invalidate_all(#site, move || { #borrows #define_region #region.clone() })),
+            quote!(#private::change_all(#private::ToAll::#change, #site, #find_region)),
         ),
-    }
+    })
 }

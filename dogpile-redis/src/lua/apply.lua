@@ -21,6 +21,8 @@ for i = 0, #KEYS / 2 - 1 do
     local header = kind == EXPIRE and read('GETRANGE', key, 0, HEADER_LEN - 1) or ''
     if #header == HEADER_LEN and string.sub(header, 1, #MAGIC) == MAGIC then
       redis.call('SETRANGE', key, EXPIRED_AT, '\1')
+    elseif is_stamp(header) and tonumber(string.sub(header, -4), 16) < 0xffff then
+      redis.call('SETRANGE', key, 12, string.format('%04x', tonumber(string.sub(header, -4), 16) + 1))
     else
       redis.call('DEL', key)
     end

@@ -32,6 +32,10 @@ local function read_lock(key)
   }
 end
 
+local function is_stamp(text)
+  return #text == 16 and string.find(text, '^%x+$')
+end
+
 local function keep_at_least(key, ms)
   if redis.call('PTTL', key) < tonumber(ms) then
     redis.call('PEXPIRE', key, ms)

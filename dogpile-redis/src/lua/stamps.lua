@@ -3,7 +3,7 @@
 local replies = { 0 }
 for i, key in ipairs(KEYS) do
   local stamp, keep = read('GET', key), ARGV[2 * i]
-  if stamp and #stamp == 16 and string.find(stamp, '^%x+$') then
+  if stamp and is_stamp(stamp) then
     keep_at_least(key, keep)
   else
     stamp = ARGV[2 * i - 1]

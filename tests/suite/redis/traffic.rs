@@ -50,8 +50,9 @@ async fn invalidating_a_group_costs_the_same_for_100_and_100_000_entries() {
         costs.push(Vec::from_iter(redis.command_counts()));
         assert_eq!(host.child("a").get::<u32>("7").await.unwrap(), None);
     }
+    // Each but the root region's tag also has a stamp for its dependents.
     let expected =
-        [("del", 6), ("evalsha", 3), ("publish", 3)].map(|(name, count)| (name.to_owned(), count));
+        [("del", 10), ("evalsha", 3), ("publish", 5)].map(|(name, count)| (name.to_owned(), count));
     assert_eq!(costs, [expected.clone(), expected]);
 }
 

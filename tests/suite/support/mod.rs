@@ -2,6 +2,7 @@
 
 mod fleet;
 mod origin;
+mod silent;
 
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use dogpile::{Config, ManualClock, Options, Region};
 pub(crate) use dogpile_harness::{PATIENCE, eventually};
 pub(crate) use fleet::*;
 pub(crate) use origin::Origin;
+pub(crate) use silent::Silent;
 
 pub(crate) const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -51,6 +53,11 @@ pub(crate) async fn waiting(region: &Region, callers: u64) {
     eventually("the callers wait", async || region.stats().waits >= callers).await;
 }
 
+/// Waits until this many callers, in all, have queued for a permit.
+pub(crate) async fn queued(region: &Region, callers: u64) {
+    eventually("the callers queue", async || region.stats().queued >= callers).await;
+}
+
 /// Spawned calls.
 pub(crate) struct Calls<T>(pub(crate) Vec<tokio::task::JoinHandle<T>>);
 
@@ -67,25 +74,33 @@ impl<T: Send + 'static> Calls<T> {
     }
 }
 
-/// Defines each test once for the memory backend and once for Redis.
-macro_rules! on_both_backends {
-    ($(async fn $name:ident($fleet:ident: Fleet) $body:block)*) => {$(
+/// Defines each test once for each of these fleets.
+macro_rules! on_fleets {
+    ($fleets:tt $(async fn $name:ident($fleet:ident: Fleet) $body:block)*) => {$(
         mod $name {
             use super::*;
 
             async fn test($fleet: Fleet) $body
 
-            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-            async fn memory() {
-                promptly(Box::pin(test(Fleet::memory()))).await;
-            }
-
-            #[cfg(feature = "redis")]
-            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-            async fn redis() {
-                promptly(Box::pin(test(Fleet::redis()))).await;
-            }
+            on_fleets!(@each $fleets);
+        }
+    )*};
+    (@each [$($(#[$only:meta])* $kind:ident),*]) => {$(
+        $(#[$only])*
+        #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+        async fn $kind() {
+            promptly(Box::pin(test(Fleet::$kind()))).await;
         }
     )*};
 }
-pub(crate) use on_both_backends;
+
+/// Defines each test once for the memory backend and once for Redis.
+macro_rules! on_both_backends {
+    ($($tests:tt)*) => { on_fleets!([memory, #[cfg(feature = "redis")] redis] $($tests)*); };
+}
+
+/// The same, and once for the default backend.
+macro_rules! on_every_backend {
+    ($($tests:tt)*) => { on_fleets!([alone, memory, #[cfg(feature = "redis")] redis] $($tests)*); };
+}
+pub(crate) use {on_both_backends, on_every_backend, on_fleets};

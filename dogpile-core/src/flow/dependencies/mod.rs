@@ -1,0 +1,249 @@
+//! The tags that a load gathers as it runs, by `depends_on` and `track_dependencies`.
+//!
+//! A dependency on a key or a group is a tag that is named after it. Its stamp in the root region is
+//! read before the value is, and every write removes it after the value. So either the load has the
+//! old stamp and its entry dies, or it has the new value.
+//!
+//! Where no stamp can be read first, it is read at the end, and the load is stored only if this
+//! process has seen no change meanwhile. That is enough for a value without an entry, for the
+//! default backend and for an outage, and for nothing else.
+
+mod settle;
+mod stamps;
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+pub(super) use settle::{Settled, settle, settle_failed};
+use stamps::Stamps;
+
+use super::address::Address;
+use super::cache::Basis;
+use super::call::Call;
+use super::nesting::{self, Standing};
+use super::routing::Routing;
+use crate::backend::Holder;
+use crate::engine::Engine;
+use crate::key::{RegionPath, Tag};
+use crate::telemetry::Meter;
+
+/// Each is read with its entry. Earlier releases follow no more than 4,095 tags.
+const MAX_DEPENDENCIES: usize = 4000;
+/// So many that they and a call's own tags fit into an entry.
+const MAX_STAMPS: usize = 60_000;
+
+/// Inside a load: gives its entry a tag that is only known there.
+///
+/// Call it before reading what the tag stands for. An invalidation of the tag from then on reaches
+/// the entry, even if the load has not ended. Outside a load it does nothing.
+///
+/// ```
+/// # use dogpile_core::{Options, Region, depends_on};
+/// # #[tokio::main(flavor = "current_thread")] async fn main() {
+/// let shop = Region::new("shop");
+/// shop.get_or_create("order:7", &Options::new(), || async {
+///     let customer = 42; // from the order
+///     depends_on(format!("customer:{customer}")).await;
+///     format!("an order of customer {customer}")
+/// })
+/// .await;
+/// shop.invalidate_tag("customer:42").await.unwrap();
+/// assert_eq!(shop.get::<String>("order:7").await.unwrap(), None);
+/// # }
+/// ```
+pub fn depends_on(tag: impl Display) -> impl Future<Output = ()> + Send {
+    add_tag(Tag::new(tag))
+}
+
+/// Boxed, to add nothing to the depth of a chain of cached functions.
+fn add_tag(tag: Tag) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        let Some(load) = nesting::dependencies() else { return };
+        let tags = Vec::from_iter(tags_for(&load.engine, &load.path, tag));
+        let is_read = load.read_stamps(&tags).await;
+        load.insert(tags, is_read, true);
+    })
+}
+
+/// What a value must bear, to go with any invalidation of this tag that reaches this region.
+fn tags_for(engine: &Engine, path: &RegionPath, tag: Tag) -> impl Iterator<Item = Tag> {
+    let levels = path.levels().filter(move |_| !tag.is_dependency());
+    levels
+        .map(move |level| Tag::dependency_on(&engine.host.names.tag_stamp(level, tag)))
+        .chain([tag])
+}
+
+/// Why a load's dependencies cannot be followed.
+#[derive(Clone, Copy)]
+enum Unfollowed {
+    TooMany,
+    OtherRoot,
+    /// It used a value of which one of those is true.
+    Inner,
+}
+
+/// Those of one load.
+pub(super) struct Dependencies {
+    engine: Arc<Engine>,
+    path: RegionPath,
+    meter: Arc<Meter>,
+    pub(super) is_tracking: bool,
+    has_entry: bool,
+    /// How long its stamps are made to last. `None` if it reads none, not being bound for the primary.
+    keep: Option<Duration>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    tags: BTreeSet<Tag>,
+    /// They may be of more tags than it has come to use.
+    stamps: Stamps,
+    standing: Standing,
+    /// Some stamp was not read before the value that it stands for.
+    is_late: bool,
+    /// It used a value that had been told to expire, and is no fresher itself.
+    took_expired: bool,
+    unfollowed: Option<Unfollowed>,
+}
+
+impl Dependencies {
+    pub(super) fn of(call: &Call) -> Arc<Self> {
+        let reads_stamps = call.cache.has_entries && call.routing.is_on_primary();
+        Arc::new(Self {
+            engine: call.engine.clone(),
+            path: call.address.groups.path.clone(),
+            meter: call.meter().clone(),
+            is_tracking: call.policy.tracks_dependencies(),
+            has_entry: call.cache.has_entries,
+            keep: reads_stamps.then(|| Holder::keep_for(call.lock())),
+            state: Mutex::default(),
+        })
+    }
+
+    /// What a value must bear if it is made from this entry with these tags. `None` if that is under
+    /// another root region.
+    fn tags_for(&self, engine: &Engine, (address, tags): (&Address, &[Tag])) -> Option<Vec<Tag>> {
+        let own = address.own_stamps().iter().chain([address.key()]).map(Tag::dependency_on);
+        let tags = tags.iter().filter(|tag| **tag != Tag::TRACKED);
+        let tagged = tags.flat_map(|tag| tags_for(engine, &address.groups.path, *tag));
+        std::ptr::eq(engine, &*self.engine).then(|| own.chain(tagged).collect())
+    }
+
+    /// Before an inner call looks at anything.
+    pub(super) async fn prepare_for(self: &Arc<Self>, call: &mut Call) {
+        let entry = (&call.address, call.address.groups.tags());
+        if call.cache.has_entries {
+            self.prepare(&call.engine, entry, &mut call.routing).await;
+        } else if let Some(tags) = self.tags_for(&call.engine, entry) {
+            self.watch(&tags);
+        }
+    }
+
+    /// Before an inner entry with these tags is read. A failure is that of the inner call too.
+    pub(super) async fn prepare(
+        self: &Arc<Self>,
+        engine: &Engine,
+        entry: (&Address, &[Tag]),
+        routing: &mut Routing,
+    ) {
+        let Some(tags) = self.tags_for(engine, entry) else { return };
+        if !(routing.is_on_primary() && self.reads_stamps()) {
+            self.watch(&tags);
+        } else if !self.read_stamps(&tags).await {
+            routing.move_on();
+        }
+    }
+
+    /// If a flight's result has tags whose stamps were not read before its load began, reads them
+    /// and returns true. The follower is then to go round, and will find the entry.
+    pub(super) async fn catch_up_with(self: &Arc<Self>, call: &Call, basis: &Basis) -> bool {
+        let tags = self.tags_for(&call.engine, (&call.address, &basis.watches.groups.tags));
+        let can_read =
+            call.cache.has_entries && call.routing.is_on_primary() && self.reads_stamps();
+        let is_behind =
+            |tags: &Vec<Tag>| !self.state.lock().stamps.were_read(tags, Some(basis.observed.began));
+        match tags.filter(|tags| can_read && is_behind(tags)) {
+            Some(tags) => self.read_stamps(&tags).await,
+            None => false,
+        }
+    }
+
+    /// Notes that the load has used an inner call's result, or found that there is none yet.
+    pub(super) fn add(&self, call: &Call, basis: Option<&Basis>) {
+        let borne = basis.map_or(call.address.groups.tags(), |it| &it.watches.groups.tags);
+        let Some(tags) = self.tags_for(&call.engine, (&call.address, borne)) else {
+            return self.state.lock().give_up(Unfollowed::OtherRoot);
+        };
+        if borne.contains(&Tag::UNFOLLOWED) {
+            return self.state.lock().give_up(Unfollowed::Inner);
+        }
+        if !call.cache.has_entries {
+            self.engine.entryless_dependencies.add(call.meter(), self.has_entry);
+        }
+        let began = basis.map(|it| it.observed.began);
+        let was_read = call.cache.has_entries
+            && call.routing.is_on_primary()
+            && self.state.lock().stamps.were_read(&tags, began);
+        self.insert(tags, was_read, call.cache.has_entries);
+    }
+
+    pub(super) fn took_expired(&self) {
+        self.state.lock().took_expired = true;
+    }
+
+    /// `was_read`: each stamp, before what it stands for. `is_shared`: other hosts can change that.
+    fn insert(&self, tags: Vec<Tag>, was_read: bool, is_shared: bool) {
+        self.watch(&tags);
+        let mut state = self.state.lock();
+        state.is_late |= !was_read;
+        if !was_read && is_shared && self.keep.is_some() {
+            state.standing = state.standing.max(Standing::Unverified);
+        }
+        state.extend(tags, &self.path);
+    }
+
+    /// Takes over those of a load that ran inside this one.
+    fn inherit(self: &Arc<Self>, inner: &Self) {
+        if !Arc::ptr_eq(&self.engine, &inner.engine) {
+            return;
+        }
+        let (mut state, of_inner) = (self.state.lock(), inner.state.lock());
+        if of_inner.unfollowed.is_some() {
+            return state.give_up(Unfollowed::Inner);
+        }
+        let has_changed = !state.stamps.merge(&of_inner.stamps);
+        // The inner load ran in an outage, and this one is bound for the primary.
+        let is_unread = inner.has_entry && inner.keep.is_none() && self.keep.is_some();
+        let own = match (has_changed, is_unread) {
+            (true, _) => Standing::Outdated,
+            (false, true) => Standing::Unverified,
+            (false, false) => Standing::Verified,
+        };
+        state.standing = state.standing.max(of_inner.standing).max(own);
+        state.is_late |= of_inner.is_late;
+        state.took_expired |= of_inner.took_expired;
+        state.extend(of_inner.tags.iter().copied(), &self.path);
+        drop((state, of_inner));
+        self.keep_renewing();
+    }
+}
+
+impl State {
+    fn extend(&mut self, tags: impl IntoIterator<Item = Tag>, path: &RegionPath) {
+        if self.unfollowed.is_none() {
+            self.tags.extend(tags);
+        }
+        if self.tags.len() > MAX_DEPENDENCIES.min(MAX_STAMPS / path.depth()) {
+            self.give_up(Unfollowed::TooMany);
+        }
+    }
+
+    fn give_up(&mut self, why: Unfollowed) {
+        *self = Self { unfollowed: self.unfollowed.or(Some(why)), ..Self::default() };
+    }
+}

@@ -1,0 +1,139 @@
+//! The end of a load: its dependencies become tags of its entry, and go to the load around it.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Dependencies, MAX_DEPENDENCIES, Unfollowed};
+use crate::backend::{Claim, Key, Revision, Token};
+use crate::changes::Moment;
+use crate::failover::Route;
+use crate::flow::address::Address;
+use crate::flow::call::Call;
+use crate::flow::claim::claim;
+use crate::flow::load::Footing;
+use crate::flow::nesting::Standing;
+use crate::key::Tag;
+use crate::lease::Lease;
+use crate::telemetry::Event;
+
+/// What a load's dependencies mean for its value.
+#[derive(Clone, Copy, Default)]
+pub(in crate::flow) struct Settled {
+    pub(in crate::flow) standing: Standing,
+    /// They cannot be followed, so nothing is to be stored.
+    pub(in crate::flow) is_refused: bool,
+    /// It is to be stale from the start.
+    pub(in crate::flow) is_expired: bool,
+}
+
+impl Dependencies {
+    pub(in crate::flow) fn is_empty(&self) -> bool {
+        let state = self.state.lock();
+        state.tags.is_empty() && state.unfollowed.is_none()
+    }
+
+    /// Hands them to the load around this one. Returns the call's address with them, and the cause
+    /// if they cannot be followed.
+    fn conclude(&self, call: &Call) -> (Address, Option<Unfollowed>) {
+        let mut state = self.state.lock();
+        let address = call.address.with_more_tags(&call.engine, state.tags.iter().copied());
+        if address.is_none() {
+            state.give_up(Unfollowed::TooMany);
+        }
+        let (count, unfollowed) = (state.tags.len(), state.unfollowed);
+        drop(state);
+        call.meter().add(Event::Dependency, count as u64);
+        call.dependent.as_ref().inspect(|outer| outer.inherit(self));
+        let marked = |_| call.address.with_more_tags(&call.engine, [Tag::UNFOLLOWED].into_iter());
+        let address = unfollowed.map_or(address, marked);
+        (address.unwrap_or_else(|| call.address.clone()), unfollowed)
+    }
+}
+
+/// For a load that failed. Whoever gets its error depends on what that was made from.
+pub(in crate::flow) fn settle_failed(dependencies: &Dependencies, call: &mut Call) {
+    call.address = dependencies.conclude(call).0;
+}
+
+/// Gives the call's address, and the lease, the tags that the load has gathered since it `began`.
+pub(in crate::flow) async fn settle(
+    dependencies: &Dependencies,
+    (call, footing): (&mut Call, &mut Footing),
+    began: Moment,
+) -> Settled {
+    let (address, unfollowed) = dependencies.conclude(call);
+    if let Some(why) = unfollowed {
+        report(call, why);
+        call.address = address;
+        return Settled { is_refused: true, ..Settled::default() };
+    }
+    let (mut standing, is_late, is_expired) = {
+        let state = dependencies.state.lock();
+        (state.standing, state.is_late, state.took_expired)
+    };
+    if address.watches != call.address.watches {
+        if let Footing::Carrier(revision, _) = *footing {
+            *footing = take_over(call, revision).await.map_or(Footing::None, Footing::Lease);
+            if matches!(footing, Footing::None) && call.routing.is_on_primary() {
+                standing = Standing::Outdated;
+            }
+        }
+        call.address = address;
+        if let Footing::Lease(lease) = footing {
+            match stamps(dependencies, call, lease).await {
+                Some(stamps) => lease.extend_to(call.address.groups.keys.clone(), stamps),
+                None => *footing = Footing::None,
+            }
+        }
+    }
+    // Only now, so that a change which the late stamps conceal has been recorded.
+    if (is_late || !call.routing.is_on_primary()) && call.address.watches.have_changed(began) {
+        standing = Standing::Outdated;
+    }
+    Settled { standing, is_refused: false, is_expired }
+}
+
+/// A lease to replace an entry that lacks some of a rider's dependencies. The new one has the tags
+/// of both, so that processes whose loads differ do not go on displacing each other.
+async fn take_over(call: &mut Call, carrier: Revision) -> Option<Lease> {
+    let lease = claim(call, |claim| Claim { seen: Some(carrier), ..claim }).await.ok()?.ok()?;
+    // If it is still there, the lease's stamps are those from before the load.
+    let now = call.address.fetch_primary(&call.engine, call.meter()).await.ok()?;
+    (call.routing.is_on_primary() && now.confirms(carrier)).then_some(lease)
+}
+
+/// A stamp for each of the call's groups: the earliest reading that there is, or else a new one.
+async fn stamps(dependencies: &Dependencies, call: &Call, lease: &Lease) -> Option<Vec<Token>> {
+    let (route, groups, mut known) =
+        (call.routing.route, &call.address.groups.keys, BTreeMap::new());
+    if route == Route::Primary {
+        known.extend(dependencies.state.lock().stamps.tokens().map(|(key, it)| (key.clone(), it)));
+    }
+    known.extend(lease.terms.groups.iter().cloned().zip(lease.stamps.iter().copied()));
+    let unread: Vec<Key> = groups.iter().filter(|key| !known.contains_key(*key)).cloned().collect();
+    if !unread.is_empty() {
+        let from = call.engine.failover.breaker(route).filter(|it| it.is_usable())?;
+        let read = from.backend.stamps(&unread, lease.terms.claim.holder.keep());
+        let tokens = from.run(call.meter(), read).await.ok()?;
+        known.extend(unread.into_iter().zip(tokens));
+    }
+    groups.iter().map(|key| known.get(key).copied()).collect()
+}
+
+fn report(call: &Call, why: Unfollowed) {
+    let meter = call.meter();
+    meter.count(Event::DependencyError);
+    if !call.cache.has_warned_of_dependencies.swap(true, Relaxed) {
+        let cause = match why {
+            Unfollowed::TooMany => {
+                &format!("it has over {MAX_DEPENDENCIES}; give it a tag, and stop tracking")
+            }
+            Unfollowed::OtherRoot => {
+                "one is under another root region; make the two regions children of one"
+            }
+            Unfollowed::Inner => "those of a value that it used cannot be followed",
+        };
+        let (region, function) = (meter.region(), meter.function());
+        tracing::warn!(target: "dogpile", region, function, "a value is not stored, because of its dependencies: {cause}");
+    }
+}

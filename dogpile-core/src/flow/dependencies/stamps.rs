@@ -1,0 +1,126 @@
+//! The stamps that a load has read for its dependencies, and keeps alive while it runs.
+
+use std::collections::BTreeMap;
+use std::pin::pin;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::future::select;
+use tokio::sync::oneshot;
+
+use super::Dependencies;
+use crate::backend::{Key, Token};
+use crate::changes::{Moment, Watch};
+use crate::flow::nesting::Standing;
+use crate::key::Tag;
+use crate::runtime;
+
+#[derive(Clone)]
+pub(super) struct Stamp {
+    key: Key,
+    /// So that a change is remembered until the load's entry has a watch of its own.
+    _watch: Watch,
+    /// What it was, and a moment by which it had been read.
+    read: Option<(Token, Moment)>,
+}
+
+/// Each tag's stamp in the root region.
+#[derive(Default)]
+pub(super) struct Stamps {
+    by_tag: BTreeMap<Tag, Stamp>,
+    /// Dropping it ends the renewals.
+    renewing: Option<oneshot::Sender<()>>,
+}
+
+impl Stamps {
+    /// Whether all have been read, and before `began` if there is one.
+    pub(super) fn were_read(&self, tags: &[Tag], began: Option<Moment>) -> bool {
+        let read_at = |tag| Some(self.by_tag.get(tag)?.read?.1);
+        tags.iter().all(|tag| read_at(tag).is_some_and(|at| began.is_none_or(|began| at < began)))
+    }
+
+    pub(super) fn tokens(&self) -> impl Iterator<Item = (&Key, Token)> {
+        self.by_tag.values().filter_map(|stamp| Some((&stamp.key, stamp.read?.0)))
+    }
+
+    /// False if that differs from an earlier reading.
+    fn note(&mut self, tag: Tag, new: Stamp) -> bool {
+        let read = new.read;
+        let known = &mut self.by_tag.entry(tag).or_insert(new).read;
+        let agrees = known.zip(read).is_none_or(|((known, _), (read, _))| known == read);
+        *known = known.iter().chain(&read).min_by_key(|(_, at)| *at).copied();
+        agrees
+    }
+
+    /// False if the two differ on a stamp.
+    pub(super) fn merge(&mut self, other: &Self) -> bool {
+        other.by_tag.iter().fold(true, |agrees, (tag, it)| self.note(*tag, it.clone()) && agrees)
+    }
+}
+
+impl Dependencies {
+    pub(super) fn reads_stamps(&self) -> bool {
+        self.keep.is_some()
+            && self.engine.failover.primary.is_usable()
+            && self.state.lock().unfollowed.is_none()
+    }
+
+    /// Returns those that have not been read.
+    pub(super) fn watch(&self, tags: &[Tag]) -> Vec<(Tag, Stamp)> {
+        let (host, mut state) = (&self.engine.host, self.state.lock());
+        let tags = if state.unfollowed.is_some() { &[] } else { tags };
+        let unread = |tag: &Tag| {
+            let stamp = state.stamps.by_tag.entry(*tag).or_insert_with(|| {
+                let key = host.names.tag_stamp("", *tag);
+                Stamp { _watch: host.changes.watch(&key), key, read: None }
+            });
+            stamp.read.is_none().then(|| (*tag, stamp.clone()))
+        };
+        tags.iter().filter_map(unread).collect()
+    }
+
+    /// Reads those that have not been. False if it cannot.
+    pub(super) async fn read_stamps(self: &Arc<Self>, tags: &[Tag]) -> bool {
+        let unread = self.watch(tags);
+        let Some(keep) = self.keep.filter(|_| self.reads_stamps()) else { return false };
+        if unread.is_empty() {
+            return true;
+        }
+        let (primary, keys) = (
+            &self.engine.failover.primary,
+            Vec::from_iter(unread.iter().map(|(_, it)| it.key.clone())),
+        );
+        let Ok(tokens) = primary.run(&self.meter, primary.backend.stamps(&keys, keep)).await else {
+            return false;
+        };
+        let (now, mut state) = (self.engine.changes().now(), self.state.lock());
+        for ((tag, stamp), token) in unread.into_iter().zip(tokens) {
+            if !state.stamps.note(tag, Stamp { read: Some((token, now)), ..stamp }) {
+                state.standing = Standing::Outdated;
+            }
+        }
+        drop(state);
+        self.keep_renewing();
+        true
+    }
+
+    pub(super) fn keep_renewing(self: &Arc<Self>) {
+        let stamps = &mut self.state.lock().stamps;
+        if let (Some(keep), None) = (self.keep, &stamps.renewing) {
+            let ((renewing, ended), this) = (oneshot::channel(), Arc::downgrade(self));
+            stamps.renewing = Some(renewing);
+            runtime::spawn(async move { drop(select(ended, pin!(renew(this, keep))).await) });
+        }
+    }
+}
+
+async fn renew(load: Weak<Dependencies>, keep: Duration) {
+    // Two renewals in a row can be lost before a stamp runs out.
+    while let ((), Some(load)) = (runtime::sleep(keep / 4).await, load.upgrade()) {
+        let keys = Vec::from_iter(load.state.lock().stamps.tokens().map(|(key, _)| key.clone()));
+        if let Ok(primary) = load.engine.failover.primary_only() {
+            let renewed = primary.backend.stamps(&keys, keep).await;
+            let _ = renewed.inspect_err(|error| load.meter.fault(None, error));
+        }
+    }
+}

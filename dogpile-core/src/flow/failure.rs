@@ -1,0 +1,170 @@
+//! Errors that `error_ttl` keeps in this process.
+//!
+//! An error has no entry, and a notice about its key may only be of another process's failure. So
+//! it depends on its key as a tracking load would: on the stamp that every write removes, and on its
+//! groups'. Within `local_ttl` it is trusted, and after that the stamps are read again.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::cache::{Basis, Leader};
+use super::call::{Call, Found};
+use super::nesting::{self, Standing};
+use crate::backend::{Key, Source, Token};
+use crate::changes::{Observed, Validity, Watch, Watches};
+use crate::clock::Tick;
+use crate::erased::AnyValue;
+use crate::expiry::Life;
+use crate::local::{Label, Lent, LocalCopy};
+use crate::options::{Keeping, Spans};
+use crate::telemetry::Event;
+
+/// What an error would rest on. It dates from before the load.
+#[derive(Clone)]
+pub(super) struct Grounds {
+    key: Watch,
+    /// `None` if the primary was not asked, or did not answer.
+    stamps: Option<Arc<(Vec<Key>, Vec<Token>)>>,
+}
+
+#[derive(Clone)]
+struct Remembered {
+    error: AnyValue,
+    grounds: Grounds,
+    standing: Standing,
+}
+
+/// `None` if this call's error is not to be kept.
+pub(super) async fn grounds(call: &Call) -> Option<Grounds> {
+    let (ttl, engine) = (call.error_type.and(call.policy.error_ttl())?, &call.engine);
+    let stamp = engine.host.names.dependents_stamp(call.key())?;
+    let (key, mut stamps) = (engine.changes().watch(&stamp), None);
+    if let Ok(primary) = engine.failover.primary_only()
+        && call.cache.has_entries
+        && call.routing.is_on_primary()
+    {
+        let keys = [&call.address.groups.keys[..], &[stamp]].concat();
+        let read = primary.backend.stamps(&keys, call.policy.wait() + ttl);
+        stamps = primary.run(call.meter(), read).await.ok().map(|tokens| Arc::new((keys, tokens)));
+    }
+    Some(Grounds { key, stamps })
+}
+
+/// Keeps the error of a load that `began` then, unless its key has been written since.
+pub(super) fn remember(
+    call: &Call,
+    failed: Option<(&AnyValue, Grounds)>,
+    mut began: Observed,
+    standing: Standing,
+) {
+    let Some(ttl) = call.policy.error_ttl() else { return };
+    let Some((error, grounds)) = failed else { return report_unshared(call) };
+    let watches = Watches { key: grounds.key.clone(), groups: call.address.watches.groups.clone() };
+    if standing == Standing::Outdated || watches.have_changed(began.began) {
+        return;
+    }
+    if grounds.stamps.is_none() {
+        began.trusted_until = Tick::NEVER;
+    }
+    let life = Life::new(call.now(), Spans { fresh: ttl, stale: Duration::ZERO }, Duration::ZERO);
+    let copy = LocalCopy::new(Label::without_entry(life, 0), (0.0, None), (watches, began), false);
+    let (errors, value) =
+        (&call.engine.errors, Remembered { error: error.clone(), grounds, standing });
+    let add_table =
+        || errors.add_table::<Remembered>(call.meter().clone(), Keeping::default()) as _;
+    let place = (&**call.cache.errors.get_or_init(add_table), &call.local_key);
+    errors.keep(call.engine.changes(), place, (copy, &AnyValue::new(value)), None, |_| true);
+}
+
+fn report_unshared(call: &Call) {
+    if !call.cache.has_warned_of_errors.swap(true, Relaxed) {
+        let (region, function) = (call.meter().region(), call.meter().function());
+        tracing::warn!(target: "dogpile", region, function, "`error_ttl` has no effect, since this error cannot be cloned; add `clone_error`");
+    }
+}
+
+fn with_error<R>(call: &Call, read: impl FnOnce(&LocalCopy, Remembered) -> R) -> Option<R> {
+    let (table, error_type) =
+        (call.cache.errors.get()?, call.policy.error_ttl().and(call.error_type)?);
+    table.with(&call.local_key, |copy, value: &Lent<'_>| {
+        let has_ended = call.now() >= copy.gone_at()
+            || copy.validity(call.engine.changes()) == Validity::Changed;
+        let remembered = (!has_ended).then(|| value.to_value().take::<Remembered>())?;
+        remembered.error.is(error_type).then(|| read(copy, remembered))
+    })
+}
+
+/// Whether there is an error for this call, as far as this process knows.
+pub(super) fn is_remembered(call: &Call) -> bool {
+    with_error(call, |_, _| ()).is_some()
+}
+
+pub(super) fn forget(call: &Call) {
+    if let Some(table) = call.cache.errors.get()
+        && table.with(&call.local_key, |_, _| Some(())).is_some()
+    {
+        call.engine.errors.remove_if((&**table, &call.local_key), |_| true);
+    }
+}
+
+/// The key's error, unless it turns out to have ended. It is then forgotten.
+pub(super) async fn recall(call: &mut Call) -> Option<(AnyValue, Basis)> {
+    let now = call.routing.begin(&call.engine);
+    let (revision, watches, observed, Remembered { error, grounds, standing }) =
+        with_error(call, |copy, it| {
+            (copy.revision, copy.watches.clone(), copy.observed.get(), it)
+        })?;
+    let mut basis = Basis { watches, observed, standing };
+    if !call.cache.has_entries {
+        return Some((error, basis));
+    }
+    basis.standing = standing.max(Standing::Unverified);
+    let is_current = call.engine.changes().validity(&basis.watches, observed) == Validity::Current;
+    let still_holds = match grounds.stamps.as_deref() {
+        _ if !call.routing.is_on_primary() => true,
+        None => is_current,
+        Some(_) if is_current && !nesting::is_inside_a_load() => true,
+        Some((keys, tokens)) => {
+            let primary = &call.engine.failover.primary;
+            let read = primary.backend.read(call.key(), keys, Source::Primary);
+            let Ok(stored) = primary.run(call.meter(), read).await else {
+                return Some((error, basis));
+            };
+            // The tags that the failed load gathered have no stamps here, and go by notices alone.
+            if basis.watches.groups.stamps.len() < keys.len() {
+                (basis.observed, basis.standing) = (now, standing);
+            }
+            let is_same = stored.stamps.into_iter().eq(tokens.iter().copied().map(Some));
+            let confirm = |copy: &LocalCopy, _| {
+                (is_same && copy.revision == revision)
+                    .then(|| copy.observed.raise(Observed { began: observed.began, ..now }))
+            };
+            with_error(call, confirm);
+            is_same
+        }
+    };
+    if !still_holds {
+        let place = (&**call.cache.errors.get()?, &call.local_key);
+        call.engine.errors.remove_if(place, |copy| copy.revision == revision);
+    }
+    still_holds.then_some((error, basis))
+}
+
+/// Ends the call with the stale value if that may stand in, and else with the error.
+pub(super) fn serve(
+    call: &mut Call,
+    (error, basis): (AnyValue, Basis),
+    stale: Option<Found>,
+    lead: Option<Leader>,
+) -> Result<AnyValue, AnyValue> {
+    if let Some(stale) = stale.filter(|stale| call.may_serve_on_error(stale)) {
+        return Ok(call.serve(stale, lead));
+    }
+    lead.into_iter().for_each(Leader::disband);
+    call.count_as(Event::Miss);
+    call.meter().count(Event::SharedError);
+    nesting::took(basis.standing, None);
+    call.dependent.as_ref().inspect(|dependent| dependent.add(call, Some(&basis)));
+    Err(error)
+}

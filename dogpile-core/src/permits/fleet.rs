@@ -1,0 +1,121 @@
+//! A pool's slots in the backend. Each is a lease, with a second one that reserves it.
+//!
+//! Only the process that has the reservation asks for the slot. So a slot passes on at once, and
+//! neither to the nearest process nor back to its holder. Reservations go to whoever asks first,
+//! and all ask at random times.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use crate::backend::{Claim, Holder, Key, Token};
+use crate::clock::{Clock, Tick};
+use crate::error::Error;
+use crate::failover::{Breaker, unavailable};
+use crate::host::Host;
+use crate::lease::{Lease, Leases, SLOWEST_POLL, Terms};
+use crate::options::MAX_DURATION;
+use crate::telemetry::Meter;
+
+/// For this long a slot may pass from caller to caller in one process, which spares quick loads
+/// the round trips.
+const REUSE: Duration = Duration::from_millis(50);
+/// How often a reserved slot is asked for while no notices come.
+const QUICK_POLL: Duration = Duration::from_millis(10);
+
+/// What it takes to share permits with other processes.
+#[derive(Clone)]
+pub(crate) struct Fleet {
+    host: Arc<Host>,
+    primary: Arc<Breaker>,
+    leases: Arc<Leases>,
+    /// Never a manual one, which the backend may not share.
+    clock: Clock,
+    hears_notices: Arc<AtomicBool>,
+}
+
+/// One that this process holds. Dropping it gives it back.
+pub(super) struct Slot {
+    pub(super) number: usize,
+    reusable_until: Tick,
+    _lease: Lease,
+}
+
+/// Which slot is wanted, and on what terms.
+pub(super) struct Wanted<'a> {
+    pub(super) pool: &'a str,
+    pub(super) number: usize,
+    pub(super) meter: &'a Arc<Meter>,
+    pub(super) lock: Duration,
+    pub(super) wait: Duration,
+}
+
+impl Fleet {
+    pub(crate) fn new(host: &Arc<Host>, primary: &Arc<Breaker>, leases: &Arc<Leases>) -> Self {
+        let (clock, hears_notices) = Default::default();
+        Self {
+            host: host.clone(),
+            primary: primary.clone(),
+            leases: leases.clone(),
+            clock,
+            hears_notices,
+        }
+    }
+
+    pub(super) fn is_usable(&self) -> bool {
+        self.primary.is_usable()
+    }
+
+    pub(super) fn can_reuse(&self, slot: &Slot) -> bool {
+        self.clock.now() < slot.reusable_until
+    }
+
+    /// Makes [`seek`](Self::seek) ask whether this slot is still wanted.
+    pub(super) fn interrupt(&self, pool: &str, number: usize) {
+        self.host.wakeups.wake(self.host.names.permit(pool, number)[0].as_str());
+    }
+
+    /// Reserves the slot, and waits for it while `is_wanted`. `None` if another process is next.
+    pub(super) async fn seek(
+        &self,
+        wanted: Wanted<'_>,
+        is_wanted: impl Fn() -> bool,
+    ) -> Result<Option<Slot>, Error> {
+        let [slot, reservation] = self.host.names.permit(wanted.pool, wanted.number);
+        let Some(_reservation) = self.claim(&wanted, &reservation, MAX_DURATION).await? else {
+            return Ok(None);
+        };
+        let mut was_notified = None;
+        loop {
+            let (wakeup, reusable_until) =
+                (self.host.wakeups.register(&slot), self.clock.now() + REUSE);
+            if was_notified.is_some() && !is_wanted() {
+                return Ok(None);
+            }
+            if let Some(_lease) = self.claim(&wanted, &slot, wanted.wait + REUSE).await? {
+                was_notified.inspect(|it| self.hears_notices.store(*it, Relaxed));
+                return Ok(Some(Slot { number: wanted.number, reusable_until, _lease }));
+            }
+            if !is_wanted() {
+                return Ok(None);
+            }
+            let poll = if self.hears_notices.load(Relaxed) { SLOWEST_POLL } else { QUICK_POLL };
+            was_notified = Some(wakeup.or_after(poll).await);
+        }
+    }
+
+    async fn claim(
+        &self,
+        wanted: &Wanted<'_>,
+        key: &Key,
+        wait: Duration,
+    ) -> Result<Option<Lease>, Error> {
+        self.is_usable().then_some(()).ok_or_else(unavailable)?;
+        let (token, origin) = (Token::random(), self.host.origin);
+        let holder = Holder { key: key.clone(), token, origin, lock: wanted.lock };
+        let claim = Claim { holder, seen: None, has_stale: false, wait, new_fence: false };
+        let (backend, meter) = (self.primary.backend.clone(), wanted.meter.clone());
+        let terms = Terms { backend, claim, groups: [].into(), meter };
+        Ok(self.primary.run(wanted.meter, Lease::acquire(&self.leases, terms)).await?.ok())
+    }
+}

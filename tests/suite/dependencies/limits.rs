@@ -1,0 +1,62 @@
+//! What is not followed is not stored.
+
+use dogpile::Config;
+
+use super::*;
+
+async fn sum_of(host: &Region, key: &str, count: u64) -> u64 {
+    let (keys, options) = ((0..count).map(|n| n.to_string()), lasting());
+    let ones = async |keys: Vec<String>| keys.into_iter().map(|key| (key, 1_u64));
+    host.get_or_create(key, &tracking(), async || {
+        host.get_or_create_many(keys, &options, ones).await.values().sum()
+    })
+    .await
+}
+
+on_every_backend! {
+    async fn up_to_4000_dependencies_are_followed_and_with_more_nothing_is_stored(fleet: Fleet) {
+        let host = fleet.strict_host();
+        assert_eq!((sum_of(&host, "most", 4000).await, host.contains("most").await.unwrap()), (4000, true));
+        host.invalidate("3999").await.unwrap();
+        assert!(!host.contains("most").await.unwrap());
+        let outer = host.get_or_create("outer", &tracking(), || sum_of(&host, "more", 4001)).await;
+        assert_eq!(host.get_many::<u64>(["more", "outer"]).await.unwrap(), [None; 2]);
+        assert_eq!((outer, host.stats().dependency_errors), (4001, 2));
+    }
+
+    async fn nor_with_one_under_another_root_and_the_stale_value_goes(fleet: Fleet) {
+        let (host, elsewhere, origin) = (fleet.host(), Region::new("elsewhere"), Origin::holding(2));
+        host.set("page", 1_u64, &tracking()).await.unwrap();
+        host.expire("page").await.unwrap();
+        let page = async || host.get_or_create("page", &tracking(), || price(&elsewhere, &origin, 7)).await;
+        assert_eq!(host.get_or_create("untracked", &lasting(), page).await, 2);
+        assert_eq!(host.get_many::<u64>(["page", "untracked"]).await.unwrap(), [None, Some(2)]);
+        assert_eq!((page().await, host.stats().dependency_errors, origin.loads()), (2, 2, 1));
+    }
+
+    async fn a_function_that_does_not_track_ends_the_chain(fleet: Fleet) {
+        let (host, origin) = (fleet.host(), Origin::holding(0));
+        let middle = async || host.get_or_create("middle", &lasting(), || price(&host, &origin, 7)).await;
+        host.get_or_create("page", &tracking(), middle).await;
+        change(&host, &origin, 0).await;
+        assert_eq!(host.get_many::<u64>(["page", "middle"]).await.unwrap(), [Some(0); 2]);
+    }
+}
+
+on_both_backends! {
+    async fn an_entry_that_was_loaded_without_tracking_is_not_used_but_a_written_one_is(fleet: Fleet) {
+        let (old, new) = (fleet.host(), fleet.host());
+        old.get_or_create("loaded", &lasting(), async || (1_u64, tokio::time::sleep(ms(1)).await).0).await;
+        old.set("written", 1_u64, &lasting()).await.unwrap();
+        for (key, value) in [("loaded", 2), ("written", 1)] {
+            assert_eq!(Origin::holding(2).call_with(&new, key, tracking()).await, value);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_load_that_refreshes_a_value_is_overtaken_by_that() {
+    let (host, origin) = (region(Config::new()), Origin::holding(1));
+    host.get_or_create("page", &tracking(), || price::refresh(&host, &origin, 7)).await;
+    assert!(!host.contains("page").await.unwrap());
+}

@@ -1,0 +1,117 @@
+//! Changes that race the outer load, and outages.
+
+use dogpile::Config;
+use tokio::spawn;
+
+use super::*;
+
+on_every_backend! {
+    async fn a_change_during_the_inner_load_or_after_it_reaches_the_page(fleet: Fleet) {
+        let (here, other) = (fleet.deaf_host(), fleet.host());
+        for (way, is_during_inner) in (0..WAYS).flat_map(|way| [(way, true), (way, false)]) {
+            let (origin, rest) = (Origin::holding(0), Origin::default());
+            here.invalidate_all().await.unwrap();
+            let slow = if is_during_inner { &origin } else { &rest };
+            let (pause, load) = (slow.pause(), spawn(call(&here, &origin, &rest)));
+            slow.began(1).await;
+            change(&other, &origin, way).await;
+            drop(pause);
+            assert_eq!([load.await.unwrap(), call(&here, &origin, &rest).await], [0, way + 1]);
+        }
+    }
+
+    async fn a_page_that_follows_another_callers_load_has_its_dependencies(fleet: Fleet) {
+        let (host, origin, rest) = (fleet.strict_host(), Origin::holding(0), Origin::default());
+        let (pause, (region, same)) = (origin.pause(), (host.clone(), origin.clone()));
+        let _leader = spawn(async move { section(&region, &same).await });
+        origin.began(1).await;
+        let follower = spawn(call(&host, &origin, &rest));
+        waiting(&host, 1).await;
+        drop(pause);
+        assert_eq!((follower.await.unwrap(), page::peek(&host, &origin, &rest).await, origin.loads()), (0, Some(0), 1));
+        change(&host, &origin, 0).await;
+        assert_eq!(call(&host, &origin, &rest).await, 1);
+    }
+
+    async fn a_page_that_is_made_from_an_expired_value_does_not_stay_fresh(fleet: Fleet) {
+        let (host, origin, rest) = (fleet.host(), Origin::holding(1), Origin::default());
+        call(&host, &origin, &rest).await;
+        origin.set(2);
+        host.expire_all().await.unwrap();
+        let (pause, (region, same)) = (origin.pause(), (host.clone(), origin.clone()));
+        let refresher = spawn(async move { price(&region, &same, 7).await });
+        origin.began(2).await;
+        assert_eq!(call(&host, &origin, &rest).await, 1);
+        drop(pause);
+        refresher.await.unwrap();
+        eventually("the page is renewed", async || call(&host, &origin, &rest).await == 2).await;
+    }
+}
+
+on_both_backends! {
+    async fn a_trusted_copy_that_is_out_of_date_does_not_go_into_a_page(fleet: Fleet) {
+        let (host, origin) = (region(Config::new().local_ttl(HOUR).backend(Silent::on(&fleet))), Origin::holding(0));
+        section(&host, &origin).await;
+        change(&fleet.host(), &origin, 0).await;
+        assert_eq!([section(&host, &origin).await, call(&host, &origin, &Origin::default()).await], [0, 1]);
+    }
+
+    async fn where_a_write_is_two_steps_a_page_made_between_them_goes(fleet: Fleet) {
+        let (backend, here, origin, rest) = (Silent::on(&fleet), fleet.deaf_host(), Origin::holding(0), Origin::default());
+        let writer = region(Config::new().backend(backend.clone()));
+        call(&here, &origin, &rest).await;
+        let answer = backend.writes.pause();
+        let meanwhile = async {
+            backend.writes.began(1).await;
+            // The entry must be gone before the stamp is, or this would store the old price for good.
+            section::invalidate(&here, &origin).await.unwrap();
+            assert_eq!(call(&here, &origin, &rest).await, 1);
+            drop(answer);
+        };
+        tokio::join!(change(&writer, &origin, 0), meanwhile);
+        assert_eq!(call(&here, &origin, &rest).await, 1);
+    }
+
+    async fn a_load_that_outlasts_its_stamps_is_still_stored(fleet: Fleet) {
+        let (host, origin) = (fleet.strict_host(), Origin::holding(1));
+        let load = || async { (price(&host, &origin, 7).await, tokio::time::sleep(ms(1500)).await) };
+        host.get_or_create("slow", &tracking().lock(ms(500)), load).await;
+        assert!(host.contains("slow").await.unwrap());
+    }
+}
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+async fn in_an_outage_changes_reach_a_page_here_and_afterwards_everywhere() {
+    for way in 0..3 {
+        let (redis, origin, rest) =
+            (dogpile_harness::Redis::start(), Origin::holding(0), Origin::default());
+        let allow = |rights| redis.run(&format!("ACL SETUSER app on >secret ~* &* {rights}@all"));
+        allow('+');
+        let config = Config::new().breaker_cooldown(ms(50));
+        let here =
+            region(config.backend(patient(format!("redis://app:secret@{}", redis.address()))));
+        let other = region(Config::new().local_ttl(ms(0)).backend(patient(redis.url())));
+        call(&here, &origin, &rest).await;
+        allow('-');
+        for value in 1..=2 {
+            origin.set(value);
+            match way {
+                0 => _ = price::invalidate(&here, &origin, 7).await.unwrap_err(),
+                1 => _ = price::refresh(&here, &origin, 7).await,
+                _ => _ = here.child("users").invalidate_tag("user:7").await.unwrap_err(),
+            }
+            assert_eq!(
+                [
+                    call(&here, &origin, &rest).await,
+                    call(&here, &origin, &rest).await,
+                    rest.loads() - 1
+                ],
+                [value; 3]
+            );
+        }
+        assert_eq!(call(&other, &origin, &rest).await, 0);
+        allow('+');
+        eventually("it is replayed", async || call(&other, &origin, &rest).await == 2).await;
+    }
+}
