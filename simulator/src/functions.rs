@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use dogpile::backend::Key;
-use dogpile::{Options, Region, cache_on_arguments};
+use dogpile::{Options, Region, cache_on_arguments, depends_on};
 use rand::RngExt;
 use serde::{Deserialize, Serialize, Serializer};
 use tokio::task;
@@ -91,7 +91,7 @@ impl Drop for Value {
 
 /// The index of its source. Callers share it only where the attribute can see that it is `Clone`.
 #[derive(Clone)]
-pub(crate) struct Failed(usize);
+pub(crate) struct Failed(pub(crate) usize);
 
 /// What a load panics with, on purpose.
 pub(crate) struct PlannedPanic;
@@ -130,7 +130,8 @@ impl Drop for Running<'_> {
             (source.ended, source.ending) = (now, self.ending);
             // The default backend cannot be watched. It takes no time, and refuses little.
             let overtakes = |change: &Change| {
-                change.targets.has(source.target)
+                (change.targets.has(target)
+                    || change.targets.meets(self.world.settings.dependencies(target)))
                     && change.effect != Effect::Disturbs
                     && source.began.ms <= change.end.ms
             };
@@ -159,7 +160,10 @@ impl Reading<'_> {
     }
 
     pub(crate) fn returned(mut self, result: &Loaded) {
-        self.answer = result.as_ref().map_or(Answer::Error, |value| Answer::Value(value.source()));
+        self.answer = match result {
+            Ok(value) => Answer::Value(value.source()),
+            Err(Failed(source)) => Answer::Error(*source),
+        };
     }
 }
 
@@ -175,6 +179,10 @@ impl Drop for Reading<'_> {
 impl Context {
     pub(crate) fn child(&self, n: u8) -> Region {
         self.region.child(CHILDREN[usize::from(n)])
+    }
+
+    fn nested(&self) -> Self {
+        Self { asked: self.world.now(), origin: Origin::Load, ..self.clone() }
     }
 
     fn ttl(&self, target: Target) -> Duration {
@@ -220,6 +228,7 @@ impl Context {
                 is_private,
                 carrier: carrier.filter(|_| *origin == Origin::Load),
                 inner: None,
+                plain: None,
                 stored: At::NEVER,
             });
             history.sources.len() - 1
@@ -258,6 +267,19 @@ impl Context {
 }
 
 impl Running<'_> {
+    /// The rest of a load that has read another function.
+    async fn end_with(self, context: &Context, reading: Reading<'_>, inner: Loaded) -> Loaded {
+        reading.returned(&inner);
+        let inner = match inner {
+            Ok(value) => value.source(),
+            // Some errors make a page too, as "not found" does.
+            Err(Failed(source)) if source % 2 == 0 => source,
+            Err(_) => return self.end_as(Ending::Failed),
+        };
+        context.world.state().history.sources[self.source].inner = Some(inner);
+        self.end_as(context.query().await)
+    }
+
     pub(crate) fn end_as(mut self, ending: Ending) -> Loaded {
         self.ending = ending;
         match ending {
@@ -271,27 +293,40 @@ impl Running<'_> {
 
 #[cache_on_arguments(namespace = "item", region = context.child(n), key = n, tags = [n], ttl = context.ttl(Target::Item(n)))]
 pub(crate) async fn item(context: &Context, n: u8) -> Loaded {
+    if context.world.settings.tracks {
+        depends_on(late_tag(n)).await;
+    }
     context.load(Target::Item(n)).await
 }
 
-#[cache_on_arguments(namespace = "page", region = context.child(n), key = n, tags = [n], ttl = context.ttl(Target::Page(n)))]
+pub(crate) fn late_tag(n: u8) -> u8 {
+    n + 2
+}
+
+#[cache_on_arguments(
+    namespace = "page", region = context.child(n), key = n, tags = [n], ttl = context.ttl(Target::Page(n)),
+    track_dependencies = context.world.settings.tracks,
+)]
 pub(crate) async fn page(context: &Context, n: u8) -> Loaded {
-    let running = context.begin_source(Target::Page(n));
-    let nested = Context { asked: context.world.now(), origin: Origin::Load, ..context.clone() };
+    let (running, nested) = (context.begin_source(Target::Page(n)), context.nested());
     if running.source.is_multiple_of(2) {
-        nested.begin_read(Target::Plain(n)).returned(&plain(&nested, n));
+        let (reading, plain) = (nested.begin_read(Target::Plain(n)), plain(&nested, n));
+        reading.returned(&plain);
+        context.world.state().history.sources[running.source].plain =
+            plain.ok().map(|it| it.source());
     }
     let reading = nested.begin_read(Target::Item(n));
-    let inner = item(&nested, n).await;
-    reading.returned(&inner);
-    let inner = match inner {
-        Ok(value) => value.source(),
-        // Some errors make a page too, as "not found" does.
-        Err(Failed(source)) if source % 2 == 0 => source,
-        Err(_) => return running.end_as(Ending::Failed),
-    };
-    context.world.state().history.sources[running.source].inner = Some(inner);
-    running.end_as(context.query().await)
+    running.end_with(context, reading, item(&nested, n).await).await
+}
+
+#[cache_on_arguments(
+    namespace = "site", region = context.child(n), key = n, tags = [n], ttl = context.ttl(Target::Site(n)),
+    track_dependencies = context.world.settings.tracks,
+)]
+pub(crate) async fn site(context: &Context, n: u8) -> Loaded {
+    let (running, nested) = (context.begin_source(Target::Site(n)), context.nested());
+    let reading = nested.begin_read(Target::Page(1 - n));
+    running.end_with(context, reading, page(&nested, 1 - n).await).await
 }
 
 #[cache_on_arguments(namespace = "feed", background, region = context.child(n), key = n, tags = [n], ttl = context.ttl(Target::Feed(n)))]
@@ -321,6 +356,7 @@ static KEYS: LazyLock<[Key; Target::ALL.len()]> = LazyLock::new(|| {
         let name = match target {
             Target::Item(n) => call("item", n),
             Target::Page(n) => call("page", n),
+            Target::Site(n) => call("site", n),
             Target::Feed(n) => call("feed", n),
             Target::Local(n) => call("local", n),
             Target::Plain(n) => call("plain", n),

@@ -73,6 +73,8 @@ pub(crate) struct Source {
     pub(crate) carrier: Option<usize>,
     /// The source of the value or error that it was made from.
     pub(crate) inner: Option<usize>,
+    /// That of a plain function's value that it was made from too.
+    pub(crate) plain: Option<usize>,
     /// When the primary stored it.
     pub(crate) stored: At,
 }
@@ -81,7 +83,7 @@ pub(crate) struct Source {
 pub(crate) enum Answer {
     Value(usize),
     Missing,
-    Error,
+    Error(usize),
     /// The call was cancelled, or panicked.
     None,
 }
@@ -102,6 +104,8 @@ pub(crate) enum Effect {
     Removes,
     /// Loads that were under way may not store.
     Expires,
+    /// Values from before it are stale, those of loads that were under way too.
+    ExpiresGroup,
     /// Promises nothing, but may cost a load: an eviction, or a change that did not end.
     Disturbs,
 }
@@ -182,6 +186,14 @@ pub(crate) struct History {
     pub(crate) panics: u32,
     /// Values that were still alive well after the last entry was gone.
     pub(crate) leaked: isize,
+}
+
+impl Source {
+    /// Whether it ran inside another load.
+    pub(crate) fn is_nested(&self, history: &History) -> bool {
+        let action = history.operations[self.operation].action;
+        matches!(action, Action::Call(it) | Action::Refresh(it) if it != self.target)
+    }
 }
 
 impl History {

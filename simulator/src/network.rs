@@ -34,6 +34,12 @@ pub enum Sabotage {
     NoLease,
     /// A lease that is given back goes on holding others off.
     NoRelease,
+    /// Every claim for a permit wins.
+    NoPermits,
+    /// The stamps of dependencies never change.
+    NoDependents,
+    /// Expiring a stamp does nothing.
+    NoGroupExpiry,
 }
 
 /// One server, which all hosts share.
@@ -130,6 +136,11 @@ impl Node {
 fn source_of(key: &Key, record: &Record) -> Option<(Target, usize)> {
     let target = target_of(key).filter(|target| *target != Target::Counter)?;
     Some((target, Value::being_stored(&record.bytes)))
+}
+
+/// Their tags start with `depends:`.
+fn is_of_dependents(key: &Key) -> bool {
+    key.as_str().contains("#646570656e64733a")
 }
 
 fn stops_notices(trouble: Trouble) -> bool {
@@ -329,7 +340,8 @@ impl Backend for Connection {
         match self.sabotage() {
             Sabotage::NoLease => claim.wait = Duration::ZERO,
             Sabotage::NoRelease => claim.holder.lock = claim.wait,
-            Sabotage::None | Sabotage::NoFence | Sabotage::NoStamps => {}
+            Sabotage::NoPermits if key.as_str().contains('#') => claim.wait = Duration::ZERO,
+            _ => {}
         }
         let acquire = move |link: &Link, memory: &MemoryBackend| {
             link.has_room().and_then(|()| at_once(memory.acquire(&claim)))
@@ -384,9 +396,15 @@ impl Backend for Connection {
 
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
         let mut changes = changes.to_vec();
-        if self.sabotage() == Sabotage::NoStamps {
-            changes.retain(|change| !change.key().as_str().ends_with(":stamp"));
-        }
+        changes.retain(|change| {
+            let is_stamp = change.key().as_str().ends_with(":stamp");
+            match self.sabotage() {
+                Sabotage::NoStamps => !is_stamp,
+                Sabotage::NoDependents => !is_of_dependents(change.key()),
+                Sabotage::NoGroupExpiry => !(is_stamp && matches!(change, Change::Expire(_))),
+                _ => true,
+            }
+        });
         let sources = Vec::from_iter(changes.iter().filter_map(|change| match change {
             Change::Store(key, record) => source_of(key, record),
             Change::Remove(_) | Change::Expire(_) => None,
@@ -404,11 +422,16 @@ impl Backend for Connection {
             at_once(memory.apply(&changes, origin))?;
             sources.into_iter().for_each(|source| link.node.note_stored(source));
             for change in &changes {
+                let operation = operation.filter(|_| !is_of_dependents(change.key()));
                 link.node.publish_write(change.key(), origin, link.region, operation);
             }
             Ok(())
         };
         self.send(None, apply).await
+    }
+
+    fn is_apply_atomic(&self) -> bool {
+        self.0.node.world.settings.is_apply_atomic
     }
 
     async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {

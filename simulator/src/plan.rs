@@ -13,6 +13,8 @@ use crate::target::{Target, Targets};
 pub(crate) const TIMEOUT: u32 = 100;
 pub(crate) const LOCK: u32 = 600;
 pub(crate) const WAIT: u32 = 4000;
+/// How long before its load begins a lease may have been granted.
+pub(crate) const LEAD_UP: u32 = 5 * TIMEOUT;
 pub(crate) const COOLDOWN: u32 = 200;
 pub(crate) const NEVER_IDLE: u32 = 1_000_000;
 const STEPS: usize = 500;
@@ -38,6 +40,13 @@ pub(crate) struct Settings {
     /// Of the `local` functions.
     pub(crate) idle: u32,
     pub(crate) max_entries: usize,
+    /// For every function, and for direct calls. Zero is none.
+    pub(crate) max_loads: usize,
+    pub(crate) error_ttl: u32,
+    /// Pages and sites track their dependencies, and items gain a tag by `depends_on`.
+    pub(crate) tracks: bool,
+    /// If not, a write and its dependents' stamps travel apart, as in Cluster.
+    pub(crate) is_apply_atomic: bool,
     pub(crate) max_replay_keys: usize,
     /// One message in this many is slow.
     pub(crate) slow_one_in: u32,
@@ -60,6 +69,11 @@ impl Settings {
     /// A page outlives its item, so that what it took from the item matters for long.
     pub(crate) fn ttl(self, target: Target) -> u32 {
         if target.inner().is_some() { 3 * self.ttl } else { self.ttl }
+    }
+
+    /// What it follows.
+    pub(crate) fn dependencies(self, target: Target) -> Targets {
+        if self.tracks { target.dependencies() } else { Targets::default() }
     }
 
     /// If not, its values go to no backend.
@@ -148,11 +162,9 @@ pub(crate) enum Action {
     /// An item, and then the page that is made from it.
     InvalidateInTurn(u8),
     Expire(Target),
-    InvalidateTag(u8),
-    InvalidateFunction(Target),
-    InvalidateChild(u8),
-    InvalidateAll,
-    /// The same, by `invalidate_on`.
+    InvalidateGroup(Group),
+    ExpireGroup(Group),
+    /// Everything, by `invalidate_on`.
     InvalidateOnEvent,
     /// The backend drops the entry and its lock record.
     Evict(Target),
@@ -162,6 +174,16 @@ pub(crate) enum Action {
     Close,
     /// It drops it instead.
     Drop,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Group {
+    Tag(u8),
+    /// The one that an item's load adds, by way of the item's own region.
+    LateTag(u8),
+    Function(Target),
+    Child(u8),
+    All,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -191,6 +213,10 @@ impl Plan {
             },
             idle: pick(rng, &[250, 2000, NEVER_IDLE, NEVER_IDLE]),
             max_entries: pick(rng, &[1, 2, 2, 2]),
+            max_loads: pick(rng, &[0, 0, 0, 0, 1, 2]),
+            error_ttl: pick(rng, &[0, 0, 0, 0, 300, 3000]),
+            tracks: rng.random_ratio(1, 3),
+            is_apply_atomic: rng.random(),
             max_replay_keys: pick(rng, &[2, 1000, 1000, 1000]),
             slow_one_in: pick(rng, &[3, 20, 200]),
             sabotage,
@@ -274,11 +300,12 @@ fn read(rng: &mut SmallRng, target: Target) -> Action {
 }
 
 fn change(rng: &mut SmallRng, target: Target) -> Action {
+    let group = if rng.random_ratio(1, 3) { Action::ExpireGroup } else { Action::InvalidateGroup };
     match (rng.random_range(0..100), target.child()) {
         (0..12, _) => Action::Write(target),
         (12..24, _) => Action::Expire(target),
-        (24..34, _) => Action::InvalidateTag(target.child().unwrap_or(0)),
-        (34..36, _) => Action::InvalidateAll,
+        (24..34, _) => group(Group::Tag(target.child().unwrap_or(0))),
+        (34..36, _) => group(Group::All),
         (36, _) => Action::InvalidateOnEvent,
         (37..42, _) => Action::Evict(target),
         (42, _) => Action::EvictStamp(target),
@@ -286,8 +313,9 @@ fn change(rng: &mut SmallRng, target: Target) -> Action {
         (44..47, _) => Action::Drop,
         (47..62, Some(_)) => Action::Refresh(target),
         (62..72, Some(n)) => Action::InvalidateInTurn(n),
-        (72..76, Some(_)) => Action::InvalidateFunction(target),
-        (76..80, Some(n)) => Action::InvalidateChild(n),
+        (72..76, Some(_)) => group(Group::Function(target)),
+        (76..80, Some(n)) => group(Group::Child(n)),
+        (80..84, Some(n)) => group(Group::LateTag(n)),
         (47..60, None) => Action::Add(target),
         (60..70, None) => Action::WriteMany(with_other_direct_keys(rng, target)),
         (70..80, None) => Action::InvalidateMany(with_other_direct_keys(rng, target)),

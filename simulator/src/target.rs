@@ -1,6 +1,7 @@
 //! The keys that the workload uses, and the groups that they are in.
 
 use std::fmt;
+use std::mem::discriminant;
 
 /// One key. Those with the same number are in the same child region, and bear the same tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -9,6 +10,8 @@ pub(crate) enum Target {
     Item(u8),
     /// One that calls `Item`.
     Page(u8),
+    /// One that calls the `Page` of the other child region.
+    Site(u8),
     /// One with `background`.
     Feed(u8),
     /// One with `local`, `idle` and `max_entries`.
@@ -25,7 +28,7 @@ pub(crate) const COUNTER_KEY: &str = "counter";
 pub(crate) const CHILDREN: [&str; 2] = ["a.x", "b"];
 
 impl Target {
-    pub(crate) const ALL: [Self; 15] = [
+    pub(crate) const ALL: [Self; 17] = [
         Self::Item(0),
         Self::Item(1),
         Self::Page(0),
@@ -36,6 +39,8 @@ impl Target {
         Self::Local(1),
         Self::Plain(0),
         Self::Plain(1),
+        Self::Site(0),
+        Self::Site(1),
         Self::Direct(0),
         Self::Direct(1),
         Self::Direct(2),
@@ -50,17 +55,21 @@ impl Target {
             Self::Feed(n) => 4 + n,
             Self::Local(n) => 6 + n,
             Self::Plain(n) => 8 + n,
-            Self::Direct(n) => 10 + n,
-            Self::Counter => 14,
+            Self::Site(n) => 10 + n,
+            Self::Direct(n) => 12 + n,
+            Self::Counter => 16,
         })
     }
 
     /// The number of a function's key.
     pub(crate) fn child(self) -> Option<u8> {
         match self {
-            Self::Item(n) | Self::Page(n) | Self::Feed(n) | Self::Local(n) | Self::Plain(n) => {
-                Some(n)
-            }
+            Self::Item(n)
+            | Self::Page(n)
+            | Self::Site(n)
+            | Self::Feed(n)
+            | Self::Local(n)
+            | Self::Plain(n) => Some(n),
             Self::Direct(_) | Self::Counter => None,
         }
     }
@@ -73,14 +82,32 @@ impl Target {
     pub(crate) fn inner(self) -> Option<Self> {
         match self {
             Self::Page(n) => Some(Self::Item(n)),
+            Self::Site(n) => Some(Self::Page(1 - n)),
             _ => None,
         }
+    }
+
+    /// All that its value may be made from, at any depth.
+    pub(crate) fn dependencies(self) -> Targets {
+        match self {
+            Self::Page(n) => [Self::Item(n), Self::Plain(n)].into_iter().collect(),
+            _ => self
+                .inner()
+                .into_iter()
+                .flat_map(|it| it.dependencies().iter().chain([it]))
+                .collect(),
+        }
+    }
+
+    /// Whether the two count towards one `max_loads`.
+    pub(crate) fn shares_permits_with(self, other: Self) -> bool {
+        discriminant(&self) == discriminant(&other)
     }
 }
 
 /// A set of targets.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Targets(u16);
+pub(crate) struct Targets(u32);
 
 impl Targets {
     pub(crate) const ALL: Self = Self((1 << Target::ALL.len()) - 1);
@@ -103,7 +130,7 @@ impl Targets {
 
     /// These, and what their loads call.
     pub(crate) fn with_inner(self) -> Self {
-        self.iter().flat_map(|target| [Some(target), target.inner()]).flatten().collect()
+        self.iter().flat_map(|it| std::iter::successors(Some(it), |it| it.inner())).collect()
     }
 }
 

@@ -31,6 +31,10 @@ fn a_backend_that_breaks_a_rule_is_found_out() {
         (Sabotage::NoStamps, Rule::OldValue),
         (Sabotage::NoLease, Rule::ExtraLoad),
         (Sabotage::NoRelease, Rule::IdleWait),
+        (Sabotage::NoPermits, Rule::Overload),
+        (Sabotage::NoDependents, Rule::OldDependency),
+        (Sabotage::NoDependents, Rule::OldError),
+        (Sabotage::NoGroupExpiry, Rule::NotRefreshed),
     ] {
         let is_found = |seed| Run::new(seed, sabotage).violations.iter().any(|it| it.rule == rule);
         assert!((0..200).any(is_found), "{sabotage:?} went unnoticed");

@@ -8,6 +8,7 @@ use super::address::{Address, Groups};
 use super::admission::Queueing;
 use super::cache::{Basis, Cache, Follower, Leader, tier};
 use super::dependencies::Dependencies;
+use super::failure::Grounds;
 use super::form::ErrorType;
 use super::load::Absent;
 use super::routing::Routing;
@@ -72,6 +73,8 @@ pub(crate) struct Call {
     pub(super) of_other_type: Option<Revision>,
     /// What it can take of another caller's errors.
     pub(super) error_type: Option<TypeId>,
+    /// With `error_ttl`, once it is about to load.
+    pub(super) grounds: Option<Grounds>,
     /// The tracking load that it was made in.
     pub(super) dependent: Option<Arc<Dependencies>>,
     pub(super) queueing: Queueing,
@@ -108,6 +111,7 @@ impl Call {
             format: format.unwrap_or(engine.config.format),
             of_other_type: None,
             error_type: None,
+            grounds: None,
             dependent: nesting::tracking_load(),
             queueing: Queueing::default(),
             arrived: engine.changes().now(),
@@ -271,7 +275,8 @@ impl Call {
     /// Ends the call with a value that it found, and passes that on to its followers.
     pub(super) fn serve(&mut self, found: Found, leader: Option<Leader>) -> AnyValue {
         self.deliver(&found);
-        if found.counts_as != Event::StaleServed && !found.needs_refresh {
+        if self.cache.errors.get().is_some() && self.now() < found.life.no_refresh_before {
+            // It is too young to be the value whose refresh failed.
             failure::forget(self);
         }
         if let Some(leader) = leader {

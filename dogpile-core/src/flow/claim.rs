@@ -60,6 +60,7 @@ pub(super) async fn claim_for_flight(
     leader: &Leader,
     led_the_lookup: bool,
 ) -> Claimed {
+    failure::prepare(call).await;
     let (has_stale, route) = (lookup.found.is_some(), call.routing.route);
     let wakeup = call.engine.host.wakeups.register(call.key());
     let permit =

@@ -3,6 +3,7 @@
 //! The copy is all there is, and the region's record of changes does the work of a fence: a load
 //! commits only if nothing has changed its key or groups since it began.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use super::cache::Basis;
@@ -48,19 +49,30 @@ pub(super) fn commit(
 ) -> Option<Observed> {
     let (changes, watches) = (call.engine.changes(), &call.address.watches);
     let (observed, mut committed) = (Observed { began, ..observe(call) }, None);
+    let was_expired = Cell::new(false);
     // Nothing could invalidate it any more.
     call.engine.is_caching().ok()?;
     if let Some((value, label)) = new.filter(|(_, label)| call.has_room(label.size)) {
         let basis = Basis { watches: watches.clone(), observed, standing: Standing::Verified };
         call.keep_if(value, label, &basis, false, |copy| {
-            committed = changes.fence(watches, &copy.observed, || copy.expire());
+            committed = changes.fence(watches, &copy.observed, || {
+                copy.expire();
+                was_expired.set(true);
+            });
             committed.is_some()
         });
     } else {
-        committed = changes.fence(watches, &AtomicObserved::new(observed), || ());
+        committed =
+            changes.fence(watches, &AtomicObserved::new(observed), || was_expired.set(true));
         call.free_own_value();
     }
-    committed.map(|began| Observed { began, ..observed })
+    // If it was expired meanwhile, later callers must go round and see what is left of it.
+    let for_followers = if was_expired.get() {
+        Observed { asked: began, trusted_until: Tick::PAST, ..observed }
+    } else {
+        observed
+    };
+    committed.map(|began| Observed { began, ..for_followers })
 }
 
 /// Reads the key's copy unless it has been removed. It can seem so for a moment, while a fence spares it or

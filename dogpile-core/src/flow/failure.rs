@@ -35,10 +35,12 @@ struct Remembered {
     standing: Standing,
 }
 
-/// `None` if this call's error is not to be kept.
-pub(super) async fn grounds(call: &Call) -> Option<Grounds> {
-    let (ttl, engine) = (call.error_type.and(call.policy.error_ttl())?, &call.engine);
-    let stamp = engine.host.names.dependents_stamp(call.key())?;
+/// Finds the call's [`Grounds`], if its error is to be kept. Call it before the claim, since a caller
+/// who stopped being polled after that would count as hung.
+pub(super) async fn prepare(call: &mut Call) {
+    let (engine, ttl) = (&call.engine, call.error_type.and(call.policy.error_ttl()));
+    let stamp = ttl.and_then(|_| engine.host.names.dependents_stamp(call.key()));
+    let Some((stamp, ttl)) = stamp.zip(ttl) else { return };
     let (key, mut stamps) = (engine.changes().watch(&stamp), None);
     if let Ok(primary) = engine.failover.primary_only()
         && call.cache.has_entries
@@ -46,20 +48,25 @@ pub(super) async fn grounds(call: &Call) -> Option<Grounds> {
     {
         let keys = [&call.address.groups.keys[..], &[stamp]].concat();
         let read = primary.backend.stamps(&keys, call.policy.wait() + ttl);
-        stamps = primary.run(call.meter(), read).await.ok().map(|tokens| Arc::new((keys, tokens)));
+        match primary.run(call.meter(), read).await {
+            Ok(tokens) => stamps = Some(Arc::new((keys, tokens))),
+            Err(_) => call.routing.move_on(),
+        }
     }
-    Some(Grounds { key, stamps })
+    call.grounds = Some(Grounds { key, stamps });
 }
 
 /// Keeps the error of a load that `began` then, unless its key has been written since.
 pub(super) fn remember(
     call: &Call,
-    failed: Option<(&AnyValue, Grounds)>,
+    error: Option<&AnyValue>,
     mut began: Observed,
     standing: Standing,
 ) {
     let Some(ttl) = call.policy.error_ttl() else { return };
-    let Some((error, grounds)) = failed else { return report_unshared(call) };
+    let Some((error, grounds)) = error.zip(call.grounds.clone()) else {
+        return report_unshared(call);
+    };
     let watches = Watches { key: grounds.key.clone(), groups: call.address.watches.groups.clone() };
     if standing == Standing::Outdated || watches.have_changed(began.began) {
         return;

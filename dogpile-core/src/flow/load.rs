@@ -9,7 +9,7 @@ use super::cache::{Basis, Leader};
 use super::call::{Call, Found};
 use super::dependencies::{self, Dependencies, Settled};
 use super::entryless;
-use super::failure::{self, Grounds};
+use super::failure;
 use super::nesting::Standing;
 use super::offer::Offer;
 use super::read::read_back;
@@ -76,8 +76,7 @@ pub(super) struct Load {
     pub(super) permit: Option<Arc<Permit>>,
     pub(super) call: Box<Call>,
     dependencies: Option<Arc<Dependencies>>,
-    /// With `error_ttl`.
-    grounds: Option<Grounds>,
+
     began_at: Tick,
     began: Observed,
 }
@@ -92,15 +91,9 @@ impl Load {
             permit: None,
             call,
             dependencies: None,
-            grounds: None,
+
             began_at,
             began,
-        }
-    }
-
-    pub(super) async fn watch_for_failure(&mut self) {
-        if self.call.policy.error_ttl().is_some() {
-            self.grounds = Box::pin(failure::grounds(&self.call)).await;
         }
     }
 
@@ -135,12 +128,7 @@ impl Load {
         if let Some(dependencies) = self.dependencies.take_if(|it| !it.is_empty()) {
             dependencies::settle_failed(&dependencies, &mut self.call);
         }
-        failure::remember(
-            &self.call,
-            shared.as_ref().zip(self.grounds.take()),
-            self.began,
-            standing,
-        );
+        failure::remember(&self.call, shared.as_ref(), self.began, standing);
         let now = Observed { began: self.began.began, ..self.call.engine.changes().begin() };
         let is_current = !self.is_overtaken();
         let (basis, call) = (self.basis(is_current.then_some(now), standing), &mut self.call);
@@ -347,6 +335,8 @@ impl Load {
                 let committed = to.run(self.call.meter(), lease.commit(record)).await.ok()?;
                 if let (Committed::Expired, Some(sealed)) = (committed, sealed) {
                     sealed.label = sealed.label.expired();
+                    // Without stale time it is gone, and not for those who came after the expiry.
+                    return Some(self.call.now() < sealed.label.life.gone_at);
                 }
                 Some(committed != Committed::Refused)
             }

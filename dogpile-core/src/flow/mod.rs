@@ -135,7 +135,7 @@ async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
             (Claimed::Won(footing, background), stale) => {
                 let mut load = Box::new(Load::new(call, footing, Role::Leading(leader, stale)));
                 (load.background, load.permit) = (background, permit);
-                load.watch_for_failure().await;
+
                 return Progress::Loads(Some(load));
             }
             (Claimed::Lost(..), Some(stale)) => {

@@ -44,10 +44,11 @@ pub(super) fn refresh(
             dependent.add(&call, None);
         }
         failure::forget(&call);
+        failure::prepare(&mut call).await;
         let mut load = begin_refresh(call).await;
         // One that has lost its permit on the way goes on as a stuck load does.
         load.permit = permit.filter(|permit| permit.begin_load());
-        load.watch_for_failure().await;
+
         Step::Load(Some(load))
     })
 }

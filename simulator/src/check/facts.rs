@@ -39,7 +39,12 @@ impl<'a> Facts<'a> {
             let settled = facts.settle(change);
             // A replay that overflows invalidates everything.
             let may_overflow = !settled.sent && plan.settings.max_replay_keys < Target::ALL.len();
-            for target in if may_overflow { Targets::ALL } else { change.targets }.iter() {
+            let is_reached = |it| {
+                may_overflow
+                    || change.targets.has(it)
+                    || change.targets.meets(plan.settings.dependencies(it))
+            };
+            for target in Targets::having(is_reached).iter() {
                 let effect =
                     if change.targets.has(target) { settled.effect } else { Effect::Disturbs };
                 facts.changes[target.index()].push(Settled { effect, ..settled });
@@ -60,6 +65,11 @@ impl<'a> Facts<'a> {
         let cut_off = failed_later || region.is_cut_off(change.start, change.end);
         let closed = region.closed.is_some_and(|closed| closed < change.end);
         let (effect, sent) = match action {
+            Action::ExpireGroup(_)
+                if change.effect != Effect::Disturbs && !self.plan.settings.stale =>
+            {
+                (Effect::Removes, change.reached_primary)
+            }
             Action::Refresh(_) | Action::InvalidateOnEvent if closed => (Effect::Disturbs, false),
             Action::Refresh(_) | Action::InvalidateOnEvent => (change.effect, !cut_off),
             _ if change.effect == Effect::Disturbs => (change.effect, !cut_off),
@@ -68,7 +78,7 @@ impl<'a> Facts<'a> {
         let done = match effect {
             _ if !sent => self.recovered(region.host, change.end.ms + LATEST_REQUEST),
             Effect::Disturbs => change.end.ms + LATEST_REQUEST,
-            Effect::Removes | Effect::Expires => change.end.ms,
+            Effect::Removes | Effect::Expires | Effect::ExpiresGroup => change.end.ms,
         };
         Settled { change, effect, sent, done }
     }
@@ -115,10 +125,24 @@ impl<'a> Facts<'a> {
         source: &Source,
         to: At,
     ) -> impl Iterator<Item = &Settled<'a>> {
+        // A tracking load is no fresher than an expired value that it was made from.
+        let since = self
+            .made_from(source)
+            .filter(|_| self.plan.settings.tracks)
+            .map(|it| it.asked)
+            .fold(source.asked, At::min);
         self.changes(source.target).iter().filter(move |settled| {
             let own = settled.change.operation == source.operation && settled.sent;
-            !own && settled.change.start < to && source.asked.ms <= settled.done + SLOWEST_MESSAGE
+            !own && settled.change.start < to && since.ms <= settled.done + SLOWEST_MESSAGE
         })
+    }
+
+    /// The values and errors that went into it, at any depth.
+    pub(super) fn made_from(&self, source: &Source) -> impl Iterator<Item = &'a Source> + use<'a> {
+        let sources = &self.history.sources;
+        let chain = std::iter::successors(source.inner, |inner| sources[*inner].inner);
+        let all = chain.flat_map(|inner| [Some(inner), sources[inner].plain]).chain([source.plain]);
+        all.flatten().map(|it| &sources[it])
     }
 
     /// Whether the source's stamps may not have been made to last as long as its entry does.

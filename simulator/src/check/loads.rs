@@ -4,11 +4,9 @@ use super::facts::Facts;
 use super::{Finding, Rule, local};
 use crate::history::{Answer, At, Ending, Origin, Source};
 use crate::network::SLOWEST_MESSAGE;
-use crate::plan::{TIMEOUT, WAIT};
+use crate::plan::{LEAD_UP, TIMEOUT, WAIT};
 use crate::target::Target;
 
-/// How long before its load begins a lease may have been granted.
-const LEAD_UP: u32 = 5 * TIMEOUT;
 /// After this many loads have stored nothing, callers stop waiting for one another.
 const FRUITLESS: usize = 2;
 

@@ -1,8 +1,11 @@
 //! The promises and their documented limits, as rules about a history.
 
+mod dependencies;
+mod errors;
 mod facts;
 mod loads;
 mod local;
+mod permits;
 mod values;
 mod waits;
 
@@ -32,6 +35,18 @@ pub enum Rule {
     OldValue,
     /// Invalidation wins, also over what a load took from another cached function.
     OldInnerValue,
+    /// Invalidation wins, over a tracking function too if it reaches what that used.
+    OldDependency,
+    /// Invalidation wins, also over an error that `error_ttl` keeps.
+    OldError,
+    /// A value was served after its group's expiry, and nobody refreshed it.
+    NotRefreshed,
+    /// The origin's load is bounded: more loads ran at once than `max_loads`.
+    Overload,
+    /// The origin's load is bounded: a region loaded a key again within `error_ttl`.
+    RepeatedFailure,
+    /// A region queued while others took permit after permit.
+    Starved,
     /// The cache never fails a call: an error or a panic that no load made.
     FailedCall,
     /// Never a wrong value: another key's, one that is gone, or a count given twice.
@@ -70,6 +85,9 @@ pub(crate) fn violations(plan: &Plan, history: &History) -> Vec<Violation> {
     values::check(&facts, &mut findings);
     loads::check(&facts, &mut findings);
     waits::check(&facts, &mut findings);
+    dependencies::check(&facts, &mut findings);
+    errors::check(&facts, &mut findings);
+    permits::check(&facts, &mut findings);
     findings.sort_by_key(|finding| (finding.rule, finding.at));
     findings.dedup_by_key(|finding| finding.rule);
     findings.sort_by_key(|finding| finding.at);

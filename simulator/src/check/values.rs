@@ -4,7 +4,7 @@ use super::facts::{Facts, Settled};
 use super::{Finding, Rule, local};
 use crate::history::{Answer, At, Effect, Ending, Origin, Read, Source};
 use crate::network::LATEST_REQUEST;
-use crate::plan::Action;
+use crate::plan::{Action, Caller, Group, LOCK};
 use crate::target::Target;
 
 pub(super) fn check(facts: &Facts<'_>, findings: &mut Vec<Finding>) {
@@ -12,9 +12,9 @@ pub(super) fn check(facts: &Facts<'_>, findings: &mut Vec<Finding>) {
     for read in &history.reads {
         let rule = match read.answer {
             Answer::Value(value) => judge(facts, read, &history.sources[value]),
-            Answer::Error => (!has_failed_load(facts, read)).then_some((Rule::FailedCall, None)),
+
             Answer::Missing => is_left_out(facts, read).then_some((Rule::WrongValue, None)),
-            Answer::None => None,
+            Answer::Error(_) | Answer::None => None,
         };
         findings.extend(rule.map(|(rule, after)| {
             let text = format!("{read:?}, after {:?}", after.map(|settled| settled.change));
@@ -62,6 +62,9 @@ fn judge<'a>(
     if let Some(change) = in_force.clone().find(|change| outdates(facts, change, source)) {
         return Some((Rule::OldValue, Some(change)));
     }
+    if let Some(change) = in_force.clone().find(|it| is_not_refreshed(facts, it, read, source)) {
+        return Some((Rule::NotRefreshed, Some(change)));
+    }
     let inner = &facts.history.sources[source.inner?];
     let change = in_force.find(|change| outdates_through(facts, change, inner, source, read))?;
     Some((Rule::OldInnerValue, Some(change)))
@@ -75,7 +78,7 @@ fn is_gone(facts: &Facts<'_>, read: &Read, source: &Source) -> bool {
 
 /// Whether the change must hold for this read: at once in its own region, and within `local_ttl`
 /// in any other that reaches the primary.
-fn binds(facts: &Facts<'_>, settled: &Settled<'_>, read: &Read) -> bool {
+pub(super) fn binds(facts: &Facts<'_>, settled: &Settled<'_>, read: &Read) -> bool {
     if settled.effect == Effect::Disturbs || read.start < settled.change.end {
         return false;
     }
@@ -90,9 +93,10 @@ fn binds(facts: &Facts<'_>, settled: &Settled<'_>, read: &Read) -> bool {
     }
 }
 
-fn outdates(facts: &Facts<'_>, settled: &Settled<'_>, source: &Source) -> bool {
+pub(super) fn outdates(facts: &Facts<'_>, settled: &Settled<'_>, source: &Source) -> bool {
     let change = settled.change;
     let is_earlier = match source.origin {
+        Origin::Write if is_of_late_tag(facts, settled) => false,
         Origin::Load | Origin::Refresh => source.began < change.start,
         // A write that failed or was cancelled may arrive a little later.
         Origin::Write => {
@@ -104,7 +108,49 @@ fn outdates(facts: &Facts<'_>, settled: &Settled<'_>, source: &Source) -> bool {
                 && (sent || source.ended.ms + LATEST_REQUEST < change.start.ms)
         }
     };
-    is_earlier && (settled.effect == Effect::Removes || (settled.sent && change.end < source.ended))
+    is_earlier
+        && match settled.effect {
+            Effect::Removes => true,
+            Effect::Expires => settled.sent && change.end < source.ended,
+            Effect::ExpiresGroup | Effect::Disturbs => false,
+        }
+}
+
+/// Only a load adds that tag.
+fn is_of_late_tag(facts: &Facts<'_>, settled: &Settled<'_>) -> bool {
+    let action = facts.history.operations[settled.change.operation].action;
+    matches!(
+        action,
+        Action::InvalidateGroup(Group::LateTag(_)) | Action::ExpireGroup(Group::LateTag(_))
+    )
+}
+
+/// Whether a call took the value for fresh after its group's expiry: nobody was refreshing it, and
+/// nothing kept this caller from that.
+fn is_not_refreshed(
+    facts: &Facts<'_>,
+    settled: &Settled<'_>,
+    read: &Read,
+    source: &Source,
+) -> bool {
+    let (history, settings, start) = (facts.history, facts.plan.settings, settled.change.start);
+    let was_loaded = || {
+        facts.sources(read.target).iter().any(|(_, it)| {
+            let ended = history.operations[it.operation].end.max(it.ended);
+            it.asked < read.end && start.ms <= ended.ms + LOCK + settings.error_ttl
+        })
+    };
+    let may_be_held = || {
+        history.regions.iter().any(|it| it.is_cut_off(At::default(), read.end))
+            || history.operations.iter().any(|it| it.caller != Caller::Patient)
+    };
+    settled.effect == Effect::ExpiresGroup
+        && history.operations[read.operation].action == Action::Call(read.target)
+        && settings.max_loads == 0
+        && source.origin == Origin::Load
+        && source.ended < start
+        && !was_loaded()
+        && !may_be_held()
 }
 
 /// Whether `inner` had been removed by the time of this change to the value made from it.
@@ -134,15 +180,6 @@ fn outdates_through(
     outer.effect == Effect::Removes
         && outer.change.operation != source.operation
         && removals.any(|first| precedes(first) && outdates(facts, first, inner))
-}
-
-fn has_failed_load(facts: &Facts<'_>, read: &Read) -> bool {
-    facts.history.sources.iter().any(|source| {
-        let shared = source.target == read.target
-            && facts.history.same_region(source.operation, read.operation)
-            && read.start < source.ended;
-        source.ending == Ending::Failed && (source.operation == read.operation || shared)
-    })
 }
 
 /// Whether a batch lacks a key that no loader left out.

@@ -51,7 +51,10 @@ fn idle_time(facts: &Facts<'_>, read: &Read) -> Option<u32> {
         Action::CallMany(targets) | Action::GetMany(targets) => targets,
         _ => read.target.into(),
     };
-    let mut reasons = Vec::new();
+    let has_limit = facts.plan.settings.max_loads > 0;
+    let is_awaited =
+        |it: Target| targets.has(it) || (has_limit && it.shares_permits_with(read.target));
+    let (targets, mut reasons) = (Targets::having(is_awaited), Vec::new());
     for source in history.sources.iter().filter(|source| targets.has(source.target)) {
         let (began, operation) = (source.began.ms, &history.operations[source.operation]);
         let unpolled = operation.unpolled.map_or(0, |(since, time)| since.ms + time);
@@ -79,7 +82,8 @@ fn idle_time(facts: &Facts<'_>, read: &Read) -> Option<u32> {
         let own = std::ptr::eq(region, history.region_of(read.operation));
         for failure in &region.failures {
             let since = failure.at.ms.saturating_sub(TIMEOUT);
-            if failure.lease.is_some_and(|target| targets.has(target)) {
+            // With a limit, it may have left a permit behind.
+            if has_limit || failure.lease.is_some_and(|target| targets.has(target)) {
                 reasons.push((since, failure.at.ms + LATEST_REQUEST + LOCK));
             } else if own {
                 reasons.push((since, failure.at.ms));
@@ -113,7 +117,9 @@ fn queued(facts: &Facts<'_>, read: &Read) -> bool {
 
     !may_be_slow
         && sources.iter().any(|(_, source)| {
-            let is_soft = |effect, sent| effect == Effect::Expires && sent && settings.stale;
+            let is_soft = |effect, sent| {
+                matches!(effect, Effect::Expires | Effect::ExpiresGroup) && sent && settings.stale
+            };
             source.stored < read.start
                 && !facts.is_half_committed(source)
                 && read.start.ms + AT_ONCE < source.began.ms + settings.lifetime(read.target)

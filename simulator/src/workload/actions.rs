@@ -1,15 +1,15 @@
 //! Each action as calls of the public API.
 
-use std::mem::discriminant;
-
 use dogpile::Error;
 use futures_util::stream;
 use rand::RngExt;
 
-use crate::functions::{Context, Failed, Loaded, Value, feed, item, local, page, plain};
+use crate::functions::{
+    Context, Failed, Loaded, Value, feed, item, late_tag, local, page, plain, site,
+};
 use crate::history::{Answer, At, Change, Effect, Ending, Increment, Origin};
 use crate::network::Node;
-use crate::plan::Action;
+use crate::plan::{Action, Group, Values};
 use crate::target::{COUNTER_KEY, DIRECT_KEYS, Target, Targets};
 use crate::world::{World, millis};
 
@@ -23,6 +23,10 @@ macro_rules! by_kind {
             }
             Target::Page($n) => {
                 use page as $f;
+                $function.await
+            }
+            Target::Site($n) => {
+                use site as $f;
                 $function.await
             }
             Target::Feed($n) => {
@@ -97,28 +101,13 @@ pub(super) async fn perform(context: &Context, primary: &Node, action: Action) {
         }
         Action::Expire(target) => Changing::begin(context, target.into(), Effect::Expires)
             .end(by_kind!(target, |f, n| f::expire(context, n), |key| region.expire(key).await)),
-        Action::InvalidateTag(tag) => {
-            let direct =
-                |target| matches!(target, Target::Direct(_)) && world.settings.direct_tagged;
-            let tagged =
-                |target: Target| target.child() == Some(tag) || (tag == 0 && direct(target));
-            removing(Targets::having(tagged)).end(region.invalidate_tag(tag).await);
+        Action::InvalidateGroup(group) => {
+            removing(members(context, group)).end(invalidate_group(context, group).await)
         }
-        Action::InvalidateFunction(target) => {
-            let alike = |other: Target| {
-                discriminant(&other) == discriminant(&target) && other.child() == target.child()
-            };
-            removing(Targets::having(alike)).end(by_kind!(
-                target,
-                |f, n| f::invalidate_all(context, n),
-                |_key| unreachable!("only functions are planned")
-            ));
+        Action::ExpireGroup(group) => {
+            Changing::begin(context, members(context, group), Effect::ExpiresGroup)
+                .end(expire_group(context, group).await)
         }
-        Action::InvalidateChild(n) => {
-            let top = region.child(["a", "b"][usize::from(n)]);
-            removing(Targets::having(|it| it.child() == Some(n))).end(top.invalidate_all().await);
-        }
-        Action::InvalidateAll => removing(Targets::ALL).end(region.invalidate_all().await),
         Action::InvalidateOnEvent => {
             let changing = removing(Targets::ALL);
             region.invalidate_on(stream::iter([()])).await.unwrap();
@@ -142,6 +131,39 @@ pub(super) async fn perform(context: &Context, primary: &Node, action: Action) {
         Action::Drop => {}
     }
 }
+
+fn members(context: &Context, group: Group) -> Targets {
+    let settings = context.world.settings;
+    Targets::having(|it| match group {
+        Group::Tag(tag) => {
+            it.child() == Some(tag)
+                || (tag == 0 && settings.direct_tagged && matches!(it, Target::Direct(_)))
+        }
+        Group::LateTag(n) => settings.tracks && it == Target::Item(n),
+        Group::Function(target) => it == target,
+        Group::Child(n) => it.child() == Some(n),
+        Group::All => true,
+    })
+}
+
+macro_rules! change_group {
+    ($name:ident, $all:ident, $tag:ident) => {
+        async fn $name(context: &Context, group: Group) -> Result<(), Error> {
+            match group {
+                Group::Tag(tag) => context.region.$tag(tag).await,
+                Group::LateTag(n) => context.child(n).$tag(late_tag(n)).await,
+                Group::Function(target) => by_kind!(target, |f, n| f::$all(context, n), |_key| {
+                    unreachable!("only functions are planned")
+                }),
+                Group::Child(n) => context.region.child(["a", "b"][usize::from(n)]).$all().await,
+                Group::All => context.region.$all().await,
+            }
+        }
+    };
+}
+
+change_group!(invalidate_group, invalidate_all, invalidate_tag);
+change_group!(expire_group, expire_all, expire_tag);
 
 /// Records a change. One that is dropped before its end promises nothing.
 struct Changing<'a> {
@@ -187,6 +209,13 @@ impl Drop for Changing<'_> {
         self.world.record(|history, now| {
             let change = &mut history.changes[self.change];
             (change.end, (change.effect, change.reached_primary)) = (now, self.outcome);
+            // A plain function's change reaches its dependents' entries as a replay.
+            let (settings, region) =
+                (self.world.settings, history.operations[change.operation].region);
+            let is_plain = change.targets.iter().all(|it| matches!(it, Target::Plain(_)));
+            if settings.tracks && is_plain && settings.values != Values::Alone {
+                history.regions[region].may_fail_late(now);
+            }
         });
     }
 }
@@ -194,7 +223,17 @@ impl Drop for Changing<'_> {
 async fn call(context: &Context, target: Target) {
     let (reading, options) = (context.begin_read(target), context.direct_options());
     reading.returned(&by_kind!(target, |f, n| f(context, n), |key| {
-        context.region.try_get_or_create(key, &options, || context.load(target)).await
+        let load = || context.load(target);
+        match context.world.settings.error_ttl {
+            0 => context.region.try_get_or_create(key, &options, load).await,
+            _ => {
+                context
+                    .region
+                    .clone_error(Failed::clone)
+                    .try_get_or_create(key, &options, load)
+                    .await
+            }
+        }
     }));
 }
 
@@ -223,11 +262,20 @@ async fn call_many(context: &Context, targets: Targets) {
         Ok::<_, Failed>(found)
     };
     let (keys, options) = (targets.iter().map(name), context.direct_options());
-    let result = context.region.try_get_or_create_many(keys, &options, load).await;
+    let result = match context.world.settings.error_ttl {
+        0 => context.region.try_get_or_create_many(keys, &options, load).await,
+        _ => {
+            context
+                .region
+                .clone_error(Failed::clone)
+                .try_get_or_create_many(keys, &options, load)
+                .await
+        }
+    };
     for (mut reading, target) in readings.into_iter().zip(targets.iter()) {
         match &result {
             Ok(values) => reading.found(values.get(name(target))),
-            Err(_) => reading.answer = Answer::Error,
+            Err(Failed(source)) => reading.answer = Answer::Error(*source),
         }
     }
 }

@@ -97,6 +97,7 @@ impl<'a> Fleet<'a> {
         let beta = if all.early_refresh { 2.0 } else { 0.0 };
         let mut defaults =
             Options::new().jitter(0.0).beta(beta).lock(millis(LOCK)).wait(millis(WAIT));
+        defaults = defaults.max_loads(all.max_loads).error_ttl(millis(all.error_ttl));
         if !all.stale {
             defaults = defaults.stale(millis(0));
         }
