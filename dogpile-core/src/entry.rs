@@ -207,10 +207,6 @@ impl Entry {
         (entry.bytes.len() as u64 == entry.value_at() as u64 + value_len).then_some(entry)
     }
 
-    pub(crate) fn expired(self) -> Self {
-        Self { bytes: expired(&self.bytes).unwrap_or(self.bytes), ..self }
-    }
-
     fn stamps_at(&self) -> usize {
         HEADER_LEN + Tag::LEN * self.tags
     }

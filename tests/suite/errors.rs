@@ -130,6 +130,15 @@ on_both_backends! {
         assert_eq!(origin.loads(), 3);
     }
 
+    async fn it_is_kept_however_long_the_load_took_to_fail(fleet: Fleet) {
+        let (host, origin) = (fleet.strict_host().clone_error(kind_of), Origin::default());
+        let options = lasting().wait(ms(10)).error_ttl(secs(2));
+        let slowly = async || (tokio::time::sleep(ms(2100)).await, query(&origin).await).1;
+        host.try_get_or_create("k", &options, slowly).await.unwrap_err();
+        host.try_get_or_create("k", &options, slowly).await.unwrap_err();
+        assert_eq!(origin.loads(), 1);
+    }
+
     async fn a_load_stores_nothing_of_an_error_that_another_host_has_ended(fleet: Fleet) {
         let (host, origin) = (region(Config::new().local_ttl(HOUR).backend(Silent::on(&fleet))), Origin::default());
         let page = async || host.get_or_create("page", &lasting(), || call(&host, &origin)).await;
@@ -164,6 +173,20 @@ async fn it_lasts_for_error_ttl_and_a_stale_value_comes_first() {
             [(Some(1), 1), (stale, 2), (stale, 2), (stale, 3), (None, 3), (None, 3), (None, 4)]
         );
     }
+}
+
+#[tokio::test]
+async fn errors_do_not_crowd_values_out_of_the_default_backend() {
+    let (host, options) = (region(Config::new()), lasting().error_ttl(HOUR));
+    host.set("value", 1, &options).await.unwrap();
+    let sharing = host.clone_error(|(): &()| ());
+    for key in 0..101_000 {
+        sharing
+            .try_get_or_create(key.to_string(), &options, async || Err::<u8, _>(()))
+            .await
+            .unwrap_err();
+    }
+    assert!(host.contains("value").await.unwrap());
 }
 
 #[tokio::test]

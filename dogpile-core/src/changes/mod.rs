@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use watch::Registry;
 pub(crate) use watch::Watch;
-use watch::{Registry, Watched};
 
 use crate::clock::{AtomicTick, Clock, Tick};
 use crate::key::{Key, Tag};
@@ -31,23 +31,27 @@ pub(crate) struct Watches {
 #[derive(Default, PartialEq, Eq)]
 pub(crate) struct WatchedGroups {
     pub(crate) stamps: Vec<Watch>,
-    /// The tags among them.
+    /// The tags among them, in order.
     pub(crate) tags: Vec<Tag>,
 }
 
 impl Watches {
-    fn any_since(&self, began: Moment, moment: impl Fn(&Watched) -> &AtomicU64) -> bool {
-        let mut all = std::iter::once(&self.key).chain(&self.groups.stamps);
-        all.any(|watch| moment(&watch.0).load(SeqCst) > began.0)
+    fn all(&self) -> impl Iterator<Item = &Watch> {
+        std::iter::once(&self.key).chain(&self.groups.stamps)
     }
 
     pub(crate) fn have_changed(&self, since: Moment) -> bool {
-        self.any_since(since, |it| &it.changed)
+        self.all().any(|watch| watch.0.changed.load(SeqCst) > since.0)
     }
 
     /// Whether a change was more than an expiry. Where there is an entry, that tells.
     pub(crate) fn were_removed(&self, since: Moment) -> bool {
-        self.any_since(since, |it| &it.removed)
+        self.all().any(|watch| watch.0.removed.load(SeqCst) > since.0)
+    }
+
+    /// Whether its value was made from one that has no entry.
+    pub(crate) fn is_in_process(&self) -> bool {
+        self.groups.tags.binary_search(&Tag::IN_PROCESS).is_ok()
     }
 }
 
@@ -178,6 +182,21 @@ impl Changes {
                 watches.have_changed(began).then(expire);
                 self.mark(&[&spared.began, &key.removed, &key.changed])
             })
+        })
+    }
+
+    /// Calls `expire` if one of the groups has changed at all. It takes the lock, so that the answer
+    /// holds for any read that has begun.
+    pub(crate) fn were_groups_removed(
+        &self,
+        watches: &Watches,
+        since: Moment,
+        expire: impl FnOnce(),
+    ) -> bool {
+        let groups = || watches.groups.stamps.iter().map(|watch| &watch.0);
+        self.registry.locked(|| {
+            groups().any(|it| it.changed.load(SeqCst) > since.0).then(expire);
+            groups().any(|it| it.removed.load(SeqCst) > since.0)
         })
     }
 

@@ -1,12 +1,10 @@
 //! What a root region and its children share: the parts, and their beginning and end.
 
-mod dependencies;
 mod directory;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use dependencies::EntrylessDependencies;
 use directory::Directory;
 pub(crate) use directory::{Instance, Name};
 use tokio::sync::Semaphore;
@@ -39,7 +37,7 @@ pub(crate) struct Engine {
     pub(crate) failover: Failover,
     pub(crate) leases: Arc<Leases>,
     pub(crate) permits: Pools,
-    pub(crate) entryless_dependencies: EntrylessDependencies,
+
     pub(crate) telemetry: Arc<Telemetry>,
     pub(crate) background_loads: Arc<Semaphore>,
     /// The backend, if the settings name none.
@@ -81,7 +79,7 @@ impl Engine {
             failover,
             leases,
             permits: Pools::new(config.clock.clone(), fleet),
-            entryless_dependencies: EntrylessDependencies::default(),
+
             background_loads: Arc::new(Semaphore::new(background_loads)),
             config,
             host,

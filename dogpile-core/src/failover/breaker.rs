@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::Route;
 use super::phase::{Phase, Signal};
 use super::replay::Replay;
+use super::{Dependents, Route};
 use crate::backend::{Backend, Change, Source, Token};
 use crate::config::{Config, Thresholds};
 use crate::error::Error;
@@ -22,8 +22,8 @@ const REPLAY_PAUSE: Duration = Duration::from_millis(50);
 
 pub(crate) struct Breaker {
     pub(crate) backend: Arc<dyn Backend>,
-    route: Route,
-    host: Arc<Host>,
+    pub(super) route: Route,
+    pub(super) host: Arc<Host>,
     thresholds: Thresholds,
     state: Mutex<State>,
     /// The breaker is closed and nothing is left to replay.
@@ -104,14 +104,23 @@ impl Breaker {
 
     /// Makes the changes, and then those to their dependents. A load that finds a dependency's new
     /// stamp must not find the old value afterwards.
-    pub(crate) async fn apply(&self, mut changes: Vec<Change>, origin: Token) -> Result<(), Error> {
-        let mut dependents =
-            Vec::from_iter(changes.iter().filter_map(|it| self.host.change_to_dependents(it)));
+    pub(crate) async fn apply(
+        self: &Arc<Self>,
+        mut changes: Vec<Change>,
+        origin: Token,
+    ) -> Result<(), Error> {
+        let dependents = Dependents::of(&changes, self);
         if self.backend.is_apply_atomic() {
-            changes.append(&mut dependents);
+            changes.extend(dependents.into_changes());
+            return self.backend.apply(&changes, origin).await;
         }
-        self.backend.apply(&changes, origin).await?;
-        if dependents.is_empty() { Ok(()) } else { self.backend.apply(&dependents, origin).await }
+        match self.backend.apply(&changes, origin).await {
+            Ok(()) => dependents.send(origin).await,
+            Err(error) => {
+                dependents.into_changes();
+                Err(error)
+            }
+        }
     }
 
     /// Takes the backend out of use until these keys have been removed from it.
@@ -187,7 +196,7 @@ impl Breaker {
     }
 
     /// Replays one chunk, or reads if there is none. True if that worked.
-    async fn probe(&self) -> bool {
+    async fn probe(self: &Arc<Self>) -> bool {
         let Host { origin, root_stamp, meter, .. } = &*self.host;
         let chunk = self.state.lock().replay.next_chunk();
         let result = if chunk.is_empty() {
@@ -211,7 +220,7 @@ impl Breaker {
     }
 
     /// Tries the replay at once. If that fails, it goes on in the background.
-    pub(crate) async fn close(&self) {
+    pub(crate) async fn close(self: &Arc<Self>) {
         self.retire(Owner::Closing);
         let has_replay = || self.needs_recovery(&self.state.lock());
         while has_replay() && self.probe().await {}

@@ -4,6 +4,7 @@
 //! with the backend that granted the lease.
 
 mod breaker;
+mod dependents;
 mod phase;
 mod replay;
 
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 pub(crate) use breaker::Breaker;
 use breaker::Owner;
+pub(crate) use dependents::Dependents;
 use parking_lot::Mutex;
 
 use crate::backend::{Backend, Change};
@@ -54,7 +56,7 @@ impl Failover {
         Self { primary, fallback, host: host.clone(), emptied: Mutex::default() }
     }
 
-    pub(crate) fn breaker(&self, route: Route) -> Option<&Breaker> {
+    pub(crate) fn breaker(&self, route: Route) -> Option<&Arc<Breaker>> {
         match route {
             Route::Primary => Some(&self.primary),
             Route::Fallback => Some(&self.fallback),

@@ -191,7 +191,7 @@ impl Address {
                 .and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));
             let standing =
                 if routing.is_on_primary() { Standing::Verified } else { Standing::Unverified };
-            let basis = Basis { watches: address.watches.clone(), observed, standing };
+            let basis = Basis::new(address.watches.clone(), observed, standing);
             return Ok(Fetched { revision, live, unstamped, basis });
         }
     }

@@ -5,26 +5,27 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::future::{Either, select};
+use futures_util::future::{Either, OptionFuture, select};
 
-use super::Caller;
 use super::cache::Leader;
-use super::call::Call;
-use super::nesting;
-use super::read::Lookup;
+use super::call::{Call, Found};
+use super::read::{Lookup, look_up};
+use super::{Caller, failure, nesting};
+use crate::changes::Moment;
+use crate::erased::AnyValue;
 use crate::lease::Contention;
-use crate::permits::{Permit, Request, Ticket};
+use crate::permits::{Permit, PoolId, Request, Ticket};
 use crate::telemetry::Event;
 
-/// After this many fruitless wake-ups a call stays in the queue, or it might never be there at its turn.
-const MAX_WAKEUPS: u8 = 8;
+/// Without a notice, a call in the queue looks at its key again after this long, then twice as long.
+const FIRST_LOOK: Duration = Duration::from_millis(500);
 
 /// What a call remembers of the queue.
 #[derive(Default)]
 pub(super) struct Queueing {
-    /// How often it has entered it.
-    times: u8,
+    is_counted: bool,
     /// The notes of a flight that it gave up, without which other processes could starve it.
     contention: Option<Box<Contention>>,
 }
@@ -36,94 +37,112 @@ pub(super) struct Applicant {
     pub(super) lead: Option<Leader>,
 }
 
-/// What has come of an application.
-pub(super) struct Admission {
-    /// It need not be repeated, since the claim names what it found.
-    pub(super) lookup: Box<Lookup>,
-    /// If not, the call is to serve the stale value.
-    pub(super) permit: Option<Arc<Permit>>,
+impl Applicant {
+    pub(super) fn give_up_lead(&mut self) {
+        if let Some(leader) = self.lead.take() {
+            self.call.queueing.contention = Some(Box::new(*leader.notes()));
+            leader.disband();
+        }
+    }
 }
 
-/// The limit, if this call's load would count.
-fn limit(call: &Call) -> Option<usize> {
-    call.policy.max_loads().filter(|_| !nesting::holds_a_permit())
+/// How an applicant goes on.
+pub(super) enum Admission {
+    /// With a permit. Its lookup need not be repeated, since the claim names what that found.
+    Granted(Arc<Permit>, Box<Lookup>),
+    /// With its stale value.
+    Refused(Box<Found>),
+    /// From the start, since it may need no permit now.
+    ReadAgain,
 }
 
-pub(super) fn needs_permit(call: &Call) -> bool {
-    limit(call).is_some()
+/// A refresh in the background outlives the load that it is nested in, and that one's permit.
+pub(super) fn needs_permit(call: &Call, has_stale: bool) -> bool {
+    call.policy.max_loads().is_some()
+        && ((call.manner.background && has_stale) || !nesting::holds_a_permit())
 }
 
 fn enter(call: &Call) -> Option<Ticket> {
-    let (limit, meter) = (limit(call)?, call.meter());
+    let (limit, meter) = (call.policy.max_loads()?, call.meter());
     let function = meter.function();
+    // Nothing else tells one origin's direct calls from another's.
+    let name =
+        if call.cache.name.is_some() { function.into() } else { format!("{function}{limit}") };
     Some(call.engine.permits.enter(Request {
-        // Nothing else tells one origin's direct calls from another's.
-        pool: if call.cache.name.is_some() {
-            function.into()
-        } else {
-            format!("{function}{limit}")
-        },
-        limit,
+        pool: PoolId { name, limit, is_shared: call.cache.has_entries },
         meter,
         lock: call.policy.lock(),
         wait: call.policy.wait(),
         arrived: call.arrived,
-        is_shared: call.cache.has_entries,
         is_cut_off: !call.routing.is_on_primary(),
     }))
 }
 
 fn count_as_queued(call: &mut Call) {
     call.count_as(Event::Miss);
-    if call.queueing.times == 0 {
+    if !std::mem::replace(&mut call.queueing.is_counted, true) {
         call.meter().count(Event::Queued);
     }
-    call.queueing.times = call.queueing.times.saturating_add(1);
 }
 
 /// Gets one permit for them all. They queue for it only if one of them has no stale value.
 pub(super) async fn admit(mut applicants: Vec<Applicant>) -> Vec<Caller> {
     let needy = applicants.iter().position(|it| it.lookup.found.is_none());
-    let permit = match applicants.get(needy.unwrap_or(0)).and_then(|it| enter(&it.call)) {
-        Some(ticket) => match (ticket.take_if_free().await, needy) {
-            (Ok(permit), _) => Some(permit),
-            (Err(_), None) => None,
-            (Err(ticket), Some(needy)) => {
-                applicants.iter_mut().for_each(give_up_lead);
-                queue(ticket, &mut applicants[needy]).await
-            }
-        },
-        None => None,
+    let ticket = applicants.get(needy.unwrap_or(0)).and_then(|it| enter(&it.call));
+    let permit = match (OptionFuture::from(ticket.map(Ticket::take_if_free)).await, needy) {
+        (Some(Ok(permit)), _) => Some(Arc::new(permit)),
+        (Some(Err(ticket)), Some(needy)) => {
+            applicants.iter_mut().for_each(Applicant::give_up_lead);
+            queue(ticket, &mut applicants[needy]).await.map(Arc::new)
+        }
+        _ => None,
     };
-    let (must_read_again, permit) = (permit.is_none() && needy.is_some(), permit.map(Arc::new));
-    let go_on = |Applicant { call, lookup, lead }| {
-        let admission = (!must_read_again).then(|| Admission { lookup, permit: permit.clone() });
+    let go_on = |Applicant { call, mut lookup, lead }| {
+        let admission = match &permit {
+            Some(permit) => Admission::Granted(permit.clone(), lookup),
+            None => match lookup.found.take().filter(|_| needy.is_none()) {
+                Some(stale) => Admission::Refused(stale.into()),
+                None => Admission::ReadAgain,
+            },
+        };
         Caller { call, lead, admission }
     };
     applicants.into_iter().map(go_on).collect()
 }
 
-fn give_up_lead(Applicant { call, lead, .. }: &mut Applicant) {
-    if let Some(leader) = lead.take() {
-        call.queueing.contention = Some(Box::new(*leader.notes()));
-        leader.disband();
-    }
-}
-
-/// `None` if the key has changed or someone is loading it, so that no permit may be needed.
+/// `None` if the call turns out to need no permit.
 async fn queue(ticket: Ticket, Applicant { call, lookup, .. }: &mut Applicant) -> Option<Permit> {
     count_as_queued(call);
-    if call.queueing.times > MAX_WAKEUPS {
-        return Some(ticket.take().await);
-    }
-    let wakeup = call.engine.host.wakeups.register(call.key());
-    if call.cache.flights.has(call.key()) || call.address.watches.have_changed(lookup.began) {
-        return None;
-    }
-    match select(pin!(ticket.take()), pin!(wakeup.woken())).await {
+    match select(pin!(ticket.take()), pin!(until_in_other_hands(call, lookup.began))).await {
         Either::Left((permit, _)) => Some(permit),
         Either::Right(_) => None,
     }
+}
+
+/// Waits until the key has a value or an error, or a leader in this process.
+async fn until_in_other_hands(call: &mut Call, last_look: Moment) {
+    let register = |call: &Call| call.engine.host.wakeups.register(call.key());
+    let is_led = |call: &Call| call.cache.flights.is_led(call.key());
+    let (mut wakeup, mut pause) = (register(call), FIRST_LOOK);
+    let mut has_news = is_led(call) || call.address.watches.have_changed(last_look);
+    loop {
+        if !std::mem::take(&mut has_news) {
+            if !wakeup.or_after(pause).await {
+                pause *= 2;
+            }
+            wakeup = register(call);
+        }
+        if is_led(call) || look_up(call).await.found.is_some() || failure::is_remembered(call) {
+            return;
+        }
+    }
+}
+
+/// Ends a call that was refused a permit.
+pub(super) fn defer_refresh(call: &mut Call, stale: Found, lead: Option<Leader>) -> AnyValue {
+    call.meter().count(Event::DeferredRefresh);
+
+    call.serve(stale, lead)
 }
 
 /// Those who are queued for this call's key can follow it instead.
@@ -136,7 +155,8 @@ pub(super) fn note_lead(call: &mut Call, leader: &Leader) {
 
 /// Nobody else's load can stand in for a refresh, so it waits its turn.
 pub(super) async fn for_refresh(call: &mut Call) -> Option<Arc<Permit>> {
-    let permit = match enter(call)?.take_if_free().await {
+    let ticket = needs_permit(call, false).then(|| enter(call))??;
+    let permit = match ticket.take_if_free().await {
         Ok(permit) => permit,
         Err(ticket) => {
             count_as_queued(call);

@@ -13,7 +13,7 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::task::coop::unconstrained;
 use tracing::Instrument;
 
-use super::admission::admit;
+use super::admission::{Applicant, admit};
 use super::dependencies::Dependencies;
 use super::load::{Absent, Load, Verdict};
 use super::nesting::{Keys, Scope};
@@ -87,6 +87,7 @@ where
             }
         }
         if !won.is_empty() {
+            applicants.iter_mut().for_each(Applicant::give_up_lead);
             won.sort_by_key(|(at, _)| *at);
             let (keys, loads) = won.drain(..).map(|(at, load)| (keys[at].clone(), load)).unzip();
             values.extend(load(keys, loads, &errors, &mut loader).await?);
@@ -144,7 +145,7 @@ where
     }
     let region = loads.iter().flatten().next().map(|load| load.call.meter().region());
     let span = tracing::info_span!(target: "dogpile", "load", region, keys = keys.len());
-    let scope = Scope::new(names, dependencies, permit.is_some());
+    let scope = Scope::new(names, dependencies, permit.is_some(), false);
     let asked = keys.clone();
     let mut found: HashMap<K, T> =
         match scope.run(pin!(async move { loader(asked).await })).instrument(span).await {

@@ -7,10 +7,11 @@ use super::address::Groups;
 use super::nesting::{self, Standing};
 use super::offer::Offers;
 use crate::changes::{Observed, Watches};
-use crate::clock::Tick;
+
 use crate::engine::{Engine, Instance, Name};
 use crate::erased::{AnyValue, Cacheable};
 use crate::error::Error;
+use crate::expiry::Life;
 use crate::key::RegionPath;
 use crate::lease::Contention;
 use crate::local::{AnyTable, Local, Table};
@@ -24,12 +25,21 @@ pub(super) struct Basis {
     pub(super) watches: Watches,
     pub(super) observed: Observed,
     pub(super) standing: Standing,
+    /// For followers: it is stale because it was told to be.
+    pub(super) was_expired: bool,
 }
 
 impl Basis {
-    /// For followers, who unlike copies do not know when the entry is gone.
-    pub(super) fn ending_at(mut self, gone_at: Tick) -> Self {
-        self.observed.trusted_until = self.observed.trusted_until.min(gone_at);
+    pub(super) fn new(watches: Watches, observed: Observed, standing: Standing) -> Self {
+        Self { watches, observed, standing, was_expired: false }
+    }
+
+    /// For followers, who unlike copies do not know the entry's life.
+    pub(super) fn lasting(mut self, life: Option<Life>) -> Self {
+        if let Some(life) = life {
+            self.observed.trusted_until = self.observed.trusted_until.min(life.gone_at);
+            self.was_expired = life.was_expired();
+        }
         self
     }
 }

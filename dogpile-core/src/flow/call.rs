@@ -162,8 +162,9 @@ impl Call {
         read: impl FnOnce(&LocalCopy, &Lent<'_>) -> Option<R>,
     ) -> Option<R> {
         self.cache.table.with(&self.local_key, |copy, value| {
-            let is_of_use =
-                (copy.is_exact || self.manner.is_lenient) && !copy.has_been_idle(|| self.now());
+            let is_of_use = (copy.is_exact || self.manner.is_lenient)
+                && !copy.has_been_idle(|| self.now())
+                && !copy.has_lost_a_dependency(self.engine.changes());
             is_of_use.then(|| read(copy, value))?
         })
     }
@@ -264,7 +265,7 @@ impl Call {
         self.now() < if self.policy.stale_on_error() { life.gone_at } else { life.fresh_until }
     }
 
-    /// Notes that its caller is getting this value.
+    /// Notes that its caller is getting this value, in place of one that it would have loaded.
     pub(super) fn deliver(&mut self, found: &Found) {
         self.count_as(found.counts_as);
         if let Some(dependent) = self.dependent.as_ref().filter(|_| found.life.was_expired()) {
@@ -280,7 +281,7 @@ impl Call {
             failure::forget(self);
         }
         if let Some(leader) = leader {
-            leader.share(|| (Ok(found.value.clone()), found.basis.ending_at(found.life.gone_at)));
+            leader.share(|| (Ok(found.value.clone()), found.basis.lasting(Some(found.life))));
         }
         found.value
     }
@@ -310,6 +311,9 @@ impl Call {
                 return Err(None);
             }
             dependent.add(self, Some(basis));
+            if basis.was_expired {
+                dependent.took_expired();
+            }
         }
         if is_shared_error {
             self.meter().count(Event::SharedError);

@@ -114,7 +114,13 @@ pub(super) async fn claim_for_flight(
             if has_stale {
                 call.put_off_refresh(retry_in.min(SLOWEST_POLL));
             }
-            return Claimed::Lost(wakeup, leader.notes().held(fence, failures).min(retry_in));
+            let poll = leader.notes().held(fence, failures);
+            // Each poll takes a permit that another load could use.
+            let is_costly = call.policy.max_loads().is_some() && !poll.is_zero();
+            return Claimed::Lost(
+                wakeup,
+                if is_costly { SLOWEST_POLL } else { poll }.min(retry_in),
+            );
         }
         Ok(_) | Err(_) => {
             leader.notes().changed();

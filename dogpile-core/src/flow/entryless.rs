@@ -20,7 +20,6 @@ use crate::error::Error;
 use crate::expiry::Life;
 use crate::local::{Label, Lent, LocalCopy};
 use crate::options::Spans;
-use crate::telemetry::Meter;
 
 /// Nobody could tell this process more than it knows, so its trust never runs out.
 pub(super) fn observe(call: &Call) -> Observed {
@@ -53,7 +52,7 @@ pub(super) fn commit(
     // Nothing could invalidate it any more.
     call.engine.is_caching().ok()?;
     if let Some((value, label)) = new.filter(|(_, label)| call.has_room(label.size)) {
-        let basis = Basis { watches: watches.clone(), observed, standing: Standing::Verified };
+        let basis = Basis::new(watches.clone(), observed, Standing::Verified);
         call.keep_if(value, label, &basis, false, |copy| {
             committed = changes.fence(watches, &copy.observed, || {
                 copy.expire();
@@ -119,7 +118,7 @@ pub(super) fn fence(call: &Call, expires: bool) -> Option<Revision> {
 
 pub(super) fn expire(call: &Call) {
     fence(call, true);
-    change_dependents(&call.engine, call.meter(), &Change::Expire(call.key().clone()));
+    change_dependents(&call.engine, &Change::Expire(call.key().clone()));
 }
 
 pub(super) fn save(call: &Call, mut value: AnyValue, spans: Option<Spans>) -> Result<(), Error> {
@@ -129,33 +128,24 @@ pub(super) fn save(call: &Call, mut value: AnyValue, spans: Option<Spans>) -> Re
     while commit(call, call.engine.changes().now(), new).is_none() {
         call.engine.is_caching()?;
     }
-    change_dependents(&call.engine, call.meter(), &Change::Remove(call.key().clone()));
+    change_dependents(&call.engine, &Change::Remove(call.key().clone()));
     Ok(())
 }
 
 /// Removes a key, or removes or expires a function's stamp.
-pub(super) fn apply(engine: &Engine, function: &Meter, change: &Change) {
+pub(super) fn apply(engine: &Engine, change: &Change) {
     apply_here(engine, change);
-    change_dependents(engine, function, change);
+    change_dependents(engine, change);
 }
 
-/// Tells this process, and the default backend.
+/// What was made from such a value stays in this process too, so no shared backend need hear of it.
+pub(super) fn change_dependents(engine: &Engine, change: &Change) {
+    engine.host.change_to_dependents(change).inspect(|change| apply_here(engine, change));
+}
+
 fn apply_here(engine: &Engine, change: &Change) {
     engine.private_backend.iter().for_each(|backend| backend.apply_quietly(change));
     engine.host.record(change);
-}
-
-/// Call it once the change itself has been recorded.
-pub(super) fn change_dependents(engine: &Engine, function: &Meter, change: &Change) {
-    let Some(change) = engine.host.change_to_dependents(change) else { return };
-    // Before as well, for a load that has taken the old value and has yet to read this stamp.
-    engine.host.record(&change);
-    // Nothing here can wait for a shared backend. A replay keeps that out of use until it knows.
-    if engine.private_backend.is_none() && engine.entryless_dependencies.include(function) {
-        engine.host.outdate_fallback();
-        engine.failover.primary.replay_later([change.key()]);
-    }
-    apply_here(engine, &change);
 }
 
 /// Another function with this one's namespace may have an entry under the key.

@@ -25,7 +25,14 @@ use crate::telemetry::Event;
 pub(super) struct Grounds {
     key: Watch,
     /// `None` if the primary was not asked, or did not answer.
-    stamps: Option<Arc<(Vec<Key>, Vec<Token>)>>,
+    stamps: Option<Arc<Stamps>>,
+}
+
+struct Stamps {
+    keys: Vec<Key>,
+    tokens: Vec<Token>,
+    /// They last long enough for an error that comes by then.
+    good_until: Tick,
 }
 
 #[derive(Clone)]
@@ -33,6 +40,10 @@ struct Remembered {
     error: AnyValue,
     grounds: Grounds,
     standing: Standing,
+}
+
+fn sees_every_change(call: &Call) -> bool {
+    !call.cache.has_entries || call.engine.private_backend.is_some()
 }
 
 /// Finds the call's [`Grounds`], if its error is to be kept. Call it before the claim, since a caller
@@ -43,13 +54,16 @@ pub(super) async fn prepare(call: &mut Call) {
     let Some((stamp, ttl)) = stamp.zip(ttl) else { return };
     let (key, mut stamps) = (engine.changes().watch(&stamp), None);
     if let Ok(primary) = engine.failover.primary_only()
-        && call.cache.has_entries
+        && !sees_every_change(call)
         && call.routing.is_on_primary()
     {
         let keys = [&call.address.groups.keys[..], &[stamp]].concat();
-        let read = primary.backend.stamps(&keys, call.policy.wait() + ttl);
+        let (read, good_until) = (
+            primary.backend.stamps(&keys, call.policy.wait() + ttl),
+            call.now() + call.policy.wait(),
+        );
         match primary.run(call.meter(), read).await {
-            Ok(tokens) => stamps = Some(Arc::new((keys, tokens))),
+            Ok(tokens) => stamps = Some(Arc::new(Stamps { keys, tokens, good_until })),
             Err(_) => call.routing.move_on(),
         }
     }
@@ -64,13 +78,14 @@ pub(super) fn remember(
     standing: Standing,
 ) {
     let Some(ttl) = call.policy.error_ttl() else { return };
-    let Some((error, grounds)) = error.zip(call.grounds.clone()) else {
+    let Some((error, mut grounds)) = error.zip(call.grounds.clone()) else {
         return report_unshared(call);
     };
     let watches = Watches { key: grounds.key.clone(), groups: call.address.watches.groups.clone() };
     if standing == Standing::Outdated || watches.have_changed(began.began) {
         return;
     }
+    grounds.stamps.take_if(|stamps| call.now() > stamps.good_until);
     if grounds.stamps.is_none() {
         began.trusted_until = Tick::NEVER;
     }
@@ -115,47 +130,61 @@ pub(super) fn forget(call: &Call) {
     }
 }
 
+/// Whether an error still holds.
+enum Check {
+    /// The primary said so, having been asked then.
+    Confirmed(Observed),
+    /// It was not asked, or did not answer.
+    Assumed,
+    Ended,
+}
+
+async fn check(call: &mut Call, basis: &Basis, grounds: &Grounds) -> Check {
+    let (now, primary) = (call.routing.begin(&call.engine), &call.engine.failover.primary);
+    let is_current =
+        call.engine.changes().validity(&basis.watches, basis.observed) == Validity::Current;
+    let Stamps { keys, tokens, .. } = match grounds.stamps.as_deref() {
+        _ if !call.routing.is_on_primary() => return Check::Assumed,
+        Some(stamps) if !is_current || nesting::is_inside_a_load() => stamps,
+        _ => return if is_current { Check::Assumed } else { Check::Ended },
+    };
+    match primary.run(call.meter(), primary.backend.read(call.key(), keys, Source::Primary)).await {
+        Ok(stored) if stored.stamps.iter().map(Option::as_ref).eq(tokens.iter().map(Some)) => {
+            Check::Confirmed(now)
+        }
+        Ok(_) => Check::Ended,
+        Err(_) => Check::Assumed,
+    }
+}
+
 /// The key's error, unless it turns out to have ended. It is then forgotten.
 pub(super) async fn recall(call: &mut Call) -> Option<(AnyValue, Basis)> {
-    let now = call.routing.begin(&call.engine);
-    let (revision, watches, observed, Remembered { error, grounds, standing }) =
-        with_error(call, |copy, it| {
-            (copy.revision, copy.watches.clone(), copy.observed.get(), it)
-        })?;
-    let mut basis = Basis { watches, observed, standing };
-    if !call.cache.has_entries {
-        return Some((error, basis));
+    let (revision, mut basis, Remembered { error, grounds, .. }) = with_error(call, |copy, it| {
+        (copy.revision, Basis::new(copy.watches.clone(), copy.observed.get(), it.standing), it)
+    })?;
+    if sees_every_change(call) {
+        return Some((error, Basis { observed: call.engine.changes().begin(), ..basis }));
     }
-    basis.standing = standing.max(Standing::Unverified);
-    let is_current = call.engine.changes().validity(&basis.watches, observed) == Validity::Current;
-    let still_holds = match grounds.stamps.as_deref() {
-        _ if !call.routing.is_on_primary() => true,
-        None => is_current,
-        Some(_) if is_current && !nesting::is_inside_a_load() => true,
-        Some((keys, tokens)) => {
-            let primary = &call.engine.failover.primary;
-            let read = primary.backend.read(call.key(), keys, Source::Primary);
-            let Ok(stored) = primary.run(call.meter(), read).await else {
-                return Some((error, basis));
-            };
-            // The tags that the failed load gathered have no stamps here, and go by notices alone.
-            if basis.watches.groups.stamps.len() < keys.len() {
-                (basis.observed, basis.standing) = (now, standing);
-            }
-            let is_same = stored.stamps.into_iter().eq(tokens.iter().copied().map(Some));
-            let confirm = |copy: &LocalCopy, _| {
-                (is_same && copy.revision == revision)
-                    .then(|| copy.observed.raise(Observed { began: observed.began, ..now }))
-            };
-            with_error(call, confirm);
-            is_same
+    match check(call, &basis, &grounds).await {
+        Check::Ended => {
+            let place = (&**call.cache.errors.get()?, &call.local_key);
+            call.engine.errors.remove_if(place, |copy| copy.revision == revision);
+            return None;
         }
-    };
-    if !still_holds {
-        let place = (&**call.cache.errors.get()?, &call.local_key);
-        call.engine.errors.remove_if(place, |copy| copy.revision == revision);
+        Check::Confirmed(now) => {
+            let renewed = Observed { began: basis.observed.began, ..now };
+            with_error(call, |copy, _| {
+                (copy.revision == revision).then(|| copy.observed.raise(renewed))
+            });
+            // Any tags that the failed load gathered have no stamps here, and go by notices alone.
+            if grounds.stamps.is_some_and(|it| it.keys.len() > basis.watches.groups.stamps.len()) {
+                return Some((error, Basis { observed: now, ..basis }));
+            }
+        }
+        Check::Assumed => {}
     }
-    still_holds.then_some((error, basis))
+    basis.standing = basis.standing.max(Standing::Unverified);
+    Some((error, basis))
 }
 
 /// Ends the call with the stale value if that may stand in, and else with the error.

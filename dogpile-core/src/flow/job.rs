@@ -60,8 +60,7 @@ impl Job {
             key = key.as_str(),
         );
         let keys = [load.call.address.watches.key.clone()].into();
-        let mut scope = Scope::new(keys, Some(dependencies), load.permit.is_some());
-        scope.is_detached = is_detached;
+        let scope = Scope::new(keys, Some(dependencies), load.permit.is_some(), is_detached);
         Opaque::new(Box::new(Self { load, scope, span }))
     }
 

@@ -14,15 +14,16 @@ use super::nesting::Standing;
 use super::offer::Offer;
 use super::read::read_back;
 use super::value::{self, Contents};
-use super::write::invalidate_dependents;
+
 use crate::backend::{Change, Record, Revision};
 use crate::changes::{Observed, Validity};
 use crate::clock::Tick;
 use crate::entry::Draft;
 use crate::erased::AnyValue;
 use crate::expiry::Life;
-use crate::failover::Route;
-use crate::lease::{Committed, Lease, SLOWEST_POLL};
+use crate::failover::{Dependents, Route};
+use crate::key::Tag;
+use crate::lease::{Committed, Lease};
 use crate::local::Label;
 use crate::options::Spans;
 use crate::permits::Permit;
@@ -109,6 +110,11 @@ impl Load {
         took
     }
 
+    /// Nobody can tell whether what it was made from has changed.
+    fn is_unfollowed(&self) -> bool {
+        self.call.address.groups.tags().contains(&Tag::UNFOLLOWED)
+    }
+
     /// Whether this process knows of a change since the load began.
     fn is_overtaken(&self) -> bool {
         let Call { engine, address, .. } = &*self.call;
@@ -118,7 +124,7 @@ impl Load {
     /// Without `observed`, only for the callers who were there before the load began.
     fn basis(&self, observed: Option<Observed>, standing: Standing) -> Basis {
         let observed = observed.unwrap_or(Observed { trusted_until: Tick::PAST, ..self.began });
-        Basis { watches: self.call.address.watches.clone(), observed, standing }
+        Basis::new(self.call.address.watches.clone(), observed, standing)
     }
 
     /// Ends a load that failed. Returns the stale value if that is to be served in its place.
@@ -131,7 +137,10 @@ impl Load {
         failure::remember(&self.call, shared.as_ref(), self.began, standing);
         let now = Observed { began: self.began.began, ..self.call.engine.changes().begin() };
         let is_current = !self.is_overtaken();
-        let (basis, call) = (self.basis(is_current.then_some(now), standing), &mut self.call);
+        let (basis, call) = (
+            self.basis((is_current && !self.is_unfollowed()).then_some(now), standing),
+            &mut self.call,
+        );
         let (leader, stale) = match self.role {
             Role::Leading(leader, stale) => (Some(leader), stale),
             Role::Refresh(leader, _) => (leader, None),
@@ -167,23 +176,18 @@ impl Load {
         let draw =
             if matches!(self.footing, Footing::Carrier(..)) { 1.0 } else { runtime::random() };
         let spans = match verdict {
-            Verdict::Store(ttl) if !settled.is_refused => self.call.policy.spans(ttl, draw),
-            Verdict::Store(_) | Verdict::Refuse => None,
+            Verdict::Store(ttl) => self.call.policy.spans(ttl, draw),
+            Verdict::Refuse => None,
         };
+        let spans = spans.and_then(|spans| settled.allow(spans));
         let basis = if self.call.cache.has_entries {
-            let sealed =
-                spans.and_then(|spans| self.seal(&mut value, spans, took, settled.is_expired));
+            let sealed = spans.and_then(|spans| self.seal(&mut value, spans, took));
             self.store(Some(&value), sealed, standing).await
         } else {
             let label =
                 spans.and_then(|spans| entryless::label(&self.call, &mut value, spans, took).ok());
-            let label = label.map(|it| if settled.is_expired { it.expired() } else { it });
             self.keep(&value, label, standing)
         };
-        if settled.is_expired {
-            // Or it would be loaded without pause for as long as the inner value stays stale.
-            self.call.put_off_refresh(SLOWEST_POLL);
-        }
         self.share(|| Ok(value.clone()), basis);
         value
     }
@@ -204,7 +208,10 @@ impl Load {
         Box::pin(dependencies::settle(dependencies, load, self.began.began)).await
     }
 
-    fn share(self, result: impl FnOnce() -> Result<AnyValue, AnyValue>, basis: Basis) {
+    fn share(self, result: impl FnOnce() -> Result<AnyValue, AnyValue>, mut basis: Basis) {
+        if self.is_unfollowed() {
+            basis.observed = self.basis(None, basis.standing).observed;
+        }
         if let Role::Leading(leader, _) | Role::Refresh(Some(leader), _) = self.role {
             leader.finish(|| (result(), basis));
         }
@@ -222,14 +229,12 @@ impl Load {
             }
         }
         if matches!(self.role, Role::Refresh(..)) {
-            let Call { engine, cache, address, .. } = &*self.call;
             entryless::change_dependents(
-                engine,
-                &cache.meter,
-                &Change::Remove(address.key().clone()),
+                &self.call.engine,
+                &Change::Remove(self.call.key().clone()),
             );
         }
-        self.basis(observed, standing).ending_at(label.map_or(Tick::NEVER, |it| it.life.gone_at))
+        self.basis(observed, standing).lasting(label.map(|it| it.life))
     }
 
     /// Commits the entry, or none, and keeps a copy. Returns why followers may take the result.
@@ -241,6 +246,11 @@ impl Load {
     ) -> Basis {
         let route = self.call.routing.route;
         let last_try = self.call.routing.begin(&self.call.engine);
+        let dependents = matches!(self.role, Role::Refresh(..)).then(|| {
+            let failover = &self.call.engine.failover;
+            let to = failover.breaker(route).unwrap_or(&failover.fallback);
+            Dependents::of(&[Change::Remove(self.call.key().clone())], to)
+        });
         let accepted = self.commit(route, sealed.as_mut(), standing).await;
         // The fallback misses invalidations and is emptied at will, so its answer is no guide.
         let by_primary = accepted.filter(|_| route == Route::Primary);
@@ -266,13 +276,13 @@ impl Load {
         {
             read_back(&mut self.call).await;
         }
-        if matches!(self.role, Role::Refresh(..)) {
+        if let Some(dependents) = dependents {
             if observed.is_none() {
                 self.call.engine.changes().record(self.call.key().as_str());
             }
-            Box::pin(invalidate_dependents(&self.call, route)).await;
+            Box::pin(dependents.complete()).await;
         }
-        basis.ending_at(sealed.map_or(Tick::NEVER, |sealed| sealed.label.life.gone_at))
+        basis.lasting(sealed.map(|sealed| sealed.label.life))
     }
 
     /// When the value was last seen to be right. `None` if it may not be kept.
@@ -284,6 +294,10 @@ impl Load {
     ) -> Option<Observed> {
         let began = self.began;
         match accepted {
+            // The backend knows nothing of some of what it was made from.
+            Some(true) if self.call.address.watches.is_in_process() => {
+                Some(Observed { trusted_until: last_try.trusted_until, ..began })
+            }
             Some(accepted) => accepted.then_some(last_try),
             None if standing == Standing::Outdated || self.is_overtaken() => None,
             None if self.call.has_newer_copy(began.began, true) => None,
@@ -295,13 +309,7 @@ impl Load {
     }
 
     /// Makes the value what callers are to get. Returns its entry, unless it is too large.
-    fn seal(
-        &self,
-        value: &mut AnyValue,
-        spans: Spans,
-        load: Duration,
-        is_expired: bool,
-    ) -> Option<Sealed> {
+    fn seal(&self, value: &mut AnyValue, spans: Spans, load: Duration) -> Option<Sealed> {
         let call = &*self.call;
         let Contents { id, encoded, weight, offer } = value::pack(call, value).ok()?;
         let (key, tags, local_now) = (call.key(), call.address.groups.tags(), call.now());
@@ -310,7 +318,7 @@ impl Load {
             _ => (local_now.since(Tick::PAST), &[][..]),
         };
         let entry = Draft { key, id, now, spans, load, tags, stamps, value: &encoded }.seal();
-        let entry = if is_expired { entry.expired() } else { entry };
+
         let label = Label::new(&entry, entry.life(now, local_now), weight);
         Some(Sealed { record: entry.record(spans.total()), label, offer })
     }
@@ -349,7 +357,10 @@ impl Load {
                 let now = address.fetch_primary(engine, self.call.meter()).await.ok()?;
                 if let Some(Sealed { label, offer, .. }) = sealed {
                     (label.revision, label.life) = (revision, label.life.within(life));
-                    if offer.is_none() && !self.call.has_room(label.size) {
+                    if offer.is_none()
+                        && !address.watches.is_in_process()
+                        && !self.call.has_room(label.size)
+                    {
                         // It can be shared and not kept. Make way, or every call would load.
                         self.discard(revision).await;
                     }

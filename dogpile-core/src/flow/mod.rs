@@ -39,12 +39,11 @@ pub use job::{Judged, Loaded, Run, Task};
 pub use load::Verdict;
 use load::{Load, Role};
 use read::look_up;
-pub(crate) use read::peek;
+pub(crate) use read::{contains, peek};
 pub(crate) use update::{add, increment};
 pub(crate) use write::{Write, change_function, expire, invalidate, save, write};
 
 use crate::erased::AnyValue;
-use crate::telemetry::Event;
 
 /// How a call goes on.
 enum Step {
@@ -58,12 +57,12 @@ enum Step {
 struct Caller {
     call: Box<Call>,
     lead: Option<Leader>,
-    admission: Option<Admission>,
+    admission: Admission,
 }
 
 impl Caller {
     fn new(call: Box<Call>, lead: Option<Leader>) -> Self {
-        Self { call, lead, admission: None }
+        Self { call, lead, admission: Admission::ReadAgain }
     }
 }
 
@@ -77,9 +76,13 @@ enum Progress {
 
 /// The steps that a backend hit does not reach are boxed, to keep this future small.
 async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
-    let was_refused = admission.as_ref().is_some_and(|it| it.permit.is_none());
-    let (mut earlier, mut permit) =
-        admission.map_or((None, None), |it| (Some(it.lookup), it.permit));
+    let (mut permit, mut earlier) = match admission {
+        Admission::Granted(permit, lookup) => (Some(permit), Some(lookup)),
+        Admission::Refused(stale) => {
+            return Progress::Served(Ok(admission::defer_refresh(&mut call, *stale, lead)));
+        }
+        Admission::ReadAgain => (None, None),
+    };
     let follower = loop {
         let led_the_lookup = lead.is_some() && earlier.is_none();
         let mut lookup = match earlier.take() {
@@ -88,10 +91,6 @@ async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
         };
         if let Some(fresh) = lookup.found.take_if(|found| !found.needs_refresh) {
             return Progress::Served(Ok(call.serve(fresh, lead)));
-        }
-        if let Some(stale) = lookup.found.take_if(|_| was_refused) {
-            call.meter().count(Event::DeferredRefresh);
-            return Progress::Served(Ok(call.serve(stale, lead)));
         }
         if lookup.found.is_none() && call.is_inside_its_own_load() {
             // It would wait for the very load that it is inside.
@@ -104,8 +103,10 @@ async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
         }
 
         // One caller per process goes on. The others take the stale value, or follow that one.
-        let (flights, needs_permit) =
-            (&call.cache.flights, permit.is_none() && admission::needs_permit(&call));
+        let (flights, needs_permit) = (
+            &call.cache.flights,
+            permit.is_none() && admission::needs_permit(&call, lookup.found.is_some()),
+        );
         if needs_permit && lead.is_none() && !flights.has(call.key()) {
             return Progress::NeedsPermit(Applicant { call, lookup: lookup.into(), lead });
         }

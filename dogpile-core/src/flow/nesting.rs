@@ -44,7 +44,7 @@ struct Frame {
     keys: Keys,
     outer: Option<Arc<Frame>>,
     taken: Mutex<Taken>,
-    /// `None` if none of its values is cached.
+    /// If none of its values is cached, those of the load around it.
     dependencies: Option<Arc<Dependencies>>,
     /// Its own, or that of a load around it.
     has_permit: bool,
@@ -143,7 +143,7 @@ pub(super) fn is_loading(key: &Watch) -> bool {
 pub(super) struct Scope {
     frame: Arc<Frame>,
     /// Its result goes to no caller.
-    pub(super) is_detached: bool,
+    is_detached: bool,
 }
 
 impl Scope {
@@ -152,12 +152,15 @@ impl Scope {
         keys: Keys,
         dependencies: Option<Arc<Dependencies>>,
         has_permit: bool,
+        is_detached: bool,
     ) -> Self {
         let (outer, taken) = (INNERMOST.try_with(Arc::clone).ok(), Mutex::default());
-        let has_permit = has_permit || outer.as_ref().is_some_and(|outer| outer.has_permit);
+        let dependencies = dependencies.or_else(|| outer.as_ref()?.dependencies.clone());
+        let has_permit =
+            has_permit || outer.as_ref().is_some_and(|outer| outer.has_permit && !is_detached);
         Self {
             frame: Arc::new(Frame { keys, outer, taken, dependencies, has_permit }),
-            is_detached: false,
+            is_detached,
         }
     }
 

@@ -6,12 +6,14 @@ use super::address::Fetched;
 use super::cache::Basis;
 use super::call::{Call, Found};
 use super::nesting::{self, Standing};
+use super::routing::Routing;
 use super::{entryless, value};
 use crate::backend::{Revision, Source};
 use crate::changes::{Moment, Observed, Validity};
 use crate::codec::Undecodable;
 use crate::entry::Entry;
 use crate::erased::AnyValue;
+use crate::error::Error;
 use crate::expiry::{Age, Life};
 use crate::failover::Route;
 use crate::local::{Lent, LocalCopy};
@@ -46,11 +48,18 @@ impl Lookup {
 /// The value, fresh or stale. Never loads.
 pub(crate) async fn peek(mut call: Box<Call>) -> Option<AnyValue> {
     let found = look_up(&mut call).await.found;
-    match &found {
-        Some(found) => call.deliver(found),
-        None => call.count_as(Event::Miss),
-    }
+    call.count_as(found.as_ref().map_or(Event::Miss, |found| found.counts_as));
     Some(found?.value)
+}
+
+/// Whether the primary has an entry, fresh or stale.
+pub(crate) async fn contains(mut call: Box<Call>) -> Result<bool, Error> {
+    call.routing = Routing::primary_only();
+    let Call { engine, address, cache, routing, dependent, .. } = &mut *call;
+    let fetched = address.fetch(engine, &cache.meter, routing, dependent.as_ref()).await;
+    let live = fetched.as_ref().ok().filter(|it| it.live.is_some());
+    call.dependent.as_ref().inspect(|it| it.add(&call, live.map(|it| &it.basis)));
+    Ok(fetched?.live.is_some())
 }
 
 /// Keeps a copy of a value that is on offer, if its entry is still there. Only the backend knows
@@ -149,7 +158,7 @@ fn found_in(
 }
 
 fn unchecked(copy: &LocalCopy, observed: Observed) -> Basis {
-    Basis { watches: copy.watches.clone(), observed, standing: Standing::Unverified }
+    Basis::new(copy.watches.clone(), observed, Standing::Unverified)
 }
 
 /// There is no backend to ask about it, so only a change ends its trust, and a load may take it.

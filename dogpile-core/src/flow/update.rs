@@ -10,14 +10,14 @@ use super::claim::claim;
 use super::form::ErrorType;
 use super::load::{Footing, Load, Role};
 use super::routing::Routing;
-use super::write::{RecordOnDrop, invalidate_dependents};
+use super::write::RecordOnDrop;
 use super::{admission, entryless, failure, value};
 use crate::backend::{Change, Claim, Incremented, Revision, Source, Token};
 use crate::codec::{Encoded, Encoding, counter_bytes};
 use crate::entry::Draft;
 use crate::erased::AnyValue;
 use crate::error::{Error, ErrorKind};
-use crate::failover::Route;
+use crate::failover::{Dependents, Route};
 use crate::lease::Committed;
 use crate::options::Spans;
 use crate::runtime;
@@ -145,15 +145,19 @@ async fn replace(
 async fn as_write<R>(
     call: &Call,
     operation: impl Future<Output = Result<R, Error>>,
-    may_have_changed: fn(&R) -> bool,
+    has_changed: fn(&R) -> bool,
 ) -> Result<R, Error> {
     let change = [Change::Remove(call.key().clone())];
+    // After an error the key may have changed all the same, and these go on in their own task.
+    let dependents = Dependents::of(&change, &call.engine.failover.primary);
     let record = RecordOnDrop(&call.engine, &change);
     let result = call.engine.failover.primary.run(call.meter(), operation).await;
     call.engine.host.outdate_fallback();
     drop(record);
-    if result.as_ref().is_ok_and(may_have_changed) {
-        invalidate_dependents(call, Route::Primary).await;
+    match result.as_ref().map(has_changed) {
+        Ok(true) => dependents.complete().await,
+        Ok(false) => drop(dependents.into_changes()),
+        Err(_) => {}
     }
     result
 }

@@ -32,7 +32,9 @@ pub(super) fn pack(call: &Call, value: &mut AnyValue) -> Result<Contents, Error>
     encode_or_weigh(call, value).map(|packed| match packed {
         Packed::Shared(encoded) => Contents { id, encoded, weight: 0, offer: None },
         Packed::Private { weight, .. } => {
-            let offer = Some(call.cache.offers.offer(id, value, weight));
+            // A reader could not tell whether what such a value was made from has changed since.
+            let may_offer = !call.address.watches.is_in_process();
+            let offer = may_offer.then(|| call.cache.offers.offer(id, value, weight));
             Contents { id, encoded: Encoded::NO_VALUE, weight, offer }
         }
     })
@@ -41,14 +43,29 @@ pub(super) fn pack(call: &Call, value: &mut AnyValue) -> Result<Contents, Error>
 /// The first half of [`pack`]. It reports whatever is amiss.
 pub(super) fn encode_or_weigh(call: &Call, value: &mut AnyValue) -> Result<Packed, Error> {
     let Call { coder, format, engine, cache, .. } = call;
-    let packed =
-        coder.pack(value, !(cache.is_held || cache.is_local), *format, engine.config.limits);
+    let is_own = cache.is_held || cache.is_local;
+    if !is_own && call.address.watches.is_in_process() {
+        report_in_process(call);
+    }
+    let packed = coder.pack(
+        value,
+        !(is_own || call.address.watches.is_in_process()),
+        *format,
+        engine.config.limits,
+    );
     match &packed {
         Ok(Packed::Private { why: Some(why), .. }) => report_private(call, why),
         Ok(_) if cache.is_local && !call.tier().fits(0) => report_no_room(call),
         _ => {}
     }
     packed.map_err(Unfit::into_error).inspect_err(|error| call.fault(error))
+}
+
+fn report_in_process(call: &Call) {
+    if call.engine.private_backend.is_none() && !call.cache.has_warned.swap(true, Relaxed) {
+        let (region, function) = (call.meter().region(), call.meter().function());
+        tracing::warn!(target: "dogpile", region, function, "a value depends on a function that is not async, so each process loads and keeps its own");
+    }
 }
 
 fn report_no_room(call: &Call) {

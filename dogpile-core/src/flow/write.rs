@@ -1,6 +1,7 @@
 //! Explicit writes and invalidations.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::address::Address;
@@ -14,7 +15,7 @@ use crate::engine::{Engine, Name};
 use crate::entry::Draft;
 use crate::erased::AnyValue;
 use crate::error::Error;
-use crate::failover::{Breaker, Route, unavailable};
+use crate::failover::{Breaker, unavailable};
 use crate::lease::STAMP_MARGIN;
 use crate::options::Spans;
 use crate::runtime;
@@ -62,7 +63,7 @@ pub(crate) async fn invalidate(call: &Call) -> Result<(), Error> {
         write(&call.engine, call.meter(), &[Write::Remove(call.key().clone())]).await
     } else {
         let removal = Change::Remove(call.key().clone());
-        call.engine.is_caching().map(|_| entryless::apply(&call.engine, call.meter(), &removal))
+        call.engine.is_caching().map(|_| entryless::apply(&call.engine, &removal))
     };
     call.free_own_value();
     result
@@ -80,7 +81,7 @@ pub(crate) async fn change_function(
     }
     if engine.is_caching()? {
         count(meter, &stamp);
-        entryless::apply(engine, meter, &stamp.effect());
+        entryless::apply(engine, &stamp.effect());
     }
     Ok(())
 }
@@ -143,34 +144,10 @@ pub(crate) async fn write(engine: &Engine, meter: &Meter, writes: &[Write]) -> R
     let effects = Vec::from_iter(writes.iter().map(Write::effect));
     let dependents = effects.iter().filter_map(|it| engine.host.change_to_dependents(it));
     let effects = Vec::from_iter(effects.iter().cloned().chain(dependents));
-    write_and_record(engine, meter, writes, &effects).await?;
-
-    // Until that was recorded, a tracking load could take an old value that has no entry, and read
-    // the new stamps. Such a value depends on other keys only on the default backend.
-    let reaches_entryless =
-        engine.private_backend.is_some() || writes.iter().any(|it| it.key().is_stamp());
-    if !(reaches_entryless && engine.entryless_dependencies.are_in_entries()) {
-        return Ok(());
-    }
-    let again = |change: &Change| match change {
-        Change::Expire(stamp) => Write::Expire(stamp.clone()),
-        change => Write::Remove(change.key().clone()),
-    };
-    let effects = Vec::from_iter(effects.into_iter().filter(|change| change.key().is_stamp()));
-    Box::pin(write_and_record(engine, meter, &Vec::from_iter(effects.iter().map(again)), &effects))
-        .await
-}
-
-async fn write_and_record(
-    engine: &Engine,
-    meter: &Meter,
-    writes: &[Write],
-    effects: &[Change],
-) -> Result<(), Error> {
     let (failover, host) = (&engine.failover, &engine.host);
     // Dropped after the backends are brought up to date: a read that begins later must not find
     // the old value in either.
-    let record = RecordOnDrop(engine, effects);
+    let record = RecordOnDrop(engine, &effects);
     // Not held up by a pending replay, which a steady stream of writes would keep pending.
     let result = match failover.primary.state() {
         BreakerState::Closed => send(engine, &failover.primary, meter, writes).await,
@@ -183,7 +160,7 @@ async fn write_and_record(
     }
     // Twice, because no check stops a load from putting an old copy into the fallback. It can take
     // one until the first round is recorded, and the second round removes what it made of that.
-    for _record in [RecordOnDrop(engine, effects), record] {
+    for _record in [RecordOnDrop(engine, &effects), record] {
         reaches_fallback = reaches_fallback
             && failover.prepare_fallback().await
             && send(engine, &failover.fallback, meter, writes).await.is_ok();
@@ -194,29 +171,12 @@ async fn write_and_record(
     result
 }
 
-/// Invalidates what was made from the key's old value. Call it once the key's own change, which
-/// went to the backend of this route, has been recorded.
-pub(super) async fn invalidate_dependents(call: &Call, route: Route) {
-    let (engine, host) = (&call.engine, &call.engine.host);
-    let Some(stamp) = host.names.dependents_stamp(call.key()) else { return };
-    let removal = [Change::Remove(stamp.clone())];
-    // Before as well, for a load that has taken the old value and has yet to read this stamp.
-    drop(RecordOnDrop(engine, &removal));
-    let _record = RecordOnDrop(engine, &removal);
-    let is_sent = match engine.failover.breaker(route).filter(|it| it.is_usable()) {
-        Some(to) => to.run(call.meter(), to.backend.apply(&removal, host.origin)).await.is_ok(),
-        None => false,
-    };
-    // On any other route the key itself is being replayed, and its dependents with it.
-    if !is_sent && route == Route::Primary {
-        engine.failover.primary.replay_later([&stamp]);
-    }
-    if !(is_sent && route == Route::Fallback) {
-        host.outdate_fallback();
-    }
-}
-
-async fn send(engine: &Engine, to: &Breaker, meter: &Meter, writes: &[Write]) -> Result<(), Error> {
+async fn send(
+    engine: &Engine,
+    to: &Arc<Breaker>,
+    meter: &Meter,
+    writes: &[Write],
+) -> Result<(), Error> {
     let operation = async {
         let (stamps, now) = (stamps_for(to, writes).await?, to.backend.now());
         let change = |write: &Write| match write {

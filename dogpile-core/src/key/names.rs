@@ -33,6 +33,10 @@ impl Tag {
     const DEPENDENCY: [u8; 8] = *b"depends:";
     /// Borne by every entry whose load tracked its dependencies.
     pub(crate) const TRACKED: Self = Self(*b"depends:tracked.");
+    /// Borne by a value that was made from one without an entry, and so stays in its process too.
+    pub(crate) const IN_PROCESS: Self = Self(*b"depends:process.");
+    /// Borne by a value that was made from an expired one, and so is fresh only briefly.
+    pub(crate) const PROVISIONAL: Self = Self(*b"depends:expired.");
     /// Borne by a result with dependencies that cannot be followed. No entry has it.
     pub(crate) const UNFOLLOWED: Self = Self(*b"depends:unknown.");
 

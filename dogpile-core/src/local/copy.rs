@@ -101,6 +101,14 @@ impl LocalCopy {
         self.idle.as_ref().is_some_and(|idle| now() >= idle.until())
     }
 
+    /// Whether a value that it was made from, and that no backend knows of, is gone. No entry can
+    /// vouch for it then. If that was only expired, so is this.
+    pub(crate) fn has_lost_a_dependency(&self, changes: &Changes) -> bool {
+        self.watches.is_in_process()
+            && changes
+                .were_groups_removed(&self.watches, self.observed.get().began, || self.expire())
+    }
+
     /// Hits go on until the key's next change, so follow this with a [`Changes::fence`].
     pub(crate) fn expire(&self) {
         self.is_expired.store(true, SeqCst);
@@ -108,7 +116,7 @@ impl LocalCopy {
 
     /// For the same value under an entry that `expire` has changed.
     pub(crate) fn label_under(&self, revision: Revision, life: Life) -> Label {
-        Label { revision, life: life.within(self.life), size: self.size, is_exact: self.is_exact }
+        Label { revision, life: life.within(self.life()), size: self.size, is_exact: self.is_exact }
     }
 
     /// When the backend was last asked about it. Hits that are still trusted count as of now, once.

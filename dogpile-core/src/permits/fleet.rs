@@ -23,6 +23,9 @@ const REUSE: Duration = Duration::from_millis(50);
 /// How often a reserved slot is asked for while no notices come.
 const QUICK_POLL: Duration = Duration::from_millis(10);
 
+/// A process may reserve every slot, so its death must not hold them up for long.
+const RESERVATION_LOCK: Duration = Duration::from_millis(500);
+
 /// What it takes to share permits with other processes.
 #[derive(Clone)]
 pub(crate) struct Fleet {
@@ -75,28 +78,34 @@ impl Fleet {
         self.host.wakeups.wake(self.host.names.permit(pool, number)[0].as_str());
     }
 
-    /// Reserves the slot, and waits for it while `is_wanted`. `None` if another process is next.
+    /// Reserves the slot, and waits for it. `None` if another process is next, or if `go_on_waiting`,
+    /// which is called when the slot is found taken and after each pause, says no.
     pub(super) async fn seek(
         &self,
         wanted: Wanted<'_>,
-        is_wanted: impl Fn() -> bool,
+        go_on_waiting: impl Fn() -> bool,
     ) -> Result<Option<Slot>, Error> {
         let [slot, reservation] = self.host.names.permit(wanted.pool, wanted.number);
-        let Some(_reservation) = self.claim(&wanted, &reservation, MAX_DURATION).await? else {
+        let Some(_reservation) = self
+            .claim(wanted.meter, &reservation, RESERVATION_LOCK.min(wanted.lock), MAX_DURATION)
+            .await?
+        else {
             return Ok(None);
         };
         let mut was_notified = None;
         loop {
             let (wakeup, reusable_until) =
                 (self.host.wakeups.register(&slot), self.clock.now() + REUSE);
-            if was_notified.is_some() && !is_wanted() {
+            if was_notified.is_some() && !go_on_waiting() {
                 return Ok(None);
             }
-            if let Some(_lease) = self.claim(&wanted, &slot, wanted.wait + REUSE).await? {
+            if let Some(_lease) =
+                self.claim(wanted.meter, &slot, wanted.lock, wanted.wait + REUSE).await?
+            {
                 was_notified.inspect(|it| self.hears_notices.store(*it, Relaxed));
                 return Ok(Some(Slot { number: wanted.number, reusable_until, _lease }));
             }
-            if !is_wanted() {
+            if !go_on_waiting() {
                 return Ok(None);
             }
             let poll = if self.hears_notices.load(Relaxed) { SLOWEST_POLL } else { QUICK_POLL };
@@ -106,16 +115,21 @@ impl Fleet {
 
     async fn claim(
         &self,
-        wanted: &Wanted<'_>,
+        meter: &Arc<Meter>,
         key: &Key,
+        lock: Duration,
         wait: Duration,
     ) -> Result<Option<Lease>, Error> {
         self.is_usable().then_some(()).ok_or_else(unavailable)?;
         let (token, origin) = (Token::random(), self.host.origin);
-        let holder = Holder { key: key.clone(), token, origin, lock: wanted.lock };
+        let holder = Holder { key: key.clone(), token, origin, lock };
         let claim = Claim { holder, seen: None, has_stale: false, wait, new_fence: false };
-        let (backend, meter) = (self.primary.backend.clone(), wanted.meter.clone());
-        let terms = Terms { backend, claim, groups: [].into(), meter };
-        Ok(self.primary.run(wanted.meter, Lease::acquire(&self.leases, terms)).await?.ok())
+        let terms = Terms {
+            backend: self.primary.backend.clone(),
+            claim,
+            groups: [].into(),
+            meter: meter.clone(),
+        };
+        Ok(self.primary.run(meter, Lease::acquire(&self.leases, terms)).await?.ok())
     }
 }

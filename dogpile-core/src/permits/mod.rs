@@ -26,26 +26,31 @@ use crate::telemetry::Meter;
 /// How long a waiter has to take a permit. It doubles with each miss, for a runtime that is busy.
 const FIRST_GRACE: Duration = Duration::from_millis(50);
 /// It may take this long, or `lock`, to get from a permit to its load.
-const ASKING_TIME: Duration = Duration::from_secs(1);
+const TIME_TO_BEGIN: Duration = Duration::from_secs(1);
+
+/// Pools with one name have the same slots in the backend, each as many as its limit.
+#[derive(PartialEq, Eq, Hash)]
+pub(crate) struct PoolId {
+    pub(crate) name: String,
+    pub(crate) limit: usize,
+    /// False if the function uses no backend.
+    pub(crate) is_shared: bool,
+}
 
 /// What a call asks of a pool.
 pub(crate) struct Request<'a> {
-    pub(crate) pool: String,
-    pub(crate) limit: usize,
+    pub(crate) pool: PoolId,
     pub(crate) meter: &'a Arc<Meter>,
     pub(crate) lock: Duration,
     pub(crate) wait: Duration,
     /// Its place in the queue, however often it leaves that.
     pub(crate) arrived: Moment,
-    /// False if the function uses no backend.
-    pub(crate) is_shared: bool,
     /// The backend has just failed this call, and is not to cost it another timeout.
     pub(crate) is_cut_off: bool,
 }
 
 pub(crate) struct Pools {
-    /// By name, and whether they are shared.
-    all: Mutex<HashMap<(String, bool), Arc<Pool>>>,
+    all: Mutex<HashMap<PoolId, Arc<Pool>>>,
     tickets: AtomicU64,
     clock: Clock,
     fleet: Option<Fleet>,
@@ -57,22 +62,22 @@ impl Pools {
     }
 
     pub(crate) fn enter(&self, request: Request<'_>) -> Ticket {
-        let Request { pool, limit, meter, lock, wait, arrived, is_shared, is_cut_off } = request;
-        let open = |(name, _): &(String, bool)| {
-            let fleet = self.fleet.clone().filter(|_| is_shared);
-            Arc::new(Pool::new(name.clone(), meter.clone(), self.clock.clone(), fleet))
+        let Request { pool, meter, lock, wait, arrived, is_cut_off } = request;
+        let open = |id: &PoolId| {
+            let fleet = self.fleet.clone().filter(|_| id.is_shared);
+            Arc::new(Pool::new(id, meter.clone(), self.clock.clone(), fleet))
         };
-        let pool = self.all.lock().entry((pool, is_shared)).or_insert_with_key(open).clone();
+        let pool = self.all.lock().entry(pool).or_insert_with_key(open).clone();
         let (place, wake) = ((arrived, self.tickets.fetch_add(1, Relaxed)), Arc::default());
         pool.update(|state, now| {
-            (state.queue.limit, state.lock_and_wait) = (limit, (lock, wait));
-            state.queue.enter(place, &wake, FIRST_GRACE);
+            state.lock_and_wait = (lock, wait);
+            state.enter(place, &wake, FIRST_GRACE, now);
             if is_cut_off {
                 state.queue.offer(None, now);
             }
         });
         let permit = Permit { pool, place, wait };
-        Ticket { permit, wake, grace: FIRST_GRACE, asking_time: lock.max(ASKING_TIME) }
+        Ticket { permit, wake, grace: FIRST_GRACE, time_to_begin: lock.max(TIME_TO_BEGIN) }
     }
 }
 
@@ -81,7 +86,7 @@ pub(crate) struct Ticket {
     permit: Permit,
     wake: Arc<Notify>,
     grace: Duration,
-    asking_time: Duration,
+    time_to_begin: Duration,
 }
 
 impl Ticket {
@@ -98,14 +103,14 @@ impl Ticket {
     async fn wait(&mut self, may_queue: bool) -> bool {
         let Permit { pool, place, .. } = &self.permit;
         loop {
-            let overdue_at = pool.clock.now() + self.asking_time;
+            let overdue_at = pool.real_clock.now() + self.time_to_begin;
             match pool.with_queue(|queue| queue.status(*place, overdue_at)) {
                 Status::Granted => return true,
                 Status::Queued if !may_queue => return false,
-                Status::Queued | Status::Asking => self.wake.notified().await,
+                Status::Queued | Status::Undecided => self.wake.notified().await,
                 Status::Missed => {
-                    self.grace = (2 * self.grace).min(self.asking_time);
-                    pool.update(|state, _| state.queue.enter(*place, &self.wake, self.grace));
+                    self.grace = (2 * self.grace).min(self.time_to_begin);
+                    pool.update(|state, now| state.enter(*place, &self.wake, self.grace, now));
                 }
             }
         }
@@ -122,16 +127,13 @@ pub(crate) struct Permit {
 impl Permit {
     /// False if its holder took so long to get here that it has gone to another.
     pub(crate) fn begin_load(&self) -> bool {
-        let overdue_at = self.pool.clock.now() + self.wait;
+        let overdue_at = self.pool.regions_clock.now() + self.wait;
         self.pool.with_queue(|queue| queue.begin_load(self.place, overdue_at))
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.pool.update(|state, _| {
-            let slot = state.queue.leave(self.place);
-            state.spare.extend(slot);
-        });
+        self.pool.update(|state, _| state.leave(self.place));
     }
 }

@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
+use super::PoolId;
 use super::fleet::{Fleet, Slot, Wanted};
-use super::queue::Queue;
+use super::queue::{Place, Queue};
 use super::search::{Search, Use};
 use crate::clock::{Clock, Tick};
 use crate::runtime;
@@ -14,11 +16,14 @@ use crate::telemetry::Meter;
 
 /// While anyone waits, a new round of the search begins after 1 to 4 times this.
 const ROUND: Duration = Duration::from_millis(10);
+/// For this long after a search has found nothing, nobody waits for the next to say the same.
+const STAYS_FULL: Duration = Duration::from_millis(200);
 
 pub(super) struct Pool {
     name: String,
     meter: Arc<Meter>,
-    pub(super) clock: Clock,
+    pub(super) real_clock: Clock,
+    pub(super) regions_clock: Clock,
     /// `None` if its permits count in this process alone.
     fleet: Option<Fleet>,
     state: Mutex<State>,
@@ -30,18 +35,82 @@ pub(super) struct State {
     /// Those of the latest caller.
     pub(super) lock_and_wait: (Duration, Duration),
     /// Slots to pass on or give back.
-    pub(super) spare: Vec<Slot>,
+    spare: Vec<Slot>,
+    full_until: Tick,
     had_demand: bool,
     has_timer: bool,
 }
 
+impl State {
+    pub(super) fn enter(&mut self, place: Place, wake: &Arc<Notify>, grace: Duration, now: Tick) {
+        self.queue.enter(place, wake, grace, now >= self.full_until);
+    }
+
+    pub(super) fn leave(&mut self, place: Place) {
+        self.spare.extend(self.queue.leave(place));
+    }
+
+    /// Offers what permits it has. Returns the slots that are to be given back.
+    fn hand_out(&mut self, fleet: Option<&Fleet>, now: Tick) -> Vec<Slot> {
+        let pass_on = |slot| match fleet {
+            Some(fleet) if fleet.can_reuse(&slot) => self.queue.offer(Some(slot), now),
+            _ => Some(slot),
+        };
+        let released = Vec::from_iter(self.spare.drain(..).filter_map(pass_on));
+        for slot in &released {
+            self.search.free(slot.number);
+            self.full_until = Tick::PAST;
+        }
+        while fleet.is_none() && self.queue.demand() > 0 {
+            self.queue.offer(None, now);
+        }
+        released
+    }
+
+    /// The slots to ask for. If there is none to hope for, says so to those who hoped.
+    fn search_on(&mut self, now: Tick) -> Vec<usize> {
+        let (demand, draw) = (self.queue.demand(), || runtime::random::<u32>() as usize);
+        let wanted = Vec::from_iter(std::iter::from_fn(|| self.search.next(demand, draw)));
+        if !self.search.is_asking() && self.queue.refuse_undecided() {
+            self.full_until = now + STAYS_FULL;
+        }
+        wanted
+    }
+
+    /// The reservations to give up, if the last who could use one has just gone.
+    fn unwanted(&mut self) -> Vec<usize> {
+        let has_demand = self.queue.demand() > 0;
+        let has_ended = std::mem::replace(&mut self.had_demand, has_demand) && !has_demand;
+        if has_ended { self.search.reserved().collect() } else { Vec::new() }
+    }
+}
+
 impl Pool {
-    pub(super) fn new(name: String, meter: Arc<Meter>, clock: Clock, fleet: Option<Fleet>) -> Self {
-        let (lock_and_wait, spare, had_demand, has_timer) = Default::default();
-        let (queue, search) = (Queue::new(), Search::new());
-        let state =
-            Mutex::new(State { queue, search, lock_and_wait, spare, had_demand, has_timer });
-        Self { name, meter, clock, fleet, state }
+    pub(super) fn new(
+        id: &PoolId,
+        meter: Arc<Meter>,
+        regions_clock: Clock,
+        fleet: Option<Fleet>,
+    ) -> Self {
+        let (lock_and_wait, spare, full_until, had_demand, has_timer) = Default::default();
+        let (queue, search) = (Queue::new(id.limit), Search::new(id.limit));
+        let state = Mutex::new(State {
+            queue,
+            search,
+            lock_and_wait,
+            spare,
+            full_until,
+            had_demand,
+            has_timer,
+        });
+        Self {
+            name: id.name.clone(),
+            meter,
+            real_clock: Clock::default(),
+            regions_clock,
+            fleet,
+            state,
+        }
     }
 
     /// For what frees no permit, and needs none.
@@ -61,35 +130,18 @@ impl Pool {
         self.settle(change).into_iter().for_each(|slot| runtime::spawn(self.clone().seek(slot)));
     }
 
-    /// Makes the change, and hands out what can be. Returns the slots to ask for.
+    /// Makes the change, and does what follows from it. Returns the slots to ask for.
     fn settle(self: &Arc<Self>, change: impl FnOnce(&mut State, Tick)) -> Vec<usize> {
-        let (mut guard, now) = (self.state.lock(), self.clock.now());
-        if !guard.has_timer {
-            guard.begin_round(now);
+        let (mut state, now) = (self.state.lock(), self.real_clock.now());
+        if !state.has_timer {
+            self.begin_round(&mut state, now);
         }
-        change(&mut guard, now);
-        let State { queue, search, spare, had_demand, has_timer, .. } = &mut *guard;
-        let fleet = self.fleet.as_ref().filter(|fleet| fleet.is_usable());
-        let pass_on = |slot| match fleet {
-            Some(fleet) if fleet.can_reuse(&slot) => queue.offer(Some(slot), now),
-            _ => Some(slot),
-        };
-        let released = Vec::from_iter(spare.drain(..).filter_map(pass_on));
-        released.iter().for_each(|slot| search.free(slot.number));
-        while fleet.is_none() && queue.demand() > 0 {
-            queue.offer(None, now);
-        }
-        let (limit, demand) = (queue.limit, queue.demand());
-        let draw = || runtime::random::<u32>() as usize;
-        let wanted = Vec::from_iter(std::iter::from_fn(|| search.next(limit, demand, draw)));
-        if !search.is_asking() {
-            queue.stop_asking();
-        }
-        let is_sated = std::mem::replace(had_demand, demand > 0) && demand == 0;
-        let unwanted = if is_sated { search.reserved().collect() } else { Vec::new() };
-        let needs_timer = !*has_timer && !queue.is_settled();
-        *has_timer |= needs_timer;
-        drop(guard);
+        change(&mut state, now);
+        let released = state.hand_out(self.fleet.as_ref().filter(|fleet| fleet.is_usable()), now);
+        let (wanted, unwanted) = (state.search_on(now), state.unwanted());
+        let needs_timer = !state.has_timer && !state.queue.is_settled();
+        state.has_timer |= needs_timer;
+        drop(state);
 
         drop(released);
         if let Some(fleet) = &self.fleet {
@@ -101,10 +153,15 @@ impl Pool {
         wanted
     }
 
+    fn begin_round(&self, state: &mut State, now: Tick) {
+        state.spare.extend(state.queue.dismiss_overdue(now, self.regions_clock.now()));
+        state.search.begin_round();
+    }
+
     async fn next_round(self: Arc<Self>) {
         runtime::sleep(ROUND.mul_f64(1.0 + 3.0 * runtime::random::<f64>())).await;
         self.update_later(|state, now| {
-            state.begin_round(now);
+            self.begin_round(state, now);
             state.has_timer = false;
         });
     }
@@ -112,12 +169,12 @@ impl Pool {
     async fn seek(self: Arc<Self>, number: usize) {
         let Some(fleet) = &self.fleet else { return };
         let (lock, wait) = self.state.lock().lock_and_wait;
-        let is_wanted = || {
+        let go_on_waiting = || {
             self.update_later(|state, _| state.search.set(number, Use::Reserved));
             self.with_queue(|queue| queue.demand() > 0)
         };
         let wanted = Wanted { pool: &self.name, number, meter: &self.meter, lock, wait };
-        let found = fleet.seek(wanted, is_wanted).await;
+        let found = fleet.seek(wanted, go_on_waiting).await;
         self.update_later(|State { queue, search, spare, .. }, now| {
             search.set(number, if matches!(found, Ok(Some(_))) { Use::Held } else { Use::Tried });
             match found {
@@ -127,12 +184,5 @@ impl Pool {
                 Err(_) => drop(queue.offer(None, now)),
             }
         });
-    }
-}
-
-impl State {
-    fn begin_round(&mut self, now: Tick) {
-        self.spare.extend(self.queue.dismiss_overdue(now));
-        self.search.begin_round();
     }
 }

@@ -6,6 +6,8 @@
 use std::collections::BTreeMap;
 
 const CREDIT_PER_ROUND: usize = 8;
+/// After a slot that is taken, it asks for this many more at once, so that the answer comes soon.
+const WIDENING: usize = 3;
 
 /// What this process knows of a slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,16 +21,20 @@ pub(super) enum Use {
 }
 
 pub(super) struct Search {
+    limit: usize,
     slots: BTreeMap<usize, Use>,
     asking: usize,
     credit: usize,
+    /// How many were taken since it last won one, in this round.
+    misses: usize,
     /// It is free unless another process has reserved it, so it is the best to try.
     last_freed: Option<usize>,
 }
 
 impl Search {
-    pub(super) fn new() -> Self {
-        Self { slots: BTreeMap::new(), asking: 0, credit: CREDIT_PER_ROUND, last_freed: None }
+    pub(super) fn new(limit: usize) -> Self {
+        let (slots, asking, misses, last_freed) = Default::default();
+        Self { limit, slots, asking, credit: CREDIT_PER_ROUND, misses, last_freed }
     }
 
     pub(super) fn is_asking(&self) -> bool {
@@ -36,25 +42,27 @@ impl Search {
     }
 
     /// The next slot to ask for, if more are needed. `draw` is any random number.
-    pub(super) fn next(
-        &mut self,
-        limit: usize,
-        demand: usize,
-        draw: fn() -> usize,
-    ) -> Option<usize> {
-        if self.asking >= demand || self.credit == 0 {
+    pub(super) fn next(&mut self, demand: usize, draw: fn() -> usize) -> Option<usize> {
+        if demand == 0 || self.credit == 0 || self.asking >= demand.max(1 + WIDENING * self.misses)
+        {
             return None;
         }
-        let start = self.last_freed.take().unwrap_or_else(draw) % limit;
-        let slot = (start..limit).chain(0..start).find(|slot| !self.slots.contains_key(slot))?;
+        let start = self.last_freed.take().unwrap_or_else(draw) % self.limit;
+        let slot =
+            (start..self.limit).chain(0..start).find(|slot| !self.slots.contains_key(slot))?;
         self.slots.insert(slot, Use::Asking);
         (self.asking, self.credit) = (self.asking + 1, self.credit - 1);
         Some(slot)
     }
 
     pub(super) fn set(&mut self, slot: usize, now: Use) {
-        self.asking -= usize::from(self.slots.insert(slot, now) == Some(Use::Asking));
-        self.credit += if now == Use::Held { 2 } else { 0 };
+        let is_answer = self.slots.insert(slot, now) == Some(Use::Asking);
+        self.asking -= usize::from(is_answer);
+        if now == Use::Held {
+            (self.credit, self.misses) = (self.credit + 2, 0);
+        } else {
+            self.misses += usize::from(is_answer);
+        }
     }
 
     pub(super) fn free(&mut self, slot: usize) {
@@ -70,7 +78,7 @@ impl Search {
     pub(super) fn begin_round(&mut self) {
         if !self.is_asking() {
             self.slots.retain(|_, it| *it != Use::Tried);
-            self.credit = CREDIT_PER_ROUND;
+            (self.credit, self.misses) = (CREDIT_PER_ROUND, 0);
         }
     }
 }
@@ -81,17 +89,17 @@ mod tests {
 
     /// How many slots it asks for in one round, if each ends this way.
     fn asked(search: &mut Search, outcome: Use) -> usize {
-        let ask = || search.next(100, 100, || 7).inspect(|slot| search.set(*slot, outcome));
+        let ask = || search.next(100, || 7).inspect(|slot| search.set(*slot, outcome));
         std::iter::from_fn(ask).count()
     }
 
     #[test]
     fn a_round_asks_for_few_busy_slots_and_for_all_free_ones() {
-        let mut search = Search::new();
+        let mut search = Search::new(100);
         assert_eq!(asked(&mut search, Use::Tried), CREDIT_PER_ROUND);
         search.begin_round();
         assert_eq!(asked(&mut search, Use::Held), 100);
         search.free(42);
-        assert_eq!([(); 2].map(|()| search.next(100, 100, || 7)), [Some(42), None]);
+        assert_eq!([(); 2].map(|()| search.next(100, || 7)), [Some(42), None]);
     }
 }

@@ -7,11 +7,11 @@ use futures_util::future::{join_all, ready};
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::Region;
-use super::direct::direct_key;
+use super::direct::direct_read;
 use crate::backend::{Cursor, Key};
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::flow::{Address, Groups};
+use crate::flow::{self, Address, Groups};
 use crate::key::RegionPath;
 
 impl Region {
@@ -20,8 +20,10 @@ impl Region {
     /// # Errors
     /// If the backend fails.
     pub async fn contains(&self, key: impl AsRef<str>) -> Result<bool, Error> {
-        let (listing, key) = (self.listing(), self.at(|place| direct_key(place, key.as_ref())));
-        Ok(listing.engine.is_caching()? && listing.is_live(key, None).await?)
+        match self.at(|place| direct_read::<()>(place, key.as_ref()))? {
+            Some(call) => flow::contains(call).await,
+            None => Ok(false),
+        }
     }
 
     /// The keys of this region's own entries, fresh or stale, in no order.

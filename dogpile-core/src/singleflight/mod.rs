@@ -124,6 +124,12 @@ impl<R, N: Default> Flights<R, N> {
         self.0.lock().contains_key(key)
     }
 
+    /// Whether a newcomer would follow, as far as is known without the time.
+    pub(crate) fn is_led(&self, key: &Key) -> bool {
+        let flight = self.0.lock().get(key).and_then(Weak::upgrade);
+        flight.is_some_and(|flight| !flight.state().has_vacancy())
+    }
+
     fn open(&self, map: &mut HashMap<Key, Weak<Flight<R, N>>>, key: &Key) -> Arc<Flight<R, N>> {
         let (queue, result, notes) = Default::default();
         let flight =

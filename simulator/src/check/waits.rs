@@ -75,6 +75,10 @@ fn idle_time(facts: &Facts<'_>, read: &Read) -> Option<u32> {
                 operation.action,
                 Action::CallMany(_) | Action::Add(_) | Action::Refresh(_)
             );
+            // So does an item's load in `depends_on`, before the history shows it.
+            let holds = holds
+                || (facts.plan.settings.tracks
+                    && matches!(read.target, Target::Item(_) | Target::Page(_) | Target::Site(_)));
             reasons.push((since.ms, since.ms + time.min(if holds { WAIT } else { ASKING + LOCK })));
         }
     }

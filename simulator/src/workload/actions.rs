@@ -9,7 +9,7 @@ use crate::functions::{
 };
 use crate::history::{Answer, At, Change, Effect, Ending, Increment, Origin};
 use crate::network::Node;
-use crate::plan::{Action, Group, Values};
+use crate::plan::{Action, Group};
 use crate::target::{COUNTER_KEY, DIRECT_KEYS, Target, Targets};
 use crate::world::{World, millis};
 
@@ -209,13 +209,6 @@ impl Drop for Changing<'_> {
         self.world.record(|history, now| {
             let change = &mut history.changes[self.change];
             (change.end, (change.effect, change.reached_primary)) = (now, self.outcome);
-            // A plain function's change reaches its dependents' entries as a replay.
-            let (settings, region) =
-                (self.world.settings, history.operations[change.operation].region);
-            let is_plain = change.targets.iter().all(|it| matches!(it, Target::Plain(_)));
-            if settings.tracks && is_plain && settings.values != Values::Alone {
-                history.regions[region].may_fail_late(now);
-            }
         });
     }
 }

@@ -57,6 +57,26 @@ on_every_backend! {
         }
     }
 
+    async fn so_does_contains(fleet: Fleet) {
+        let host = fleet.host();
+        for is_there in [false, true] {
+            assert_eq!(host.get_or_create("page", &tracking(), async || host.contains("flag").await.unwrap()).await, is_there);
+            host.set("flag", 1, &lasting()).await.unwrap();
+            assert!(!host.contains("page").await.unwrap());
+        }
+    }
+
+    async fn expiring_a_plain_value_expires_the_page_also_during_its_load(fleet: Fleet) {
+        let host = fleet.host();
+        let page = async |value, expires: bool| {
+            let load = async || (rate(&host, value), expires.then(|| rate::expire_all(&host))).0;
+            host.get_or_create("page", &tracking(), load).await
+        };
+        assert_eq!((page(1, true).await, has_page(&host).await, page(2, false).await), (1, true, 2));
+        rate::expire(&host, 0).unwrap();
+        assert_eq!((has_page(&host).await, page(3, false).await, page(4, false).await), (true, 3, 3));
+    }
+
     async fn a_batch_can_be_either(fleet: Fleet) {
         let host = fleet.strict_host();
         let inner = async || host.get_or_create_many(["x", "absent"], &lasting(), async |_| [("x", 1_u64)]).await["x"];
@@ -100,11 +120,8 @@ on_every_backend! {
             if way % 2 == 0 {
                 plain_section(&host, way);
             }
-            let page = async || host.get_or_create("page", &tracking(), async || plain_section(&host, way)).await;
-            eventually("it is stored", async || {
-                assert_eq!(page().await, way);
-                host.contains("page").await.is_ok_and(|it| it)
-            }).await;
+            assert_eq!(host.get_or_create("page", &tracking(), async || plain_section(&host, way)).await, way);
+            assert!(has_page(&host).await);
             match way {
                 0 => rate::invalidate(&host, 0).unwrap(),
                 1 => rate::save_to_cache(2, &host, 0).unwrap(),
@@ -144,6 +161,19 @@ on_every_backend! {
 }
 
 on_both_backends! {
+    async fn a_page_that_is_made_from_a_plain_value_stays_in_its_process(fleet: Fleet) {
+        let (a, b) = (fleet.deaf_host(), fleet.deaf_host());
+        let page = async |host: &Region, value| {
+            let section = async || host.get_or_create("section", &tracking(), async || rate(host, value)).await;
+            host.get_or_create("page", &tracking(), section).await
+        };
+        assert_eq!([page(&a, 1).await, page(&b, 2).await, page(&a, 9).await], [1, 2, 1]);
+        rate::save_to_cache(3, &b, 0).unwrap();
+        assert_eq!([page(&a, 9).await, page(&b, 9).await], [1, 3]);
+        b.invalidate_tag("rate").await.unwrap();
+        assert_eq!([page(&a, 4).await, page(&b, 4).await, b.stats().fallbacks], [1, 4, 0]);
+    }
+
     async fn local_pages_with_different_dependencies_each_keep_their_own(fleet: Fleet) {
         let (hosts, origin) = ([fleet.deaf_host(), fleet.deaf_host()], Origin::holding(1));
         let both = async || [local_page(&hosts[0], &origin, 1).await, local_page(&hosts[1], &origin, 2).await];

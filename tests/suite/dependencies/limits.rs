@@ -14,14 +14,14 @@ async fn sum_of(host: &Region, key: &str, count: u64) -> u64 {
 }
 
 on_every_backend! {
-    async fn up_to_4000_dependencies_are_followed_and_with_more_nothing_is_stored(fleet: Fleet) {
+    async fn up_to_10_000_dependencies_are_followed_and_with_more_nothing_is_stored(fleet: Fleet) {
         let host = fleet.strict_host();
-        assert_eq!((sum_of(&host, "most", 4000).await, host.contains("most").await.unwrap()), (4000, true));
+        assert_eq!((sum_of(&host, "most", 10_000).await, host.contains("most").await.unwrap()), (10_000, true));
         host.invalidate("3999").await.unwrap();
         assert!(!host.contains("most").await.unwrap());
-        let outer = host.get_or_create("outer", &tracking(), || sum_of(&host, "more", 4001)).await;
+        let outer = host.get_or_create("outer", &tracking(), || sum_of(&host, "more", 10_001)).await;
         assert_eq!(host.get_many::<u64>(["more", "outer"]).await.unwrap(), [None; 2]);
-        assert_eq!((outer, host.stats().dependency_errors), (4001, 2));
+        assert_eq!((outer, host.stats().dependency_errors), (10_001, 2));
     }
 
     async fn nor_with_one_under_another_root_and_the_stale_value_goes(fleet: Fleet) {
@@ -32,6 +32,25 @@ on_every_backend! {
         assert_eq!(host.get_or_create("untracked", &lasting(), page).await, 2);
         assert_eq!(host.get_many::<u64>(["page", "untracked"]).await.unwrap(), [None, Some(2)]);
         assert_eq!((page().await, host.stats().dependency_errors, origin.loads()), (2, 2, 1));
+    }
+
+    async fn a_later_caller_does_not_take_a_result_that_cannot_be_followed(fleet: Fleet) {
+        let (host, elsewhere, origin, rest) = (fleet.host(), Region::new("elsewhere"), Origin::holding(0), Origin::default());
+        let load = async || (price(&host, &origin, 7).await, elsewhere.contains("x").await, rest.load().await).0;
+        let (options, pause) = (tracking(), rest.pause());
+        let later = async {
+            rest.began(1).await;
+            change(&host, &origin, 0).await;
+            tokio::join!(host.get_or_create("page", &options, load), async { waiting(&host, 1).await; drop(pause) }).0
+        };
+        assert_eq!(tokio::join!(host.get_or_create("page", &options, load), later), (0, 1));
+    }
+
+    async fn a_thousand_values_with_tags_of_their_own_are_not_too_many(fleet: Fleet) {
+        let (host, origin) = (fleet.host(), Origin::holding(1));
+        let all = async || futures_util::future::join_all((0..1000).map(|id| price(&host, &origin, id))).await;
+        host.get_or_create("page", &tracking(), all).await;
+        assert!(host.contains("page").await.unwrap());
     }
 
     async fn a_function_that_does_not_track_ends_the_chain(fleet: Fleet) {

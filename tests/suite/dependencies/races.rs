@@ -33,6 +33,27 @@ on_every_backend! {
         assert_eq!(call(&host, &origin, &rest).await, 1);
     }
 
+    async fn a_page_that_followed_a_load_which_an_expiry_overtook_does_not_stay_fresh(fleet: Fleet) {
+        let (host, origin, rest) = (fleet.host(), Origin::holding(1), Origin::default());
+        let (pause, (region, same)) = (origin.pause(), (host.clone(), origin.clone()));
+        let _leader = spawn(async move { price(&region, &same, 7).await });
+        origin.began(1).await;
+        origin.set(2);
+        host.expire_tag("user:7").await.unwrap();
+        let follower = spawn(call(&host, &origin, &rest));
+        waiting(&host, 1).await;
+        drop(pause);
+        assert_eq!(follower.await.unwrap(), 1);
+        eventually("the page is renewed", async || call(&host, &origin, &rest).await == 2).await;
+    }
+
+    async fn an_expiry_between_two_inner_calls_leaves_the_page_stale(fleet: Fleet) {
+        let (host, origin) = (fleet.host(), Origin::holding(1));
+        let load = async || (price(&host, &origin, 8).await, price::expire_all(&host).await, section(&host, &origin).await).0;
+        host.get_or_create("page", &tracking(), load).await;
+        assert_eq!((host.contains("page").await.unwrap(), origin.call_with(&host, "page", tracking()).await, origin.loads()), (true, 1, 3));
+    }
+
     async fn a_page_that_is_made_from_an_expired_value_does_not_stay_fresh(fleet: Fleet) {
         let (host, origin, rest) = (fleet.host(), Origin::holding(1), Origin::default());
         call(&host, &origin, &rest).await;
@@ -72,11 +93,58 @@ on_both_backends! {
         assert_eq!(call(&here, &origin, &rest).await, 1);
     }
 
+    async fn a_change_that_is_cancelled_halfway_still_reaches_the_page(fleet: Fleet) {
+        let (backend, here, origin, rest) = (Silent::on(&fleet), fleet.deaf_host(), Origin::holding(0), Origin::default());
+        let writer = region(Config::new().backend(backend.clone()));
+        for (way, held) in [(0, &backend.writes), (1, &backend.writes), (2, &backend.commits)] {
+            assert_eq!(call(&here, &origin, &rest).await, way);
+            let (_answer, before) = (held.pause(), held.loads());
+            tokio::select! {
+                () = change(&writer, &origin, way) => unreachable!(),
+                () = held.began(before + 1) => {}
+            }
+            eventually("the page goes", async || call(&here, &origin, &rest).await == way + 1).await;
+        }
+    }
+
+    async fn a_stamp_that_is_read_after_a_flights_commit_does_not_vouch_for_its_value(fleet: Fleet) {
+        let (backend, other, origin, options) = (Silent::on(&fleet), fleet.deaf_host(), Origin::holding(0), tracking());
+        let host = region(Config::new().local_ttl(ms(0)).backend(backend.clone()));
+        let (load, commit, stamps) = (origin.pause(), backend.commits.pause(), tokio::sync::Notify::new());
+        let page = async {
+            origin.began(1).await;
+            let inner = async || {
+                // The call arrives before the commit, and reads its stamps after the invalidation.
+                let mut price = Box::pin(price(&host, &origin, 7));
+                let request = backend.stamps.pause();
+                assert!(futures_util::poll!(&mut price).is_pending());
+                drop(request);
+                drop(load);
+                stamps.notified().await;
+                price.await
+            };
+            host.get_or_create("page", &options, inner).await
+        };
+        let meanwhile = async {
+            backend.commits.began(1).await;
+            change(&other, &origin, 0).await;
+            stamps.notify_one();
+            waiting(&host, 1).await;
+            drop(commit);
+        };
+        tokio::join!(price(&host, &origin, 7), page, meanwhile);
+        assert_ne!(other.get::<u64>("page").await.unwrap(), Some(0));
+    }
+
     async fn a_load_that_outlasts_its_stamps_is_still_stored(fleet: Fleet) {
         let (host, origin) = (fleet.strict_host(), Origin::holding(1));
-        let load = || async { (price(&host, &origin, 7).await, tokio::time::sleep(ms(1500)).await) };
-        host.get_or_create("slow", &tracking().lock(ms(500)), load).await;
-        assert!(host.contains("slow").await.unwrap());
+        let brief = Options::new().ttl(ms(10)).lock(ms(500));
+        let inner = async || host.get_or_create("inner", &brief, || dogpile::depends_on("t")).await;
+        let load = async || (price(&host, &origin, 7).await, inner().await, tokio::time::sleep(ms(1500)).await);
+        for (key, lock) in [("short", ms(500)), ("long", secs(10))] {
+            host.get_or_create(key, &tracking().lock(lock), load).await;
+            assert!(host.contains(key).await.unwrap(), "{key}");
+        }
     }
 }
 

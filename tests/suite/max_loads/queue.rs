@@ -86,7 +86,8 @@ on_every_backend! {
     }
 
     async fn a_caller_that_is_not_polled_holds_nobody_up(fleet: Fleet) {
-        let (host, origin) = (fleet.host(), Origin::default());
+        let host = if let Fleet::Alone(_) = fleet { on_manual_clock(Config::new()).0 } else { fleet.host() };
+        let origin = Origin::default();
         let (pause, _holder) = (origin.pause(), spawn(single(host.clone(), origin.clone(), 1)));
         origin.began(1).await;
         let mut unpolled = Box::pin(single(host.clone(), Origin::holding(2), 2));
@@ -104,6 +105,45 @@ on_every_backend! {
         let same_key = spawn(single(host.clone(), Origin::holding(0), 99));
         queued(&host, 1).await;
         assert_eq!((outer(host.clone(), Origin::holding(5), 1).await, same_key.await.unwrap()), (6, 5));
+    }
+
+    async fn a_nested_refresh_in_the_background_counts(fleet: Fleet) {
+        #[cache_on_arguments(max_loads = 2, background, ttl = HOUR, region = host, key = id)]
+        async fn inner(host: Region, origin: Origin, id: u64) -> u64 {
+            origin.load().await
+        }
+
+        let (host, origin) = (fleet.host(), Origin::default());
+        Calls::spawn(10, |id| inner(host.clone(), origin.clone(), id as u64)).results().await;
+        host.expire_all().await.unwrap();
+        let _never = origin.pause();
+        for id in 0..10 {
+            host.get_or_create(id.to_string(), &limited(1), || inner(host.clone(), origin.clone(), id)).await;
+        }
+        assert_eq!(host.stats().deferred_refreshes, 8);
+    }
+
+    async fn a_queued_caller_takes_a_value_that_turns_up_even_without_a_notice(fleet: Fleet) {
+        let (host, hung) = (fleet.deaf_host(), Origin::default());
+        let (_never, _holder) = (hung.pause(), spawn(single(host.clone(), hung.clone(), 1)));
+        hung.began(1).await;
+        let call = spawn(single(host.clone(), hung.clone(), 2));
+        queued(&host, 1).await;
+        single::save_to_cache(7, fleet.host(), hung, 2).await.unwrap();
+        assert_eq!(call.await.unwrap(), 7);
+    }
+
+    async fn a_call_with_a_higher_limit_does_not_raise_that_of_others(fleet: Fleet) {
+        #[cache_on_arguments(max_loads = limit, region = host, key = id)]
+        async fn varying(host: Region, origin: Origin, id: usize, limit: usize) -> u64 {
+            origin.load().await
+        }
+
+        let (host, hung) = (fleet.host(), Origin::default());
+        let (_never, _calls) = (hung.pause(), Calls::spawn(5, |id| varying(host.clone(), hung.clone(), id, 1)));
+        queued(&host, 4).await;
+        hung.began(1).await;
+        assert_eq!((varying(host, Origin::holding(1), 9, 20).await, hung.loads()), (1, 1));
     }
 
     async fn callers_of_one_key_need_one_permit(fleet: Fleet) {

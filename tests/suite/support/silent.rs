@@ -6,20 +6,23 @@ use tokio::sync::watch;
 
 use super::{Fleet, Origin};
 
-/// A backend that sends no notices, and whose answers to writes and to reads of prices can be
+/// A backend that sends no notices, and whose answers to writes, commits and reads of prices can be
 /// counted and held back.
 #[derive(Clone)]
 pub(crate) struct Silent {
     inner: Arc<dyn Backend>,
     pub(crate) reads: Origin,
     pub(crate) writes: Origin,
+    pub(crate) commits: Origin,
+    /// These are held back on their way there.
+    pub(crate) stamps: Origin,
     pub(crate) is_down: watch::Sender<bool>,
 }
 
 impl Silent {
     pub(crate) fn on(fleet: &Fleet) -> Self {
-        let (reads, writes, is_down) = Default::default();
-        Self { inner: fleet.backend(), reads, writes, is_down }
+        let (reads, writes, commits, stamps, is_down) = Default::default();
+        Self { inner: fleet.backend(), reads, writes, commits, stamps, is_down }
     }
 }
 
@@ -41,6 +44,7 @@ impl Backend for Silent {
     }
 
     async fn stamps(&self, groups: &[Key], keep: std::time::Duration) -> Result<Vec<Token>, Error> {
+        self.stamps.load().await;
         self.inner.stamps(groups, keep).await
     }
 
@@ -53,7 +57,9 @@ impl Backend for Silent {
     }
 
     async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
-        self.inner.commit(commit).await
+        let committed = self.inner.commit(commit).await;
+        self.commits.load().await;
+        committed
     }
 
     async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {

@@ -4,9 +4,9 @@
 //! read before the value is, and every write removes it after the value. So either the load has the
 //! old stamp and its entry dies, or it has the new value.
 //!
-//! Where no stamp can be read first, it is read at the end, and the load is stored only if this
-//! process has seen no change meanwhile. That is enough for a value without an entry, for the
-//! default backend and for an outage, and for nothing else.
+//! Two cases go by this process's record of changes instead. In an outage the stamps are read at the
+//! end, and the load is stored only if no change has been seen. And a value that is made from one
+//! without an entry stays in this process, where its copy ends with any change to its dependencies.
 
 mod settle;
 mod stamps;
@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 pub(super) use settle::{Settled, settle, settle_failed};
 use stamps::Stamps;
 
-use super::address::Address;
+use super::address::{Address, Groups};
 use super::cache::Basis;
 use super::call::Call;
 use super::nesting::{self, Standing};
@@ -31,8 +31,8 @@ use crate::engine::Engine;
 use crate::key::{RegionPath, Tag};
 use crate::telemetry::Meter;
 
-/// Each is read with its entry. Earlier releases follow no more than 4,095 tags.
-const MAX_DEPENDENCIES: usize = 4000;
+/// Each is read with its entry.
+const MAX_DEPENDENCIES: usize = 10_000;
 /// So many that they and a call's own tags fit into an entry.
 const MAX_STAMPS: usize = 60_000;
 
@@ -63,14 +63,16 @@ pub fn depends_on(tag: impl Display) -> impl Future<Output = ()> + Send {
 fn add_tag(tag: Tag) -> BoxFuture<'static, ()> {
     Box::pin(async move {
         let Some(load) = nesting::dependencies() else { return };
-        let tags = Vec::from_iter(tags_for(&load.engine, &load.path, tag));
-        let is_read = load.read_stamps(&tags).await;
-        load.insert(tags, is_read, true);
+        let tags = Vec::from_iter(on_tag(&load.engine, &load.path, tag));
+        if !load.read_stamps(&tags).await {
+            load.note_unread();
+        }
+        load.insert(tags);
     })
 }
 
 /// What a value must bear, to go with any invalidation of this tag that reaches this region.
-fn tags_for(engine: &Engine, path: &RegionPath, tag: Tag) -> impl Iterator<Item = Tag> {
+fn on_tag(engine: &Engine, path: &RegionPath, tag: Tag) -> impl Iterator<Item = Tag> {
     let levels = path.levels().filter(move |_| !tag.is_dependency());
     levels
         .map(move |level| Tag::dependency_on(&engine.host.names.tag_stamp(level, tag)))
@@ -92,7 +94,6 @@ pub(super) struct Dependencies {
     path: RegionPath,
     meter: Arc<Meter>,
     pub(super) is_tracking: bool,
-    has_entry: bool,
     /// How long its stamps are made to last. `None` if it reads none, not being bound for the primary.
     keep: Option<Duration>,
     state: Mutex<State>,
@@ -103,34 +104,35 @@ struct State {
     tags: BTreeSet<Tag>,
     /// They may be of more tags than it has come to use.
     stamps: Stamps,
+    /// `Unverified` if some stamp was not read before the value that it stands for.
     standing: Standing,
-    /// Some stamp was not read before the value that it stands for.
-    is_late: bool,
-    /// It used a value that had been told to expire, and is no fresher itself.
-    took_expired: bool,
     unfollowed: Option<Unfollowed>,
+    /// Once the load has ended: a call's groups, and the same with these tags.
+    concluded: Option<(Arc<Groups>, Arc<Groups>)>,
 }
 
 impl Dependencies {
     pub(super) fn of(call: &Call) -> Arc<Self> {
         let reads_stamps = call.cache.has_entries && call.routing.is_on_primary();
+        // They must last until the load around it has taken them over, and renews them.
+        let outer_keep = call.dependent.as_ref().and_then(|outer| outer.keep).unwrap_or_default();
         Arc::new(Self {
             engine: call.engine.clone(),
             path: call.address.groups.path.clone(),
             meter: call.meter().clone(),
             is_tracking: call.policy.tracks_dependencies(),
-            has_entry: call.cache.has_entries,
-            keep: reads_stamps.then(|| Holder::keep_for(call.lock())),
+
+            keep: reads_stamps.then(|| outer_keep.max(Holder::keep_for(call.lock()))),
             state: Mutex::default(),
         })
     }
 
     /// What a value must bear if it is made from this entry with these tags. `None` if that is under
     /// another root region.
-    fn tags_for(&self, engine: &Engine, (address, tags): (&Address, &[Tag])) -> Option<Vec<Tag>> {
+    fn on_entry(&self, engine: &Engine, (address, tags): (&Address, &[Tag])) -> Option<Vec<Tag>> {
         let own = address.own_stamps().iter().chain([address.key()]).map(Tag::dependency_on);
         let tags = tags.iter().filter(|tag| **tag != Tag::TRACKED);
-        let tagged = tags.flat_map(|tag| tags_for(engine, &address.groups.path, *tag));
+        let tagged = tags.flat_map(|tag| on_tag(engine, &address.groups.path, *tag));
         std::ptr::eq(engine, &*self.engine).then(|| own.chain(tagged).collect())
     }
 
@@ -139,7 +141,7 @@ impl Dependencies {
         let entry = (&call.address, call.address.groups.tags());
         if call.cache.has_entries {
             self.prepare(&call.engine, entry, &mut call.routing).await;
-        } else if let Some(tags) = self.tags_for(&call.engine, entry) {
+        } else if let Some(tags) = self.on_entry(&call.engine, entry) {
             self.watch(&tags);
         }
     }
@@ -151,7 +153,7 @@ impl Dependencies {
         entry: (&Address, &[Tag]),
         routing: &mut Routing,
     ) {
-        let Some(tags) = self.tags_for(engine, entry) else { return };
+        let Some(tags) = self.on_entry(engine, entry) else { return };
         if !(routing.is_on_primary() && self.reads_stamps()) {
             self.watch(&tags);
         } else if !self.read_stamps(&tags).await {
@@ -162,11 +164,10 @@ impl Dependencies {
     /// If a flight's result has tags whose stamps were not read before its load began, reads them
     /// and returns true. The follower is then to go round, and will find the entry.
     pub(super) async fn catch_up_with(self: &Arc<Self>, call: &Call, basis: &Basis) -> bool {
-        let tags = self.tags_for(&call.engine, (&call.address, &basis.watches.groups.tags));
+        let tags = self.on_entry(&call.engine, (&call.address, &basis.watches.groups.tags));
         let can_read =
             call.cache.has_entries && call.routing.is_on_primary() && self.reads_stamps();
-        let is_behind =
-            |tags: &Vec<Tag>| !self.state.lock().stamps.were_read(tags, Some(basis.observed.began));
+        let is_behind = |tags: &Vec<Tag>| !self.state.lock().stamps.were_read(tags, Some(basis));
         match tags.filter(|tags| can_read && is_behind(tags)) {
             Some(tags) => self.read_stamps(&tags).await,
             None => false,
@@ -176,39 +177,39 @@ impl Dependencies {
     /// Notes that the load has used an inner call's result, or found that there is none yet.
     pub(super) fn add(&self, call: &Call, basis: Option<&Basis>) {
         let borne = basis.map_or(call.address.groups.tags(), |it| &it.watches.groups.tags);
-        let Some(tags) = self.tags_for(&call.engine, (&call.address, borne)) else {
+        let Some(tags) = self.on_entry(&call.engine, (&call.address, borne)) else {
             return self.state.lock().give_up(Unfollowed::OtherRoot);
         };
         if borne.contains(&Tag::UNFOLLOWED) {
             return self.state.lock().give_up(Unfollowed::Inner);
         }
+        let was_read =
+            || call.routing.is_on_primary() && self.state.lock().stamps.were_read(&tags, basis);
         if !call.cache.has_entries {
-            self.engine.entryless_dependencies.add(call.meter(), self.has_entry);
+            self.insert(vec![Tag::IN_PROCESS]);
+        } else if !was_read() {
+            self.note_unread();
         }
-        let began = basis.map(|it| it.observed.began);
-        let was_read = call.cache.has_entries
-            && call.routing.is_on_primary()
-            && self.state.lock().stamps.were_read(&tags, began);
-        self.insert(tags, was_read, call.cache.has_entries);
+        self.insert(tags);
     }
 
+    /// Notes that it has used a value that had been told to expire, and is not yet refreshed.
     pub(super) fn took_expired(&self) {
-        self.state.lock().took_expired = true;
+        self.insert(vec![Tag::PROVISIONAL]);
     }
 
-    /// `was_read`: each stamp, before what it stands for. `is_shared`: other hosts can change that.
-    fn insert(&self, tags: Vec<Tag>, was_read: bool, is_shared: bool) {
+    fn note_unread(&self) {
+        let standing = &mut self.state.lock().standing;
+        *standing = Standing::Unverified.max(*standing);
+    }
+
+    fn insert(&self, tags: Vec<Tag>) {
         self.watch(&tags);
-        let mut state = self.state.lock();
-        state.is_late |= !was_read;
-        if !was_read && is_shared && self.keep.is_some() {
-            state.standing = state.standing.max(Standing::Unverified);
-        }
-        state.extend(tags, &self.path);
+        self.state.lock().extend(tags, &self.path);
     }
 
     /// Takes over those of a load that ran inside this one.
-    fn inherit(self: &Arc<Self>, inner: &Self) {
+    fn inherit(self: &Arc<Self>, inner: &Self, inner_has_entry: bool) {
         if !Arc::ptr_eq(&self.engine, &inner.engine) {
             return;
         }
@@ -216,17 +217,11 @@ impl Dependencies {
         if of_inner.unfollowed.is_some() {
             return state.give_up(Unfollowed::Inner);
         }
-        let has_changed = !state.stamps.merge(&of_inner.stamps);
-        // The inner load ran in an outage, and this one is bound for the primary.
-        let is_unread = inner.has_entry && inner.keep.is_none() && self.keep.is_some();
-        let own = match (has_changed, is_unread) {
-            (true, _) => Standing::Outdated,
-            (false, true) => Standing::Unverified,
-            (false, false) => Standing::Verified,
-        };
-        state.standing = state.standing.max(of_inner.standing).max(own);
-        state.is_late |= of_inner.is_late;
-        state.took_expired |= of_inner.took_expired;
+        if !state.stamps.merge(&of_inner.stamps) {
+            state.standing = Standing::Outdated;
+        } else if inner_has_entry {
+            state.standing = state.standing.max(of_inner.standing);
+        }
         state.extend(of_inner.tags.iter().copied(), &self.path);
         drop((state, of_inner));
         self.keep_renewing();

@@ -1,7 +1,8 @@
 //! The end of a load: its dependencies become tags of its entry, and go to the load around it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::{Dependencies, MAX_DEPENDENCIES, Unfollowed};
 use crate::backend::{Claim, Key, Revision, Token};
@@ -14,16 +15,26 @@ use crate::flow::load::Footing;
 use crate::flow::nesting::Standing;
 use crate::key::Tag;
 use crate::lease::Lease;
+use crate::options::Spans;
 use crate::telemetry::Event;
+
+/// How long a value is fresh that was made from an expired one. That is being refreshed meanwhile.
+const PROVISIONAL: Duration = Duration::from_secs(1);
 
 /// What a load's dependencies mean for its value.
 #[derive(Clone, Copy, Default)]
 pub(in crate::flow) struct Settled {
     pub(in crate::flow) standing: Standing,
-    /// They cannot be followed, so nothing is to be stored.
-    pub(in crate::flow) is_refused: bool,
-    /// It is to be stale from the start.
-    pub(in crate::flow) is_expired: bool,
+    is_unfollowed: bool,
+    is_provisional: bool,
+}
+
+impl Settled {
+    /// What is left of the spans that its options give it. `None`: do not store.
+    pub(in crate::flow) fn allow(self, spans: Spans) -> Option<Spans> {
+        let fresh = if self.is_provisional { spans.fresh.min(PROVISIONAL) } else { spans.fresh };
+        (!self.is_unfollowed).then_some(Spans { fresh, ..spans })
+    }
 }
 
 impl Dependencies {
@@ -36,17 +47,25 @@ impl Dependencies {
     /// if they cannot be followed.
     fn conclude(&self, call: &Call) -> (Address, Option<Unfollowed>) {
         let mut state = self.state.lock();
-        let address = call.address.with_more_tags(&call.engine, state.tags.iter().copied());
-        if address.is_none() {
-            state.give_up(Unfollowed::TooMany);
+        // The keys of a batch have the same dependencies, and mostly the same tags of their own.
+        if let Some((_, groups)) =
+            state.concluded.as_ref().filter(|(own, _)| own.tags() == call.address.groups.tags())
+        {
+            return (Address::new(&call.engine, call.key(), groups.clone()), state.unfollowed);
         }
+        let with =
+            |tags: &BTreeSet<Tag>| call.address.with_more_tags(&call.engine, tags.iter().copied());
+        let address =
+            with(&state.tags).filter(|_| state.unfollowed.is_none()).unwrap_or_else(|| {
+                state.give_up(Unfollowed::TooMany);
+                with(&[Tag::UNFOLLOWED].into()).unwrap_or_else(|| call.address.clone())
+            });
+        state.concluded = Some((call.address.groups.clone(), address.groups.clone()));
         let (count, unfollowed) = (state.tags.len(), state.unfollowed);
         drop(state);
         call.meter().add(Event::Dependency, count as u64);
-        call.dependent.as_ref().inspect(|outer| outer.inherit(self));
-        let marked = |_| call.address.with_more_tags(&call.engine, [Tag::UNFOLLOWED].into_iter());
-        let address = unfollowed.map_or(address, marked);
-        (address.unwrap_or_else(|| call.address.clone()), unfollowed)
+        call.dependent.as_ref().inspect(|outer| outer.inherit(self, call.cache.has_entries));
+        (address, unfollowed)
     }
 }
 
@@ -65,11 +84,11 @@ pub(in crate::flow) async fn settle(
     if let Some(why) = unfollowed {
         report(call, why);
         call.address = address;
-        return Settled { is_refused: true, ..Settled::default() };
+        return Settled { is_unfollowed: true, ..Settled::default() };
     }
-    let (mut standing, is_late, is_expired) = {
+    let (mut standing, is_provisional) = {
         let state = dependencies.state.lock();
-        (state.standing, state.is_late, state.took_expired)
+        (state.standing, state.tags.contains(&Tag::PROVISIONAL))
     };
     if address.watches != call.address.watches {
         if let Footing::Carrier(revision, _) = *footing {
@@ -87,10 +106,12 @@ pub(in crate::flow) async fn settle(
         }
     }
     // Only now, so that a change which the late stamps conceal has been recorded.
-    if (is_late || !call.routing.is_on_primary()) && call.address.watches.have_changed(began) {
+    let has_late_stamps =
+        call.cache.has_entries && (standing != Standing::Verified || !call.routing.is_on_primary());
+    if has_late_stamps && call.address.watches.have_changed(began) {
         standing = Standing::Outdated;
     }
-    Settled { standing, is_refused: false, is_expired }
+    Settled { standing, is_unfollowed: false, is_provisional }
 }
 
 /// A lease to replace an entry that lacks some of a rider's dependencies. The new one has the tags

@@ -11,12 +11,13 @@ use tokio::sync::oneshot;
 use super::Dependencies;
 use crate::backend::{Key, Token};
 use crate::changes::{Moment, Watch};
+use crate::flow::cache::Basis;
 use crate::flow::nesting::Standing;
 use crate::key::Tag;
 use crate::runtime;
 
 #[derive(Clone)]
-pub(super) struct Stamp {
+struct Stamp {
     key: Key,
     /// So that a change is remembered until the load's entry has a watch of its own.
     _watch: Watch,
@@ -33,26 +34,30 @@ pub(super) struct Stamps {
 }
 
 impl Stamps {
-    /// Whether all have been read, and before `began` if there is one.
-    pub(super) fn were_read(&self, tags: &[Tag], began: Option<Moment>) -> bool {
+    /// Whether all have been read, and before the backend was asked about this value if there is one.
+    pub(super) fn were_read(&self, tags: &[Tag], before: Option<&Basis>) -> bool {
+        let asked = before.map(|Basis { observed, .. }| observed.began.min(observed.asked));
         let read_at = |tag| Some(self.by_tag.get(tag)?.read?.1);
-        tags.iter().all(|tag| read_at(tag).is_some_and(|at| began.is_none_or(|began| at < began)))
+        tags.iter().all(|tag| read_at(tag).is_some_and(|at| asked.is_none_or(|asked| at < asked)))
     }
 
     pub(super) fn tokens(&self) -> impl Iterator<Item = (&Key, Token)> {
         self.by_tag.values().filter_map(|stamp| Some((&stamp.key, stamp.read?.0)))
     }
 
-    /// False if that differs from an earlier reading.
+    /// Keeps the earlier of two readings. False if the stamp was removed between them.
     fn note(&mut self, tag: Tag, new: Stamp) -> bool {
         let read = new.read;
         let known = &mut self.by_tag.entry(tag).or_insert(new).read;
-        let agrees = known.zip(read).is_none_or(|((known, _), (read, _))| known == read);
-        *known = known.iter().chain(&read).min_by_key(|(_, at)| *at).copied();
-        agrees
+        let (Some((one, one_at)), Some((other, other_at))) = (*known, read) else {
+            *known = known.or(read);
+            return true;
+        };
+        *known = Some((if one.descends_from(other) { other } else { one }, one_at.min(other_at)));
+        one.descends_from(other) || other.descends_from(one)
     }
 
-    /// False if the two differ on a stamp.
+    /// False if a stamp was removed between their readings.
     pub(super) fn merge(&mut self, other: &Self) -> bool {
         other.by_tag.iter().fold(true, |agrees, (tag, it)| self.note(*tag, it.clone()) && agrees)
     }
@@ -65,24 +70,27 @@ impl Dependencies {
             && self.state.lock().unfollowed.is_none()
     }
 
-    /// Returns those that have not been read.
-    pub(super) fn watch(&self, tags: &[Tag]) -> Vec<(Tag, Stamp)> {
+    pub(super) fn watch(&self, tags: &[Tag]) {
         let (host, mut state) = (&self.engine.host, self.state.lock());
-        let tags = if state.unfollowed.is_some() { &[] } else { tags };
-        let unread = |tag: &Tag| {
-            let stamp = state.stamps.by_tag.entry(*tag).or_insert_with(|| {
+        for tag in if state.unfollowed.is_some() { &[] } else { tags } {
+            state.stamps.by_tag.entry(*tag).or_insert_with(|| {
                 let key = host.names.tag_stamp("", *tag);
                 Stamp { _watch: host.changes.watch(&key), key, read: None }
             });
-            stamp.read.is_none().then(|| (*tag, stamp.clone()))
-        };
-        tags.iter().filter_map(unread).collect()
+        }
     }
 
-    /// Reads those that have not been. False if it cannot.
+    fn unread(&self, tags: &[Tag]) -> Vec<(Tag, Stamp)> {
+        let known = &self.state.lock().stamps.by_tag;
+        let stamps = tags.iter().filter_map(|tag| Some((*tag, known.get(tag)?)));
+        stamps.filter(|(_, it)| it.read.is_none()).map(|(tag, it)| (tag, it.clone())).collect()
+    }
+
+    /// Watches the stamps, and reads those that it has not yet. False if it cannot.
     pub(super) async fn read_stamps(self: &Arc<Self>, tags: &[Tag]) -> bool {
-        let unread = self.watch(tags);
+        self.watch(tags);
         let Some(keep) = self.keep.filter(|_| self.reads_stamps()) else { return false };
+        let unread = self.unread(tags);
         if unread.is_empty() {
             return true;
         }
