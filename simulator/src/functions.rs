@@ -13,7 +13,7 @@ use tokio::task;
 
 use crate::history::{Answer, At, Change, Effect, Ending, Origin, Read, Source};
 use crate::plan::{Action, Values, WAIT};
-use crate::target::{CHILDREN, COUNTER_KEY, DIRECT_KEYS, Target};
+use crate::target::{CHILDREN, COUNTER_KEY, DIRECT_KEYS, Target, Targets};
 use crate::world::{World, millis, sleep};
 
 pub(crate) const REGION: &str = "sim";
@@ -35,7 +35,8 @@ impl Value {
 
     pub(crate) fn new(world: &World, source: usize) -> Self {
         let Source { is_private, target, .. } = world.state().history.sources[source];
-        if target.is_local() {
+        // A tracking load may turn out to have been made from a plain function's value.
+        if target.is_local() || world.settings.dependencies(target) != Targets::default() {
             LAST_REFUSED.with_borrow_mut(|last| last.insert(task::id(), source));
         }
         Self::from(source as u32 | Self::TOP_BIT | if is_private { Self::PRIVATE } else { 0 })
@@ -46,10 +47,12 @@ impl Value {
     }
 
     /// The source of an entry that this task is storing.
-    pub(crate) fn being_stored(entry: &[u8]) -> usize {
+    pub(crate) fn being_stored(world: &World, entry: &[u8]) -> usize {
         // The value's length ends the header.
         if entry[39..43] == [0; 4] {
-            return LAST_REFUSED.with_borrow(|last| last[&task::id()]);
+            let source = LAST_REFUSED.with_borrow(|last| last[&task::id()]);
+            world.state().history.sources[source].is_private = true;
+            return source;
         }
         Self::from(u32::from_be_bytes(*entry.last_chunk().expect("an entry"))).source()
     }

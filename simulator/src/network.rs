@@ -133,9 +133,9 @@ impl Node {
 }
 
 /// Call it in the task that stores the record.
-fn source_of(key: &Key, record: &Record) -> Option<(Target, usize)> {
+fn source_of(world: &World, key: &Key, record: &Record) -> Option<(Target, usize)> {
     let target = target_of(key).filter(|target| *target != Target::Counter)?;
-    Some((target, Value::being_stored(&record.bytes)))
+    Some((target, Value::being_stored(world, &record.bytes)))
 }
 
 /// Their tags start with `depends:`.
@@ -368,7 +368,8 @@ impl Backend for Connection {
             let store = Change::Store(key.clone(), record.clone());
             return self.apply(&[store], commit.holder.origin).await.map(|()| true);
         }
-        let source = commit.record.as_ref().and_then(|record| source_of(key, record));
+        let source =
+            commit.record.as_ref().and_then(|record| source_of(&self.0.node.world, key, record));
         let commit = move |link: &Link, memory: &MemoryBackend| {
             let Commit { holder, record, .. } = &commit;
             record.as_ref().map_or(Ok(()), |_| link.has_room())?;
@@ -406,7 +407,7 @@ impl Backend for Connection {
             }
         });
         let sources = Vec::from_iter(changes.iter().filter_map(|change| match change {
-            Change::Store(key, record) => source_of(key, record),
+            Change::Store(key, record) => source_of(&self.0.node.world, key, record),
             Change::Remove(_) | Change::Expire(_) => None,
         }));
         let operation = OPERATION.try_get().ok().filter(|_| self.0.node.server == Server::Primary);

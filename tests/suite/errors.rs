@@ -132,11 +132,23 @@ on_both_backends! {
 
     async fn it_is_kept_however_long_the_load_took_to_fail(fleet: Fleet) {
         let (host, origin) = (fleet.strict_host().clone_error(kind_of), Origin::default());
-        let options = lasting().wait(ms(10)).error_ttl(secs(2));
-        let slowly = async || (tokio::time::sleep(ms(2100)).await, query(&origin).await).1;
+        let options = lasting().lock(ms(500)).wait(ms(10)).error_ttl(HOUR);
+        let slowly = async || (tokio::time::sleep(ms(1300)).await, query(&origin).await).1;
         host.try_get_or_create("k", &options, slowly).await.unwrap_err();
+        tokio::time::sleep(ms(1300)).await;
         host.try_get_or_create("k", &options, slowly).await.unwrap_err();
         assert_eq!(origin.loads(), 1);
+    }
+
+    async fn a_change_to_what_the_failed_load_used_ends_it(fleet: Fleet) {
+        let (host, origin, options) = (fleet.deaf_host(), Origin::default(), lasting().error_ttl(HOUR).track_dependencies(true));
+        let (sharing, load) = (host.clone_error(kind_of), async || (host.get::<u8>("used").await, query(&origin).await).1);
+        for loads in [1, 2] {
+            sharing.try_get_or_create("k", &options, load).await.unwrap_err();
+            sharing.try_get_or_create("k", &options, load).await.unwrap_err();
+            assert_eq!(origin.loads(), loads);
+            fleet.host().invalidate("used").await.unwrap();
+        }
     }
 
     async fn a_load_stores_nothing_of_an_error_that_another_host_has_ended(fleet: Fleet) {

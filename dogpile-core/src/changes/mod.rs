@@ -35,6 +35,12 @@ pub(crate) struct WatchedGroups {
     pub(crate) tags: Vec<Tag>,
 }
 
+impl WatchedGroups {
+    pub(crate) fn has(&self, tag: Tag) -> bool {
+        self.tags.binary_search(&tag).is_ok()
+    }
+}
+
 impl Watches {
     fn all(&self) -> impl Iterator<Item = &Watch> {
         std::iter::once(&self.key).chain(&self.groups.stamps)
@@ -51,7 +57,7 @@ impl Watches {
 
     /// Whether its value was made from one that has no entry.
     pub(crate) fn is_in_process(&self) -> bool {
-        self.groups.tags.binary_search(&Tag::IN_PROCESS).is_ok()
+        self.groups.has(Tag::IN_PROCESS)
     }
 }
 

@@ -28,7 +28,7 @@ use crate::runtime::{self, Pending};
 const FLAP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Where a call's operations go. It never goes back to an earlier one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Route {
     Primary,
     Fallback,

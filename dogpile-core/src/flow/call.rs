@@ -74,7 +74,7 @@ pub(crate) struct Call {
     /// What it can take of another caller's errors.
     pub(super) error_type: Option<TypeId>,
     /// With `error_ttl`, once it is about to load.
-    pub(super) grounds: Option<Grounds>,
+    pub(super) grounds: Option<Box<Grounds>>,
     /// The tracking load that it was made in.
     pub(super) dependent: Option<Arc<Dependencies>>,
     pub(super) queueing: Queueing,
@@ -265,9 +265,17 @@ impl Call {
         self.now() < if self.policy.stale_on_error() { life.gone_at } else { life.fresh_until }
     }
 
+    /// The lookup has seen to any other.
+    pub(super) fn depend_on_stale(&self, found: &Found) {
+        if let Some(dependent) = self.dependent.as_ref().filter(|_| found.needs_refresh) {
+            dependent.add(self, Some(&found.basis));
+        }
+    }
+
     /// Notes that its caller is getting this value, in place of one that it would have loaded.
     pub(super) fn deliver(&mut self, found: &Found) {
         self.count_as(found.counts_as);
+        self.depend_on_stale(found);
         if let Some(dependent) = self.dependent.as_ref().filter(|_| found.life.was_expired()) {
             dependent.took_expired();
         }

@@ -34,7 +34,8 @@ pub(super) async fn claim(
     let (seen, has_stale, wait, new_fence) = Default::default();
     let claim = conditions(Claim { holder, seen, has_stale, wait, new_fence });
     let (backend, groups) = (from.backend.clone(), call.address.groups.keys.clone());
-    let terms = Terms { backend, claim, groups, meter: meter.clone() };
+    let also_renewed = call.grounds.as_ref().map(|grounds| grounds.stamp.clone());
+    let terms = Terms { backend, claim, groups, also_renewed, meter: meter.clone() };
     let answer = from.run(meter, Lease::acquire(&engine.leases, terms)).await;
     if let Ok(Err(Acquired::Repaired)) = answer {
         call.fault(&Error::new(ErrorKind::Codec, "the key held data of another type, now removed"));
@@ -89,14 +90,17 @@ pub(super) async fn claim_for_flight(
     if unconfirmed_copy(call).is_some_and(|copy| !copy.needs_refresh) {
         return Claimed::ReadAgain;
     }
-    // An entry that lacks one of the call's tags is replaced by one with the tags of both.
     if let Some((entry, life)) = &lookup.carrier
         && (entry.is_valueless() || call.has_room(0))
-        && call.address.add_tags_of(&call.engine, entry)
     {
         call.routing.source = Source::Primary;
-        let footing = Footing::Carrier(entry.revision(), *life);
-        return if led_the_lookup { win(call, footing) } else { Claimed::ReadAgain };
+        if !led_the_lookup {
+            return Claimed::ReadAgain;
+        }
+        // An entry that lacks one of the call's tags is replaced by one with the tags of both.
+        if call.address.add_tags_of(&call.engine, entry) {
+            return win(call, Footing::Carrier(entry.revision(), *life));
+        }
     }
     let contention = leader.notes().on(route == Route::Primary);
     let is_impatient = !has_stale && (leader.is_ramping() || contention.has_waited_enough());

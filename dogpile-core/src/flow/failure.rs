@@ -11,34 +11,37 @@ use std::time::Duration;
 use super::cache::{Basis, Leader};
 use super::call::{Call, Found};
 use super::nesting::{self, Standing};
-use crate::backend::{Key, Source, Token};
+use crate::backend::{Holder, Key, Source, Token};
 use crate::changes::{Observed, Validity, Watch, Watches};
-use crate::clock::Tick;
+
 use crate::erased::AnyValue;
 use crate::expiry::Life;
+use crate::lease::STAMP_MARGIN;
 use crate::local::{Label, Lent, LocalCopy};
 use crate::options::{Keeping, Spans};
+use crate::runtime;
 use crate::telemetry::Event;
 
 /// What an error would rest on. It dates from before the load.
-#[derive(Clone)]
 pub(super) struct Grounds {
-    key: Watch,
-    /// `None` if the primary was not asked, or did not answer.
-    stamps: Option<Arc<Stamps>>,
+    /// The stamp of the key's dependents.
+    pub(super) stamp: Key,
+    watch: Watch,
+    /// That one and the groups'. `None` if the primary was not asked, or did not answer.
+    read: Option<Vec<(Key, Token)>>,
 }
 
-struct Stamps {
-    keys: Vec<Key>,
-    tokens: Vec<Token>,
-    /// They last long enough for an error that comes by then.
-    good_until: Tick,
+impl Grounds {
+    /// Adds the stamps of a failed load's dependencies. `None`: they were not all read.
+    pub(super) fn extend(&mut self, more: Option<Vec<(Key, Token)>>) {
+        self.read = self.read.take().zip(more).map(|(read, more)| [read, more].concat());
+    }
 }
 
 #[derive(Clone)]
 struct Remembered {
     error: AnyValue,
-    grounds: Grounds,
+    stamps: Option<Arc<(Vec<Key>, Vec<Token>)>>,
     standing: Standing,
 }
 
@@ -49,50 +52,54 @@ fn sees_every_change(call: &Call) -> bool {
 /// Finds the call's [`Grounds`], if its error is to be kept. Call it before the claim, since a caller
 /// who stopped being polled after that would count as hung.
 pub(super) async fn prepare(call: &mut Call) {
-    let (engine, ttl) = (&call.engine, call.error_type.and(call.policy.error_ttl()));
-    let stamp = ttl.and_then(|_| engine.host.names.dependents_stamp(call.key()));
-    let Some((stamp, ttl)) = stamp.zip(ttl) else { return };
-    let (key, mut stamps) = (engine.changes().watch(&stamp), None);
+    let (engine, is_kept) = (&call.engine, call.error_type.and(call.policy.error_ttl()));
+    let Some(stamp) = is_kept.and_then(|_| engine.host.names.dependents_stamp(call.key())) else {
+        return;
+    };
+    let (watch, mut read) = (engine.changes().watch(&stamp), None);
     if let Ok(primary) = engine.failover.primary_only()
         && !sees_every_change(call)
         && call.routing.is_on_primary()
     {
-        let keys = [&call.address.groups.keys[..], &[stamp]].concat();
-        let (read, good_until) = (
-            primary.backend.stamps(&keys, call.policy.wait() + ttl),
-            call.now() + call.policy.wait(),
-        );
-        match primary.run(call.meter(), read).await {
-            Ok(tokens) => stamps = Some(Arc::new(Stamps { keys, tokens, good_until })),
+        let keys = Vec::from_iter(call.address.groups.keys.iter().chain([&stamp]).cloned());
+        // A lease renews them, but a rider has none.
+        let keep = call.policy.wait().max(Holder::keep_for(call.lock()));
+        match primary.run(call.meter(), primary.backend.stamps(&keys, keep)).await {
+            Ok(tokens) => read = Some(keys.into_iter().zip(tokens).collect()),
             Err(_) => call.routing.move_on(),
         }
     }
-    call.grounds = Some(Grounds { key, stamps });
+    call.grounds = Some(Box::new(Grounds { stamp, watch, read }));
 }
 
 /// Keeps the error of a load that `began` then, unless its key has been written since.
 pub(super) fn remember(
-    call: &Call,
+    call: &mut Call,
     error: Option<&AnyValue>,
-    mut began: Observed,
+    began: Observed,
     standing: Standing,
 ) {
     let Some(ttl) = call.policy.error_ttl() else { return };
-    let Some((error, mut grounds)) = error.zip(call.grounds.clone()) else {
+    let Some((error, grounds)) = error.zip(call.grounds.take()) else {
         return report_unshared(call);
     };
-    let watches = Watches { key: grounds.key.clone(), groups: call.address.watches.groups.clone() };
+    let watches = Watches { key: grounds.watch, groups: call.address.watches.groups.clone() };
     if standing == Standing::Outdated || watches.have_changed(began.began) {
         return;
     }
-    grounds.stamps.take_if(|stamps| call.now() > stamps.good_until);
-    if grounds.stamps.is_none() {
-        began.trusted_until = Tick::NEVER;
+    let stamps: Option<Arc<(Vec<_>, Vec<_>)>> =
+        grounds.read.map(|it| Arc::new(it.into_iter().unzip()));
+    if let Some(stamps) = stamps.clone() {
+        let (backend, meter) = (call.engine.failover.primary.backend.clone(), call.meter().clone());
+        runtime::spawn(async move {
+            let kept = backend.stamps(&stamps.0, ttl + STAMP_MARGIN).await;
+            let _ = kept.inspect_err(|error| meter.fault(None, error));
+        });
     }
     let life = Life::new(call.now(), Spans { fresh: ttl, stale: Duration::ZERO }, Duration::ZERO);
     let copy = LocalCopy::new(Label::without_entry(life, 0), (0.0, None), (watches, began), false);
     let (errors, value) =
-        (&call.engine.errors, Remembered { error: error.clone(), grounds, standing });
+        (&call.engine.errors, Remembered { error: error.clone(), stamps, standing });
     let add_table =
         || errors.add_table::<Remembered>(call.meter().clone(), Keeping::default()) as _;
     let place = (&**call.cache.errors.get_or_init(add_table), &call.local_key);
@@ -139,11 +146,11 @@ enum Check {
     Ended,
 }
 
-async fn check(call: &mut Call, basis: &Basis, grounds: &Grounds) -> Check {
+async fn check(call: &mut Call, basis: &Basis, remembered: &Remembered) -> Check {
     let (now, primary) = (call.routing.begin(&call.engine), &call.engine.failover.primary);
     let is_current =
         call.engine.changes().validity(&basis.watches, basis.observed) == Validity::Current;
-    let Stamps { keys, tokens, .. } = match grounds.stamps.as_deref() {
+    let (keys, tokens) = match remembered.stamps.as_deref() {
         _ if !call.routing.is_on_primary() => return Check::Assumed,
         Some(stamps) if !is_current || nesting::is_inside_a_load() => stamps,
         _ => return if is_current { Check::Assumed } else { Check::Ended },
@@ -159,13 +166,16 @@ async fn check(call: &mut Call, basis: &Basis, grounds: &Grounds) -> Check {
 
 /// The key's error, unless it turns out to have ended. It is then forgotten.
 pub(super) async fn recall(call: &mut Call) -> Option<(AnyValue, Basis)> {
-    let (revision, mut basis, Remembered { error, grounds, .. }) = with_error(call, |copy, it| {
+    let (revision, mut basis, remembered) = with_error(call, |copy, it| {
         (copy.revision, Basis::new(copy.watches.clone(), copy.observed.get(), it.standing), it)
     })?;
     if sees_every_change(call) {
-        return Some((error, Basis { observed: call.engine.changes().begin(), ..basis }));
+        return Some((
+            remembered.error,
+            Basis { observed: call.engine.changes().begin(), ..basis },
+        ));
     }
-    match check(call, &basis, &grounds).await {
+    match check(call, &basis, &remembered).await {
         Check::Ended => {
             let place = (&**call.cache.errors.get()?, &call.local_key);
             call.engine.errors.remove_if(place, |copy| copy.revision == revision);
@@ -176,15 +186,11 @@ pub(super) async fn recall(call: &mut Call) -> Option<(AnyValue, Basis)> {
             with_error(call, |copy, _| {
                 (copy.revision == revision).then(|| copy.observed.raise(renewed))
             });
-            // Any tags that the failed load gathered have no stamps here, and go by notices alone.
-            if grounds.stamps.is_some_and(|it| it.keys.len() > basis.watches.groups.stamps.len()) {
-                return Some((error, Basis { observed: now, ..basis }));
-            }
+            basis.observed = now;
         }
-        Check::Assumed => {}
+        Check::Assumed => basis.standing = basis.standing.max(Standing::Unverified),
     }
-    basis.standing = basis.standing.max(Standing::Unverified);
-    Some((error, basis))
+    Some((remembered.error, basis))
 }
 
 /// Ends the call with the stale value if that may stand in, and else with the error.

@@ -7,7 +7,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::cache::{Basis, Leader};
 use super::call::{Call, Found};
-use super::dependencies::{self, Dependencies, Settled};
+use super::dependencies::{self, Dependencies};
 use super::entryless;
 use super::failure;
 use super::nesting::Standing;
@@ -112,7 +112,7 @@ impl Load {
 
     /// Nobody can tell whether what it was made from has changed.
     fn is_unfollowed(&self) -> bool {
-        self.call.address.groups.tags().contains(&Tag::UNFOLLOWED)
+        self.call.address.watches.groups.has(Tag::UNFOLLOWED)
     }
 
     /// Whether this process knows of a change since the load began.
@@ -134,7 +134,7 @@ impl Load {
         if let Some(dependencies) = self.dependencies.take_if(|it| !it.is_empty()) {
             dependencies::settle_failed(&dependencies, &mut self.call);
         }
-        failure::remember(&self.call, shared.as_ref(), self.began, standing);
+        failure::remember(&mut self.call, shared.as_ref(), self.began, standing);
         let now = Observed { began: self.began.began, ..self.call.engine.changes().begin() };
         let is_current = !self.is_overtaken();
         let (basis, call) = (
@@ -170,8 +170,7 @@ impl Load {
         standing: Standing,
     ) -> AnyValue {
         let took = self.took();
-        let settled = self.settle_dependencies().await;
-        let standing = standing.max(settled.standing);
+        let standing = standing.max(self.settle_dependencies().await);
         // A carrier has its jitter already.
         let draw =
             if matches!(self.footing, Footing::Carrier(..)) { 1.0 } else { runtime::random() };
@@ -179,7 +178,7 @@ impl Load {
             Verdict::Store(ttl) => self.call.policy.spans(ttl, draw),
             Verdict::Refuse => None,
         };
-        let spans = spans.and_then(|spans| settled.allow(spans));
+        let spans = spans.and_then(|spans| dependencies::allowed_spans(&self.call, spans));
         let basis = if self.call.cache.has_entries {
             let sealed = spans.and_then(|spans| self.seal(&mut value, spans, took));
             self.store(Some(&value), sealed, standing).await
@@ -195,14 +194,18 @@ impl Load {
     /// Ends a load that found that the key does not exist.
     pub(super) async fn finish_absent(mut self, standing: Standing) {
         self.took();
-        let standing = standing.max(self.settle_dependencies().await.standing);
+        let standing = standing.max(self.settle_dependencies().await);
         let basis = self.store(None, None, standing).await;
         self.share(|| Err(AnyValue::new(Absent)), basis);
     }
 
-    async fn settle_dependencies(&mut self) -> Settled {
+    async fn settle_dependencies(&mut self) -> Standing {
+        if self.call.policy.tracks_dependencies() && self.call.engine.is_caching().is_err() {
+            // Once the region is closing, inner calls run uncached and are not noted.
+            return Standing::Outdated;
+        }
         let Some(dependencies) = self.dependencies.as_ref().filter(|it| !it.is_empty()) else {
-            return Settled::default();
+            return Standing::Verified;
         };
         let load = (&mut *self.call, &mut self.footing);
         Box::pin(dependencies::settle(dependencies, load, self.began.began)).await

@@ -49,6 +49,8 @@ impl Lookup {
 pub(crate) async fn peek(mut call: Box<Call>) -> Option<AnyValue> {
     let found = look_up(&mut call).await.found;
     call.count_as(found.as_ref().map_or(Event::Miss, |found| found.counts_as));
+    // Not `deliver`: nobody may ever refresh it, and a provisional value would be loaded for ever.
+    found.as_ref().inspect(|found| call.depend_on_stale(found));
     Some(found?.value)
 }
 
@@ -75,8 +77,10 @@ pub(super) async fn look_up(call: &mut Call) -> Lookup {
     }
     let lookup = find(call).await;
     if let Some(dependent) = &call.dependent {
-        dependent.add(call, lookup.found.as_ref().map(|found| &found.basis));
-        if !call.cache.has_entries && lookup.found.is_some() {
+        // A value that is due for a refresh counts only if it is delivered after all.
+        let fresh = lookup.found.as_ref().filter(|found| !found.needs_refresh);
+        dependent.add(call, fresh.map(|found| &found.basis));
+        if !call.cache.has_entries && fresh.is_some() {
             nesting::took(Standing::Verified, Some(&lookup.revision));
         }
     }

@@ -19,6 +19,8 @@ pub(crate) struct Terms {
     pub(crate) backend: Arc<dyn Backend>,
     pub(crate) claim: Claim,
     pub(crate) groups: Arc<[Key]>,
+    /// One more stamp to keep alive, which the entry will not bear.
+    pub(crate) also_renewed: Option<Key>,
     pub(crate) meter: Arc<Meter>,
 }
 
@@ -34,7 +36,8 @@ impl Terms {
     }
 
     async fn renew(self: Arc<Self>) {
-        let Self { backend, claim: Claim { holder, .. }, groups, meter } = &*self;
+        let Self { backend, claim: Claim { holder, .. }, groups, also_renewed, meter } = &*self;
+        let groups = &Vec::from_iter(groups.iter().chain(also_renewed).cloned());
         let (renewed, stamps) =
             join(backend.renew(holder), backend.stamps(groups, holder.keep())).await;
         let _ = renewed.and(stamps).inspect_err(|error| meter.fault(None, error));

@@ -124,10 +124,13 @@ mod tests {
                 Holder { key: "key".into(), token: Token::random(), origin: Token(1), lock };
             let claim = Claim { holder, seen: None, has_stale: false, wait, new_fence: false };
             let (backend, meter) = (backend.clone(), Telemetry::new("").meter(""));
-            Lease::acquire(&all, Terms { backend, claim, groups: [].into(), meter })
-                .await
-                .unwrap()
-                .ok()
+            Lease::acquire(
+                &all,
+                Terms { backend, claim, groups: [].into(), also_renewed: None, meter },
+            )
+            .await
+            .unwrap()
+            .ok()
         };
         let first = acquire().await.unwrap();
         tokio::time::sleep(10 * lock).await;

@@ -128,6 +128,7 @@ impl Fleet {
             backend: self.primary.backend.clone(),
             claim,
             groups: [].into(),
+            also_renewed: None,
             meter: meter.clone(),
         };
         Ok(self.primary.run(meter, Lease::acquire(&self.leases, terms)).await?.ok())

@@ -53,14 +53,12 @@ fn judge(facts: &Facts<'_>, read: &Read, failed: &Source) -> Option<Rule> {
     {
         return Some(Rule::FailedCall);
     }
-    // Those who waited for it, and an error without stamps from before its load, go by notices alone.
-    let has_stamps = !history.region_of(failed.operation).is_cut_off(failed.asked, failed.ended)
-        && !facts.plan.settings.tracks
-        && failed.ended < read.start;
+    // For those who waited for it, only a notice could have ended it.
+    let was_kept = failed.ended < read.start;
     let has_ended = |key| {
         facts.changes(key).iter().any(|it| {
             let is_own = history.same_region(it.change.operation, read.operation);
-            failed.began < it.change.start && (is_own || has_stamps) && binds(facts, it, read)
+            failed.began < it.change.start && (is_own || was_kept) && binds(facts, it, read)
         })
     };
     keys.all(has_ended).then_some(Rule::OldError)

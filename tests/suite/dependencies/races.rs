@@ -136,6 +136,19 @@ on_both_backends! {
         assert_ne!(other.get::<u64>("page").await.unwrap(), Some(0));
     }
 
+    async fn a_load_that_runs_while_its_region_closes_is_not_stored(fleet: Fleet) {
+        #[cache_on_arguments(track_dependencies, background, ttl = HOUR, region = host, key = ())]
+        async fn late(host: Region, origin: Origin) -> u64 {
+            origin.load().await + price(&host, &Origin::default(), 7).await
+        }
+
+        let (host, origin) = (fleet.host(), Origin::default());
+        let (pause, load) = (origin.pause(), spawn(late(host.clone(), origin.clone())));
+        origin.began(1).await;
+        tokio::join!(biased; host.close(), async { drop(pause) });
+        assert_eq!((load.await.unwrap(), late::peek(fleet.host(), origin).await), (0, None));
+    }
+
     async fn a_load_that_outlasts_its_stamps_is_still_stored(fleet: Fleet) {
         let (host, origin) = (fleet.strict_host(), Origin::holding(1));
         let brief = Options::new().ttl(ms(10)).lock(ms(500));

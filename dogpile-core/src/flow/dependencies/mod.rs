@@ -4,9 +4,9 @@
 //! read before the value is, and every write removes it after the value. So either the load has the
 //! old stamp and its entry dies, or it has the new value.
 //!
-//! Two cases go by this process's record of changes instead. In an outage the stamps are read at the
-//! end, and the load is stored only if no change has been seen. And a value that is made from one
-//! without an entry stays in this process, where its copy ends with any change to its dependencies.
+//! Two cases go by this process's record of changes as well. In an outage a value may come from a copy
+//! that no stamp vouches for, so the load is stored only if no change has been seen. And a value that
+//! is made from one without an entry stays in this process, where any change to that ends its copy.
 
 mod settle;
 mod stamps;
@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-pub(super) use settle::{Settled, settle, settle_failed};
+pub(super) use settle::{allowed_spans, settle, settle_failed};
 use stamps::Stamps;
 
 use super::address::{Address, Groups};
@@ -28,6 +28,7 @@ use super::nesting::{self, Standing};
 use super::routing::Routing;
 use crate::backend::Holder;
 use crate::engine::Engine;
+use crate::failover::Route;
 use crate::key::{RegionPath, Tag};
 use crate::telemetry::Meter;
 
@@ -94,8 +95,10 @@ pub(super) struct Dependencies {
     path: RegionPath,
     meter: Arc<Meter>,
     pub(super) is_tracking: bool,
-    /// How long its stamps are made to last. `None` if it reads none, not being bound for the primary.
-    keep: Option<Duration>,
+    /// Where its entry is to go, and so its stamps come from.
+    route: Route,
+    /// How long they are made to last.
+    keep: Duration,
     state: Mutex<State>,
 }
 
@@ -113,16 +116,16 @@ struct State {
 
 impl Dependencies {
     pub(super) fn of(call: &Call) -> Arc<Self> {
-        let reads_stamps = call.cache.has_entries && call.routing.is_on_primary();
         // They must last until the load around it has taken them over, and renews them.
-        let outer_keep = call.dependent.as_ref().and_then(|outer| outer.keep).unwrap_or_default();
+        let outer_keep = call.dependent.as_ref().map(|outer| outer.keep).unwrap_or_default();
         Arc::new(Self {
             engine: call.engine.clone(),
             path: call.address.groups.path.clone(),
             meter: call.meter().clone(),
             is_tracking: call.policy.tracks_dependencies(),
 
-            keep: reads_stamps.then(|| outer_keep.max(Holder::keep_for(call.lock()))),
+            route: if call.cache.has_entries { call.routing.route } else { Route::Nowhere },
+            keep: outer_keep.max(Holder::keep_for(call.lock())),
             state: Mutex::default(),
         })
     }
@@ -134,6 +137,11 @@ impl Dependencies {
         let tags = tags.iter().filter(|tag| **tag != Tag::TRACKED);
         let tagged = tags.flat_map(|tag| on_tag(engine, &address.groups.path, *tag));
         std::ptr::eq(engine, &*self.engine).then(|| own.chain(tagged).collect())
+    }
+
+    /// A call that has given up on a backend does not try it for this load either.
+    fn reads_stamps_for(&self, inner: &Routing) -> bool {
+        inner.route <= self.route && self.source().is_some()
     }
 
     /// Before an inner call looks at anything.
@@ -154,9 +162,9 @@ impl Dependencies {
         routing: &mut Routing,
     ) {
         let Some(tags) = self.on_entry(engine, entry) else { return };
-        if !(routing.is_on_primary() && self.reads_stamps()) {
+        if !self.reads_stamps_for(routing) {
             self.watch(&tags);
-        } else if !self.read_stamps(&tags).await {
+        } else if !self.read_stamps(&tags).await && routing.route == self.route {
             routing.move_on();
         }
     }
@@ -165,8 +173,7 @@ impl Dependencies {
     /// and returns true. The follower is then to go round, and will find the entry.
     pub(super) async fn catch_up_with(self: &Arc<Self>, call: &Call, basis: &Basis) -> bool {
         let tags = self.on_entry(&call.engine, (&call.address, &basis.watches.groups.tags));
-        let can_read =
-            call.cache.has_entries && call.routing.is_on_primary() && self.reads_stamps();
+        let can_read = call.cache.has_entries && self.reads_stamps_for(&call.routing);
         let is_behind = |tags: &Vec<Tag>| !self.state.lock().stamps.were_read(tags, Some(basis));
         match tags.filter(|tags| can_read && is_behind(tags)) {
             Some(tags) => self.read_stamps(&tags).await,
@@ -217,11 +224,14 @@ impl Dependencies {
         if of_inner.unfollowed.is_some() {
             return state.give_up(Unfollowed::Inner);
         }
-        if !state.stamps.merge(&of_inner.stamps) {
-            state.standing = Standing::Outdated;
-        } else if inner_has_entry {
-            state.standing = state.standing.max(of_inner.standing);
-        }
+        let agree = state.stamps.merge(&of_inner.stamps, self.route == inner.route);
+        let standing = match inner_has_entry {
+            _ if !agree => Standing::Outdated,
+            true if self.route != inner.route => of_inner.standing.max(Standing::Unverified),
+            true => of_inner.standing,
+            false => Standing::Verified,
+        };
+        state.standing = state.standing.max(standing);
         state.extend(of_inner.tags.iter().copied(), &self.path);
         drop((state, of_inner));
         self.keep_renewing();

@@ -21,20 +21,12 @@ use crate::telemetry::Event;
 /// How long a value is fresh that was made from an expired one. That is being refreshed meanwhile.
 const PROVISIONAL: Duration = Duration::from_secs(1);
 
-/// What a load's dependencies mean for its value.
-#[derive(Clone, Copy, Default)]
-pub(in crate::flow) struct Settled {
-    pub(in crate::flow) standing: Standing,
-    is_unfollowed: bool,
-    is_provisional: bool,
-}
-
-impl Settled {
-    /// What is left of the spans that its options give it. `None`: do not store.
-    pub(in crate::flow) fn allow(self, spans: Spans) -> Option<Spans> {
-        let fresh = if self.is_provisional { spans.fresh.min(PROVISIONAL) } else { spans.fresh };
-        (!self.is_unfollowed).then_some(Spans { fresh, ..spans })
-    }
+/// What a value's tags leave of the spans that its options give it. `None`: do not store.
+pub(in crate::flow) fn allowed_spans(call: &Call, spans: Spans) -> Option<Spans> {
+    let groups = &call.address.watches.groups;
+    let fresh =
+        if groups.has(Tag::PROVISIONAL) { spans.fresh.min(PROVISIONAL) } else { spans.fresh };
+    (!groups.has(Tag::UNFOLLOWED)).then_some(Spans { fresh, ..spans })
 }
 
 impl Dependencies {
@@ -71,25 +63,33 @@ impl Dependencies {
 
 /// For a load that failed. Whoever gets its error depends on what that was made from.
 pub(in crate::flow) fn settle_failed(dependencies: &Dependencies, call: &mut Call) {
-    call.address = dependencies.conclude(call).0;
+    let (address, unfollowed) = dependencies.conclude(call);
+    call.address = address;
+    if let Some(grounds) = &mut call.grounds {
+        let state = dependencies.state.lock();
+        let were_read = unfollowed.is_none()
+            && dependencies.route == Route::Primary
+            && state.standing == Standing::Verified;
+        grounds.extend(
+            were_read.then(|| state.stamps.tokens().map(|(key, it)| (key.clone(), it)).collect()),
+        );
+    }
 }
 
 /// Gives the call's address, and the lease, the tags that the load has gathered since it `began`.
+/// Returns whether they let it be stored.
 pub(in crate::flow) async fn settle(
     dependencies: &Dependencies,
     (call, footing): (&mut Call, &mut Footing),
     began: Moment,
-) -> Settled {
+) -> Standing {
     let (address, unfollowed) = dependencies.conclude(call);
     if let Some(why) = unfollowed {
         report(call, why);
         call.address = address;
-        return Settled { is_unfollowed: true, ..Settled::default() };
+        return Standing::Verified;
     }
-    let (mut standing, is_provisional) = {
-        let state = dependencies.state.lock();
-        (state.standing, state.tags.contains(&Tag::PROVISIONAL))
-    };
+    let mut standing = dependencies.state.lock().standing;
     if address.watches != call.address.watches {
         if let Footing::Carrier(revision, _) = *footing {
             *footing = take_over(call, revision).await.map_or(Footing::None, Footing::Lease);
@@ -105,13 +105,13 @@ pub(in crate::flow) async fn settle(
             }
         }
     }
-    // Only now, so that a change which the late stamps conceal has been recorded.
+    // Only now, so that a change which a late stamp conceals has been recorded.
     let has_late_stamps =
         call.cache.has_entries && (standing != Standing::Verified || !call.routing.is_on_primary());
     if has_late_stamps && call.address.watches.have_changed(began) {
         standing = Standing::Outdated;
     }
-    Settled { standing, is_unfollowed: false, is_provisional }
+    standing
 }
 
 /// A lease to replace an entry that lacks some of a rider's dependencies. The new one has the tags
@@ -127,7 +127,7 @@ async fn take_over(call: &mut Call, carrier: Revision) -> Option<Lease> {
 async fn stamps(dependencies: &Dependencies, call: &Call, lease: &Lease) -> Option<Vec<Token>> {
     let (route, groups, mut known) =
         (call.routing.route, &call.address.groups.keys, BTreeMap::new());
-    if route == Route::Primary {
+    if route == dependencies.route {
         known.extend(dependencies.state.lock().stamps.tokens().map(|(key, it)| (key.clone(), it)));
     }
     known.extend(lease.terms.groups.iter().cloned().zip(lease.stamps.iter().copied()));

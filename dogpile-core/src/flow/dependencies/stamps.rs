@@ -11,6 +11,7 @@ use tokio::sync::oneshot;
 use super::Dependencies;
 use crate::backend::{Key, Token};
 use crate::changes::{Moment, Watch};
+use crate::failover::{Breaker, Route};
 use crate::flow::cache::Basis;
 use crate::flow::nesting::Standing;
 use crate::key::Tag;
@@ -57,17 +58,20 @@ impl Stamps {
         one.descends_from(other) || other.descends_from(one)
     }
 
-    /// False if a stamp was removed between their readings.
-    pub(super) fn merge(&mut self, other: &Self) -> bool {
-        other.by_tag.iter().fold(true, |agrees, (tag, it)| self.note(*tag, it.clone()) && agrees)
+    /// False if a stamp was removed between their readings. Those of another backend do not count.
+    pub(super) fn merge(&mut self, other: &Self, is_same_backend: bool) -> bool {
+        other.by_tag.iter().fold(true, |agree, (tag, it)| {
+            self.note(*tag, Stamp { read: it.read.filter(|_| is_same_backend), ..it.clone() })
+                && agree
+        })
     }
 }
 
 impl Dependencies {
-    pub(super) fn reads_stamps(&self) -> bool {
-        self.keep.is_some()
-            && self.engine.failover.primary.is_usable()
-            && self.state.lock().unfollowed.is_none()
+    /// Where it reads its stamps, unless it cannot or has given up.
+    pub(super) fn source(&self) -> Option<&Arc<Breaker>> {
+        let source = self.engine.failover.breaker(self.route);
+        source.filter(|it| it.is_usable() && self.state.lock().unfollowed.is_none())
     }
 
     pub(super) fn watch(&self, tags: &[Tag]) {
@@ -89,16 +93,14 @@ impl Dependencies {
     /// Watches the stamps, and reads those that it has not yet. False if it cannot.
     pub(super) async fn read_stamps(self: &Arc<Self>, tags: &[Tag]) -> bool {
         self.watch(tags);
-        let Some(keep) = self.keep.filter(|_| self.reads_stamps()) else { return false };
+        let Some(source) = self.source() else { return false };
         let unread = self.unread(tags);
         if unread.is_empty() {
             return true;
         }
-        let (primary, keys) = (
-            &self.engine.failover.primary,
-            Vec::from_iter(unread.iter().map(|(_, it)| it.key.clone())),
-        );
-        let Ok(tokens) = primary.run(&self.meter, primary.backend.stamps(&keys, keep)).await else {
+        let keys = Vec::from_iter(unread.iter().map(|(_, it)| it.key.clone()));
+        let Ok(tokens) = source.run(&self.meter, source.backend.stamps(&keys, self.keep)).await
+        else {
             return false;
         };
         let (now, mut state) = (self.engine.changes().now(), self.state.lock());
@@ -114,7 +116,8 @@ impl Dependencies {
 
     pub(super) fn keep_renewing(self: &Arc<Self>) {
         let stamps = &mut self.state.lock().stamps;
-        if let (Some(keep), None) = (self.keep, &stamps.renewing) {
+        if stamps.renewing.is_none() && self.route != Route::Nowhere {
+            let keep = self.keep;
             let ((renewing, ended), this) = (oneshot::channel(), Arc::downgrade(self));
             stamps.renewing = Some(renewing);
             runtime::spawn(async move { drop(select(ended, pin!(renew(this, keep))).await) });
@@ -126,8 +129,8 @@ async fn renew(load: Weak<Dependencies>, keep: Duration) {
     // Two renewals in a row can be lost before a stamp runs out.
     while let ((), Some(load)) = (runtime::sleep(keep / 4).await, load.upgrade()) {
         let keys = Vec::from_iter(load.state.lock().stamps.tokens().map(|(key, _)| key.clone()));
-        if let Ok(primary) = load.engine.failover.primary_only() {
-            let renewed = primary.backend.stamps(&keys, keep).await;
+        if let Some(source) = load.source() {
+            let renewed = source.backend.stamps(&keys, keep).await;
             let _ = renewed.inspect_err(|error| load.meter.fault(None, error));
         }
     }
