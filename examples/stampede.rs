@@ -1,5 +1,6 @@
-//! Sends 500 callers at a cold key and then at an expired one, through a naive cache-aside and
-//! through dogpile, and prints what the origin and the callers saw.
+//! Sends four stampedes through a naive cache-aside and through dogpile, and prints what the origin
+//! and the callers saw: at a cold key, at an expired one, at many cold keys, and at an origin that
+//! is down.
 //!
 //! ```text
 //! cargo run --example stampede
@@ -7,8 +8,8 @@
 //! ```
 
 use std::process::Stdio;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::Mutex;
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
 use dogpile::redis::RedisBackend;
@@ -21,65 +22,87 @@ use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
 const CALLERS: usize = 500;
+const COLD_KEYS: usize = 2000;
 const TTL: Duration = Duration::from_secs(1);
 const QUERY_TIME: Duration = Duration::from_millis(100);
 const CONNECTIONS: usize = 50;
 const USAGE: &str = "usage: stampede [--redis URL [--processes N]]";
 
-static LOADS: AtomicUsize = AtomicUsize::new(0);
+/// When each query was sent, and when it ended.
+static LOADS: Mutex<Vec<[SystemTime; 2]>> = Mutex::new(Vec::new());
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum Case {
+    OneKey,
+    /// Each caller has a key of its own, as after a deploy.
+    ColdStart,
+    /// One key, whose callers come over a second.
+    OriginDown,
+}
 
 /// A database behind a connection pool.
-async fn query() -> String {
+async fn query(case: Case) -> Result<String> {
     static POOL: Semaphore = Semaphore::const_new(CONNECTIONS);
-    LOADS.fetch_add(1, Relaxed);
-    let _connection = POOL.acquire().await;
+    let (sent, _connection) = (SystemTime::now(), POOL.acquire().await);
     sleep(QUERY_TIME).await;
-    "front page".into()
+    LOADS.lock().unwrap().push([sent, SystemTime::now()]);
+    ensure!(case != Case::OriginDown, "the database is down");
+    Ok("front page".into())
 }
 
 /// Get, else load and set: what most code does.
-async fn naive(run: u64) -> Result<String> {
-    let (cache, key) = (dogpile::global(), format!("naive {run}"));
-    if let Some(page) = cache.get(&key).await? {
+async fn naive(key: &str, case: Case) -> Result<String> {
+    let cache = dogpile::global();
+    if let Some(page) = cache.get(key).await? {
         return Ok(page);
     }
-    let page = query().await;
+    let page = query(case).await?;
     cache
-        .set(&key, page.clone(), &Options::new().ttl(TTL).jitter(0.0).stale(Duration::ZERO))
+        .set(key, page.clone(), &Options::new().ttl(TTL).jitter(0.0).stale(Duration::ZERO))
         .await?;
     Ok(page)
 }
 
-#[cache_on_arguments(ttl = TTL, lock = 2, jitter = 0, stale = 30)]
-async fn protected(_run: u64) -> Result<String> {
-    Ok(query().await)
+#[cache_on_arguments(ttl = TTL, lock = 2, jitter = 0, stale = 30, max_loads = CONNECTIONS, error_ttl = 5)]
+async fn protected(_key: &str, case: Case) -> Result<String> {
+    query(case).await
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Wave {
     /// Keeps this run's keys apart from those of earlier ones.
     run: u64,
+    case: Case,
     callers: usize,
     protected: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 struct Seen {
-    loads: usize,
+    loads: Vec<[SystemTime; 2]>,
     latencies: Vec<Duration>,
 }
 
-async fn send(wave: Wave) -> Result<Seen> {
-    let started = Instant::now();
-    let call = || async move {
-        let page = if wave.protected { protected(wave.run).await } else { naive(wave.run).await };
-        page.map(|_| started.elapsed())
+async fn send(Wave { run, case, callers, protected: is_protected }: Wave) -> Result<Seen> {
+    let began = Instant::now();
+    let call = |n: usize| async move {
+        let (key, delay) = match case {
+            Case::OneKey => (format!("{run}"), 0.0),
+            Case::ColdStart => (format!("{run} {} {n}", std::process::id()), 0.0),
+            Case::OriginDown => (format!("{run} down"), n as f64 / callers as f64),
+        };
+        let started = began + Duration::from_secs_f64(delay);
+        if delay > 0.0 {
+            tokio::time::sleep_until(started.into()).await;
+        }
+        let page = if is_protected { protected(&key, case).await } else { naive(&key, case).await };
+        page.map(drop)
+            .or_else(|error| if case == Case::OriginDown { Ok(()) } else { Err(error) })?;
+        Ok(started.elapsed())
     };
-    let latencies = try_join_all((0..wave.callers).map(|_| tokio::spawn(call()))).await?;
-    Ok(Seen {
-        latencies: latencies.into_iter().collect::<Result<_>>()?,
-        loads: LOADS.swap(0, Relaxed),
-    })
+    let latencies = try_join_all((0..callers).map(|n| tokio::spawn(call(n)))).await?;
+    let loads = std::mem::take(&mut *LOADS.lock().unwrap());
+    Ok(Seen { latencies: latencies.into_iter().collect::<Result<_>>()?, loads })
 }
 
 /// A copy of this program that sends the waves it is told to.
@@ -92,7 +115,7 @@ impl Worker {
         let mut child = command.kill_on_drop(true).spawn()?;
         let lines = BufReader::new(child.stdout.take().context("no pipe")?).lines();
         let mut worker = Self(child, lines);
-        worker.send(Wave { run: 0, callers: 0, protected: false }).await?;
+        worker.send(Wave { run: 0, case: Case::OneKey, callers: 0, protected: false }).await?;
         Ok(worker)
     }
 
@@ -120,12 +143,24 @@ async fn measure(workers: &mut [Worker], wave: Wave) -> Result<String> {
         try_join_all(workers.iter_mut().enumerate().map(|(at, worker)| worker.send(share(at))))
             .await?
     };
-    let loads: usize = all.iter().map(|seen| seen.loads).sum();
+    let loads = Vec::from_iter(all.iter().flat_map(|seen| seen.loads.iter().copied()));
+    let running =
+        |at: &SystemTime| loads.iter().filter(|[sent, ended]| sent <= at && at < ended).count();
+    let at_once = loads.iter().map(|[sent, _]| running(sent)).max().unwrap_or(0);
+    let at_once = if wave.case == Case::OneKey { String::new() } else { format!(" {at_once:>8}") };
+    let loads = loads.len();
     let mut latencies: Vec<_> = all.into_iter().flat_map(|seen| seen.latencies).collect();
     latencies.sort();
     let [p50, p99] =
         [50, 99].map(|percent| latencies[latencies.len() * percent / 100].as_secs_f64() * 1e3);
-    Ok(format!("{loads:>8} {p50:>8.1} {p99:>8.1}"))
+    Ok(format!("{loads:>8}{at_once} {p50:>8.1} {p99:>8.1}"))
+}
+
+async fn compare(workers: &mut [Worker], name: &str, wave: Wave) -> Result<()> {
+    let naive = measure(workers, wave).await?;
+    let protected = measure(workers, Wave { protected: true, ..wave }).await?;
+    println!("{name:12}{naive}  {protected}");
+    Ok(())
 }
 
 #[tokio::main]
@@ -158,12 +193,18 @@ async fn main() -> Result<()> {
     println!("A query takes {QUERY_TIME:?}; each process can run {CONNECTIONS} at a time.\n");
     println!("{:12}{:^28}{:^28}", "", "naive cache-aside", "dogpile");
     println!("{:12}{columns}  {columns}", "", columns = "   loads   p50 ms   p99 ms");
-    let wave = Wave { run: rand::random(), callers: CALLERS, protected: false };
+    let wave = Wave { run: rand::random(), case: Case::OneKey, callers: CALLERS, protected: false };
     for (key, pause) in [("cold key", Duration::ZERO), ("expired key", TTL + QUERY_TIME)] {
         sleep(pause).await;
-        let naive = measure(&mut workers, wave).await?;
-        let protected = measure(&mut workers, Wave { protected: true, ..wave }).await?;
-        println!("{key:12}{naive}  {protected}");
+        compare(&mut workers, key, wave).await?;
     }
-    Ok(())
+
+    println!(
+        "\nThen {COLD_KEYS} callers with different keys, and {CALLERS} while every query fails.\n"
+    );
+    println!("{:12}{:^37}{:^37}", "", "naive cache-aside", "dogpile");
+    println!("{:12}{columns}  {columns}", "", columns = "   loads  at once   p50 ms   p99 ms");
+    compare(&mut workers, "cold start", Wave { case: Case::ColdStart, callers: COLD_KEYS, ..wave })
+        .await?;
+    compare(&mut workers, "origin down", Wave { case: Case::OriginDown, ..wave }).await
 }

@@ -94,6 +94,7 @@ mod manual {
         invalidation: "../docs/invalidation.md",
         local: "../docs/local.md",
         observability: "../docs/observability.md",
+        origin: "../docs/origin.md",
         performance: "../docs/performance.md",
         redis: "../docs/redis.md",
         regions: "../docs/regions.md",

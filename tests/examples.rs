@@ -54,16 +54,20 @@ fn companions() {
 #[test]
 fn stampede_in_memory_and_across_processes() {
     let redis = Redis::start();
-    for arguments in [&[][..], &["--redis", &redis.url(), "--processes", "4"]] {
+    for (processes, arguments) in
+        [(1.0, &[][..]), (4.0, &["--redis", &redis.url(), "--processes", "4"])]
+    {
         let output = output(example("stampede").args(arguments));
-        let rows: Vec<_> =
-            output.lines().filter_map(|line| Some(line.split_once(" key ")?.1)).collect();
-        assert_eq!(rows.len(), 2, "{output}");
-        for row in rows {
-            let figures: Vec<f64> =
-                row.split_whitespace().map(|figure| figure.parse().unwrap()).collect();
+        let row = |name| -> Vec<f64> {
+            let figures = output.lines().find_map(|line| line.strip_prefix(name)).expect(name);
+            figures.split_whitespace().map(|figure| figure.parse().unwrap()).collect()
+        };
+        for figures in [row("cold key"), row("expired key")] {
             assert!(figures[0] > 10.0 && figures[3] == 1.0, "{output}");
         }
+        let (cold, down) = (row("cold start"), row("origin down"));
+        assert!(cold[1] > 100.0 && cold[4] == 2000.0 && cold[5] <= 50.0, "{output}");
+        assert!(down[0] == 500.0 && down[4] == processes, "{output}");
     }
 }
 

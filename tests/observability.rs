@@ -230,3 +230,33 @@ fn a_local_function_without_room_warns_once() {
     (0..3).for_each(|_| roomless(&host));
     assert_eq!((host.stats().loads, logged("`local_max_entries` is 0").len()), (3, 1));
 }
+
+#[tokio::test]
+async fn what_keeps_an_option_from_working_is_warned_of_once() {
+    #[cache_on_arguments(local)]
+    fn plain() {}
+
+    let (host, other) = (
+        region("hindered", Some(Config::new().backend(dogpile::MemoryBackend::new()))),
+        region("apart", Some(Config::new())),
+    );
+    let options = Options::new().track_dependencies(true).error_ttl(Duration::from_secs(1));
+    for key in ["a", "b"] {
+        host.get_or_create(key, &options, async || other.contains("k").await.is_ok()).await;
+        host.get_or_create(key, &options, || host.scope(async { plain() })).await;
+        host.try_get_or_create(format!("{key}!"), &options, async || Err::<u8, _>(()))
+            .await
+            .unwrap_err();
+    }
+    let lines = logged("hindered");
+    let causes = ["another root region", "not async", "add `clone_error`"];
+    assert!(
+        lines.len() == 3 && lines.iter().zip(causes).all(|(line, cause)| line.contains(cause)),
+        "{lines:?}"
+    );
+    assert!(
+        metrics().render().contains(
+            r#"dogpile_dependency_errors_total{region="hindered",function="(direct)"} 2"#
+        )
+    );
+}

@@ -7,13 +7,14 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::{memory, stampede, trips};
+use crate::{memory, permits, stampede, trips};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Task {
     Connect(String),
     Wave(stampede::Contender, u64),
     Wait(u64),
+    Limited(permits::Calls),
     Memory(memory::Work),
 }
 
@@ -48,6 +49,7 @@ pub(crate) fn serve() {
                 Task::Connect(url) => json!(stampede::connect(url).await),
                 Task::Wave(contender, key) => json!(stampede::wave(contender, key).await),
                 Task::Wait(key) => json!(trips::wait_for(key).await),
+                Task::Limited(calls) => json!(permits::call(calls).await),
                 Task::Memory(work) => json!(memory::measure(work).await),
             }
         };

@@ -10,6 +10,7 @@ mod in_process;
 mod memory;
 mod on_redis;
 mod origin;
+mod permits;
 mod rounds;
 mod stampede;
 mod trips;
@@ -17,12 +18,13 @@ mod values;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 9] = [
+const SECTIONS: [(&str, fn()); 10] = [
     ("in-process", in_process::run),
     ("redis", on_redis::run),
     ("values", values::run),
     ("trips", trips::run),
     ("stampede", stampede::run),
+    ("permits", permits::run),
     ("hit-rate", hit_rate::run),
     ("memory", memory::run),
     ("compile-time", compile_time::run),

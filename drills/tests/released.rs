@@ -5,6 +5,8 @@ use std::process::Command;
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use dogpile::redis::RedisBackend;
+use dogpile::{Config, Options, Region, cache_on_arguments};
 use dogpile_drills::{Burst, Host, Hosts, Order};
 use dogpile_harness::Redis;
 
@@ -171,4 +173,31 @@ fn each_has_its_own_value_where_none_can_be_shared_and_loses_it_to_the_others_in
             hosts.0[1].status.results.ends_with(&[3])
         });
     });
+}
+
+/// The worker's function, as a later deploy might have it.
+#[cache_on_arguments(namespace = "dogpile_drills::worker::gated", track_dependencies, ttl = "1h", region = host, key = key)]
+async fn tracking(host: &Region, key: u64) -> u64 {
+    host.child("users").get_or_create("user", &Options::new(), async || key + 10).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_release_follows_a_tracked_entry_and_takes_a_groups_expiry_for_an_invalidation() {
+    let redis = Redis::start();
+    let (mut old, new) = (Hosts::start(&*RELEASED_WORKER, &redis.url(), 1), Region::new("default"));
+    new.configure(Config::new().backend(RedisBackend::connect(redis.url()).await.unwrap()))
+        .unwrap();
+    tracking(&new, 1).await;
+    await_value(&mut old, 1, Some(11));
+    new.child("users").invalidate("user").await.unwrap();
+    await_value(&mut old, 1, None);
+
+    old.order(&Order::Save(2, 7));
+    await_value(&mut old, 2, Some(7));
+    new.expire_tag("gated").await.unwrap();
+    await_value(&mut old, 2, None);
+    assert_eq!(tracking::peek(&new, 2).await, Some(7));
+    old.order(&Order::InvalidateTag);
+    new.expire_tag("gated").await.unwrap();
+    assert_eq!(tracking::peek(&new, 2).await, None);
 }

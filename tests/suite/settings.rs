@@ -31,6 +31,26 @@ async fn every_format_gives_the_same_region() {
 }
 
 #[tokio::test]
+async fn the_origins_protections_can_be_defaults() {
+    let fields = [("MAX_LOADS", "1"), ("ERROR_TTL", "3600"), ("TRACK_DEPENDENCIES", "true")];
+    let (host, origin) =
+        (region(from_env(&fields).unwrap().into_config().await.unwrap()), Origin::default());
+    let (sharing, options) = (host.clone_error(u8::clone), lasting());
+    for error in [1, 2] {
+        assert_eq!(
+            sharing.try_get_or_create("fails", &options, async || Err::<(), _>(error)).await,
+            Err(1)
+        );
+    }
+    host.get_or_create("page", &options, || origin.call(&host)).await;
+    host.invalidate("k").await.unwrap();
+    assert!(!host.contains("page").await.unwrap());
+    let _never = origin.pause();
+    let _calls = Calls::spawn(2, |key| origin.call_with(&host, &key.to_string(), lasting()));
+    queued(&host, 1).await;
+}
+
+#[tokio::test]
 async fn a_size_may_have_a_unit() {
     for (size, bytes) in
         [("2KiB", 2048), ("2 kb", 2000), ("0.001 MB", 1000), ("1ki", 1024), ("900B", 900)]

@@ -308,6 +308,15 @@ impl<'a> Suite<'a> {
         self.apply(Change::Remove(groups[0].clone())).await?;
         let second = self.backend.stamps(&groups, LONG).await?;
         assert!(second[0] != first[0] && second[1] == first[1], "only a removed stamp changes");
+        for group in &all[..2] {
+            self.apply(Change::Expire(group.clone())).await?;
+        }
+        let after = read().await?;
+        assert!(
+            after[0].is_none() || after[0] == first[1].expired(),
+            "an expiry counts, or removes"
+        );
+        assert_eq!(after[1], None, "an expiry makes no stamp");
         Ok(())
     }
 

@@ -180,3 +180,31 @@ async fn golden_shapes_are_written_and_a_private_value_leaves_an_empty_entry() {
     let (_, entry) = stored(1).await;
     assert_eq!((entry[4], &entry[39..43], entry.len()), (1, &[0; 4][..], 43 + 2 * 8));
 }
+
+#[tokio::test]
+async fn golden_dependencies_permits_and_expiries() {
+    let redis = Redis::start();
+    let host = host(redis.url(), strict());
+    let load = async || {
+        assert_eq!(redis.run("EXISTS dogpile:{test:(direct)1#0}:lock").number(), 1);
+        host.get::<u8>("used").await.unwrap()
+    };
+    host.get_or_create("page", &lasting().track_dependencies(true).max_loads(1), load).await;
+    let mut stamps = redis.run("KEYS *#*:stamp").texts();
+    stamps.sort();
+    let tracked = "dogpile:{test#646570656e64733a747261636b65642e}:stamp";
+    assert_eq!(stamps, ["dogpile:{test#646570656e64733a354e3332ab0ab5fe}:stamp", tracked]);
+
+    let stamp = "dogpile:{test}:stamp";
+    assert!(redis.run(&format!("MGET {stamp}")).texts()[0].ends_with("0000"));
+    redis.run(&format!("SET {stamp} 0123456789abfffe EX 100"));
+    // A full Redis must still let it through.
+    redis.run("CONFIG SET maxmemory 1");
+    host.expire_all().await.unwrap();
+    assert_eq!(redis.run(&format!("MGET {stamp}")).texts(), ["0123456789abffff"]);
+    assert!(redis.run(&format!("TTL {stamp}")).number() > 0);
+    for _ in 0..2 {
+        host.expire_all().await.unwrap();
+        assert_eq!(redis.run(&format!("EXISTS {stamp}")).number(), 0);
+    }
+}
