@@ -82,7 +82,8 @@ on_every_backend! {
         let (host, origin) = (fleet.host(), Origin::holding(1));
         for way in 0..WAYS {
             for expires_first in [false, true] {
-                (shared(&host, &origin).await, own(&host, &origin).await);
+                shared(&host, &origin).await;
+                own(&host, &origin).await;
                 if expires_first {
                     expire(&host, way).await;
                 }

@@ -13,6 +13,7 @@ use super::failure;
 use super::nesting::Standing;
 use super::offer::Offer;
 use super::read::read_back;
+use super::update::{discard, displace_old_value};
 use super::value::{self, Contents};
 
 use crate::backend::{Change, Record, Revision};
@@ -259,7 +260,7 @@ impl Load {
         let by_primary = accepted.filter(|_| route == Route::Primary);
         let observed = self.observed(by_primary, last_try, standing);
         if let Role::Refresh(_, replaces) = self.role {
-            self.displace_old_value(route, accepted, replaces).await;
+            displace_old_value(&self.call, route, accepted, replaces).await;
         }
         let (call, changes) = (&self.call, self.call.engine.changes());
         // Copies of the old entry may sit in other tables.
@@ -365,44 +366,12 @@ impl Load {
                         && !self.call.has_room(label.size)
                     {
                         // It can be shared and not kept. Make way, or every call would load.
-                        self.discard(revision).await;
+                        discard(&self.call, revision).await;
                     }
                 }
                 Some(now.confirms(revision))
             }
             Footing::Carrier(..) | Footing::None => None,
-        }
-    }
-
-    /// Removes the entry from the primary if it has this revision. False if that is in doubt.
-    async fn discard(&self, revision: Revision) -> bool {
-        let (call, engine) = (&self.call, &self.call.engine);
-        let Ok(primary) = engine.failover.primary_only() else { return false };
-        let discarded = primary.backend.discard(call.key(), revision, engine.host.origin);
-        primary.run(call.meter(), discarded).await.is_ok()
-    }
-
-    /// Once `refresh` has returned, no backend may serve what it held before, whatever became of
-    /// the new value. A later refresh that refused this one may yet be cancelled.
-    async fn displace_old_value(
-        &self,
-        route: Route,
-        accepted: Option<bool>,
-        old: Option<Revision>,
-    ) {
-        let engine = &self.call.engine;
-        let is_displaced = match (route, accepted, old) {
-            (Route::Primary, Some(true), _) => true,
-            (Route::Primary, _, Some(old)) => {
-                self.discard(old).await && self.discard(old.expired()).await
-            }
-            _ => false,
-        };
-        if !is_displaced {
-            engine.failover.primary.replay_later([self.call.key()]);
-        }
-        if (route, accepted) != (Route::Fallback, Some(true)) {
-            engine.host.outdate_fallback();
         }
     }
 }

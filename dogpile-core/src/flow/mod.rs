@@ -103,28 +103,20 @@ async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
         }
 
         // One caller per process goes on. The others take the stale value, or follow that one.
-        let (flights, needs_permit) = (
-            &call.cache.flights,
-            permit.is_none() && admission::needs_permit(&call, lookup.found.is_some()),
-        );
-        if needs_permit && lead.is_none() && !flights.has(call.key()) {
+        let needs_permit =
+            permit.is_none() && admission::needs_permit(&call, lookup.found.is_some());
+        if lead.is_none() && (!needs_permit || call.cache.flights.has(call.key())) {
+            match call.cache.flights.join(call.key(), call.now(), call.policy.wait()) {
+                Ok(leader) => lead = Some(leader),
+                Err(follower) => match lookup.found {
+                    Some(stale) => return Progress::Served(Ok(call.serve(stale, None))),
+                    None => break follower,
+                },
+            }
+        }
+        let Some(leader) = lead.take_if(|_| !needs_permit) else {
             return Progress::NeedsPermit(Applicant { call, lookup: lookup.into(), lead });
-        }
-        let join = || flights.join(call.key(), call.now(), call.policy.wait());
-        let leader = match lead.take().map_or_else(join, Ok) {
-            Ok(leader) => leader,
-            Err(follower) => match lookup.found {
-                Some(stale) => return Progress::Served(Ok(call.serve(stale, None))),
-                None => break follower,
-            },
         };
-        if needs_permit {
-            return Progress::NeedsPermit(Applicant {
-                call,
-                lookup: lookup.into(),
-                lead: Some(leader),
-            });
-        }
         admission::note_lead(&mut call, &leader);
 
         // One process goes on. The others take the stale value, or wait for the notice.
@@ -136,7 +128,6 @@ async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
             (Claimed::Won(footing, background), stale) => {
                 let mut load = Box::new(Load::new(call, footing, Role::Leading(leader, stale)));
                 (load.background, load.permit) = (background, permit);
-
                 return Progress::Loads(Some(load));
             }
             (Claimed::Lost(..), Some(stale)) => {

@@ -79,6 +79,36 @@ async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
     Load::new(call, footing, Role::Refresh(None, replaces)).into()
 }
 
+/// Once `refresh` has returned, no backend may serve what it held before, whatever became of the
+/// new value. A later refresh that refused this one may yet be cancelled.
+pub(super) async fn displace_old_value(
+    call: &Call,
+    route: Route,
+    accepted: Option<bool>,
+    old: Option<Revision>,
+) {
+    let is_displaced = match (route, accepted, old) {
+        (Route::Primary, Some(true), _) => true,
+        (Route::Primary, _, Some(old)) => {
+            discard(call, old).await && discard(call, old.expired()).await
+        }
+        _ => false,
+    };
+    if !is_displaced {
+        call.engine.failover.primary.replay_later([call.key()]);
+    }
+    if (route, accepted) != (Route::Fallback, Some(true)) {
+        call.engine.host.outdate_fallback();
+    }
+}
+
+/// Removes the entry from the primary if it has this revision. False if that is in doubt.
+pub(super) async fn discard(call: &Call, revision: Revision) -> bool {
+    let Ok(primary) = call.engine.failover.primary_only() else { return false };
+    let discarded = primary.backend.discard(call.key(), revision, call.engine.host.origin);
+    primary.run(call.meter(), discarded).await.is_ok()
+}
+
 /// Stores the value unless the key has a live entry. True if it did.
 pub(crate) async fn add(call: &mut Call, value: &AnyValue) -> Result<bool, Error> {
     let (spans, encoded) =

@@ -179,7 +179,8 @@ on_both_backends! {
         let both = async || [local_page(&hosts[0], &origin, 1).await, local_page(&hosts[1], &origin, 2).await];
         let loads = || hosts.each_ref().map(|host| host.stats().loads);
         for id in [1, 2] {
-            (both().await, both().await);
+            both().await;
+            both().await;
             let settled = loads();
             assert_eq!((both().await[id - 1], loads()), (id as u64, settled));
             origin.set(id as u64 + 1);

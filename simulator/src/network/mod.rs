@@ -1,0 +1,189 @@
+//! A `MemoryBackend` behind a network that delays, reorders and loses messages.
+
+mod connection;
+
+use std::sync::{Arc, Mutex, Weak};
+
+use connection::Connection;
+use dogpile::backend::*;
+use dogpile::{Error, ErrorKind, MemoryBackend};
+use futures_util::FutureExt;
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use crate::functions::{key_of, target_of};
+use crate::plan::{Server, TIMEOUT, Trouble};
+use crate::target::Target;
+use crate::world::{World, sleep};
+
+/// The longest that a message takes one way, unless the network is flaky.
+pub(crate) const SLOWEST_MESSAGE: u32 = 40;
+/// The longest that a request can take effect after it was sent.
+pub(crate) const LATEST_REQUEST: u32 = 3 * TIMEOUT;
+
+/// A safeguard to take out of the backend, to show that the checks notice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sabotage {
+    /// The backend keeps its rules.
+    None,
+    /// Every commit stores.
+    NoFence,
+    /// Stamps never change.
+    NoStamps,
+    /// Every claim wins.
+    NoLease,
+    /// A lease that is given back goes on holding others off.
+    NoRelease,
+    /// Every claim for a permit wins.
+    NoPermits,
+    /// The stamps of dependencies never change.
+    NoDependents,
+    /// Expiring a stamp does nothing.
+    NoGroupExpiry,
+}
+
+/// One server, which all hosts share.
+pub(crate) struct Node {
+    world: Arc<World>,
+    server: Server,
+    memory: MemoryBackend,
+    links: Mutex<Vec<Weak<Link>>>,
+    /// The stamps that each target was last read with.
+    groups: Mutex<[Vec<Key>; Target::ALL.len()]>,
+    /// The source of the last entry that was stored for each target.
+    latest: Mutex<[Option<usize>; Target::ALL.len()]>,
+}
+
+impl Node {
+    pub(crate) fn new(world: &Arc<World>, server: Server) -> Arc<Self> {
+        let (links, groups, latest) = Default::default();
+        Arc::new(Self {
+            world: world.clone(),
+            server,
+            memory: MemoryBackend::new(),
+            links,
+            groups,
+            latest,
+        })
+    }
+
+    pub(crate) fn connect(
+        self: &Arc<Self>,
+        host: usize,
+        region: usize,
+        notices: bool,
+    ) -> Connection {
+        let link = Arc::new(Link { node: self.clone(), host, region, listener: Mutex::default() });
+        if notices {
+            self.links.lock().unwrap().push(Arc::downgrade(&link));
+            for fault in self.world.faults.iter().filter(|fault| fault.strikes(self.server, host)) {
+                let resumes_in = fault.during.end.checked_sub(self.world.ms());
+                if let (Some(resumes_in), true) = (resumes_in, stops_notices(fault.trouble)) {
+                    let link = Arc::downgrade(&link);
+                    tokio::spawn(async move {
+                        sleep(resumes_in).await;
+                        link.upgrade().and_then(|link| link.listener()).inspect(Listener::missed);
+                    });
+                }
+            }
+        }
+        Connection(link)
+    }
+
+    /// Removes the target's entry or one of its stamps, and tells nobody.
+    pub(crate) fn evict(&self, target: Target, stamp: bool) {
+        let groups = &self.groups.lock().unwrap()[target.index()];
+        let group = groups.choose(&mut self.world.state().rng).filter(|_| stamp);
+        let key = group.unwrap_or(key_of(target)).clone();
+        at_once(self.memory.apply(&[Change::Remove(key)], Token::random())).unwrap();
+    }
+
+    fn publish(&self, key: &Key, origin: Token, from: usize) {
+        self.publish_write(key, origin, from, None);
+    }
+
+    fn publish_write(&self, key: &Key, origin: Token, from: usize, operation: Option<usize>) {
+        for link in self.links.lock().unwrap().iter().filter_map(Weak::upgrade) {
+            if link.troubles().any(stops_notices) {
+                continue;
+            }
+            let (key, delay) = (key.clone(), link.delay());
+            tokio::spawn(async move {
+                sleep(delay).await;
+                if let Some(target) = target_of(&key).filter(|_| link.region != from) {
+                    let world = &link.node.world;
+                    world.record(|history, now| {
+                        history.regions[link.region].notices.push((now, target))
+                    });
+                }
+                link.node.world.record(|history, now| {
+                    history.regions[link.region].heard.extend(operation.map(|it| (now, it)))
+                });
+                link.listener().inspect(|listener| listener.changed(key.as_str(), origin));
+            });
+        }
+    }
+
+    fn note_stored(&self, (target, value): (Target, usize)) {
+        if self.server == Server::Primary {
+            self.latest.lock().unwrap()[target.index()] = Some(value);
+            self.world.record(|history, now| history.sources[value].stored = now);
+        }
+    }
+}
+
+fn stops_notices(trouble: Trouble) -> bool {
+    matches!(trouble, Trouble::Refusing | Trouble::Hung | Trouble::Deaf)
+}
+
+fn at_once<T>(operation: impl Future<Output = T>) -> T {
+    operation.now_or_never().expect("a MemoryBackend never waits")
+}
+
+/// The way from one region to one server.
+struct Link {
+    node: Arc<Node>,
+    host: usize,
+    region: usize,
+    listener: Mutex<Option<Listener>>,
+}
+
+impl Link {
+    fn listener(&self) -> Option<Listener> {
+        self.listener.lock().unwrap().clone()
+    }
+
+    fn troubles(&self) -> impl Iterator<Item = Trouble> {
+        let Node { world, server, .. } = &*self.node;
+        let now = world.ms();
+        let own = world.faults.iter().filter(|fault| fault.strikes(*server, self.host));
+        own.filter(move |fault| fault.during.contains(&now)).map(|fault| fault.trouble)
+    }
+
+    fn has(&self, trouble: Trouble) -> bool {
+        self.troubles().any(|other| other == trouble)
+    }
+
+    fn delay(&self) -> u32 {
+        let world = &self.node.world;
+        let rng = &mut world.state().rng;
+        let slow = rng.random_ratio(1, world.settings.slow_one_in);
+        rng.random_range(0..=if slow { SLOWEST_MESSAGE } else { 1 })
+    }
+
+    /// How long a message takes one way, or `None` if it is lost.
+    fn travel(&self) -> Option<u32> {
+        let flaky =
+            self.has(Trouble::Flaky).then(|| self.node.world.state().rng.random_range(0..10));
+        match flaky {
+            _ if self.has(Trouble::Hung) => None,
+            Some(0) => None,
+            Some(1) => Some(self.node.world.state().rng.random_range(0..LATEST_REQUEST)),
+            _ => Some(self.delay()),
+        }
+    }
+
+    fn has_room(&self) -> Result<(), Error> {
+        if self.has(Trouble::Full) { Err(Error::new(ErrorKind::Rejected, "full")) } else { Ok(()) }
+    }
+}
