@@ -151,6 +151,24 @@ on_both_backends! {
         }
     }
 
+    async fn a_page_that_handles_it_is_stored_whatever_the_failed_load_used(fleet: Fleet) {
+        let (host, origin) = (fleet.host(), Origin::default());
+        let (sharing, load) = (host.clone_error(kind_of), async || (host.get::<u8>("used").await, query(&origin).await).1);
+        host.set("used", 1_u8, &lasting()).await.unwrap();
+        for (key, tracks) in [("plain", false), ("tracking", true)] {
+            let options = lasting().error_ttl(HOUR).track_dependencies(tracks);
+            let section = async || sharing.try_get_or_create(key, &options, load).await.is_ok();
+            host.get::<u8>("used").await.unwrap();
+            section().await;
+            eventually("the page is stored", async || {
+                host.invalidate("page").await.unwrap();
+                host.get_or_create("page", &options, section).await;
+                host.contains("page").await.unwrap()
+            }).await;
+        }
+        assert_eq!(origin.loads(), 2);
+    }
+
     async fn a_load_stores_nothing_of_an_error_that_another_host_has_ended(fleet: Fleet) {
         let (host, origin) = (region(Config::new().local_ttl(HOUR).backend(Silent::on(&fleet))), Origin::default());
         let page = async || host.get_or_create("page", &lasting(), || call(&host, &origin)).await;

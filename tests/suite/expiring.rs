@@ -93,6 +93,8 @@ on_every_backend! {
                     _ => shared::invalidate_all(&host).await.and(own::invalidate_all(&host).await),
                 };
                 removed.unwrap();
+                // Which gives the groups new stamps.
+                host.child("a").set("other", 1, &lasting().tag("t")).await.unwrap();
                 expire(&host, way).await;
                 assert_eq!([shared::peek(&host, &origin).await, own::peek(&host, &origin).await], [None; 2]);
             }

@@ -82,6 +82,14 @@ pub(crate) enum Validity {
     Changed,
 }
 
+/// The most that has happened to any of a value's groups.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum GroupChange {
+    None,
+    Expiry,
+    Removal,
+}
+
 /// Every read moves it, and every hit looks at its neighbours.
 #[derive(Default)]
 #[repr(align(64))]
@@ -191,19 +199,17 @@ impl Changes {
         })
     }
 
-    /// Calls `expire` if one of the groups has changed at all. It takes the lock, so that the answer
-    /// holds for any read that has begun.
-    pub(crate) fn were_groups_removed(
-        &self,
-        watches: &Watches,
-        since: Moment,
-        expire: impl FnOnce(),
-    ) -> bool {
-        let groups = || watches.groups.stamps.iter().map(|watch| &watch.0);
-        self.registry.locked(|| {
-            groups().any(|it| it.changed.load(SeqCst) > since.0).then(expire);
-            groups().any(|it| it.removed.load(SeqCst) > since.0)
-        })
+    /// It takes the lock, so that the answer holds for any read that has begun.
+    pub(crate) fn groups_since(&self, watches: &Watches, since: Moment) -> GroupChange {
+        let change = |Watch(group): &Watch| match [&group.removed, &group.changed]
+            .map(|it| it.load(SeqCst) > since.0)
+        {
+            [true, _] => GroupChange::Removal,
+            [false, true] => GroupChange::Expiry,
+            [false, false] => GroupChange::None,
+        };
+        self.registry
+            .locked(|| watches.groups.stamps.iter().map(change).fold(GroupChange::None, Ord::max))
     }
 
     /// Records that anything may have changed unheard: everything so far is unconfirmed.

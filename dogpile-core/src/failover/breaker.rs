@@ -79,6 +79,11 @@ impl Breaker {
         self.usable.load(SeqCst)
     }
 
+    /// Its last operation failed, or the breaker is not closed.
+    pub(crate) fn is_failing(&self) -> bool {
+        !self.healthy.load(SeqCst)
+    }
+
     pub(crate) fn state(&self) -> BreakerState {
         self.state.lock().phase.state()
     }

@@ -48,8 +48,9 @@ impl Applicant {
 
 /// How an applicant goes on.
 pub(super) enum Admission {
-    /// With a permit. Its lookup need not be repeated, since the claim names what that found.
-    Granted(Arc<Permit>, Box<Lookup>),
+    /// With a permit. Its lookup need not be repeated, since the claim names what that found, unless
+    /// it has a value that may have ended in the queue.
+    Granted(Arc<Permit>, Option<Box<Lookup>>),
     /// With its stale value.
     Refused(Box<Found>),
     /// From the start, since it may need no permit now.
@@ -74,7 +75,7 @@ fn enter(call: &Call) -> Option<Ticket> {
         lock: call.policy.lock(),
         wait: call.policy.wait(),
         arrived: call.arrived,
-        is_cut_off: !call.routing.is_on_primary(),
+        is_cut_off: !call.routing.is_on_primary() && call.engine.failover.primary.is_failing(),
     }))
 }
 
@@ -89,9 +90,11 @@ fn count_as_queued(call: &mut Call) {
 pub(super) async fn admit(mut applicants: Vec<Applicant>) -> Vec<Caller> {
     let needy = applicants.iter().position(|it| it.lookup.found.is_none());
     let ticket = applicants.get(needy.unwrap_or(0)).and_then(|it| enter(&it.call));
+    let mut has_queued = false;
     let permit = match (OptionFuture::from(ticket.map(Ticket::take_if_free)).await, needy) {
         (Some(Ok(permit)), _) => Some(Arc::new(permit)),
         (Some(Err(ticket)), Some(needy)) => {
+            has_queued = true;
             applicants.iter_mut().for_each(Applicant::give_up_lead);
             queue(ticket, &mut applicants[needy]).await.map(Arc::new)
         }
@@ -99,7 +102,10 @@ pub(super) async fn admit(mut applicants: Vec<Applicant>) -> Vec<Caller> {
     };
     let go_on = |Applicant { call, mut lookup, lead }| {
         let admission = match &permit {
-            Some(permit) => Admission::Granted(permit.clone(), lookup),
+            Some(permit) => Admission::Granted(
+                permit.clone(),
+                Some(lookup).filter(|it| !has_queued || it.found.is_none()),
+            ),
             None => match lookup.found.take().filter(|_| needy.is_none()) {
                 Some(stale) => Admission::Refused(stale.into()),
                 None => Admission::ReadAgain,

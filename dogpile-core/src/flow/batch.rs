@@ -151,9 +151,9 @@ where
         match scope.run(pin!(async move { loader(asked).await })).instrument(span).await {
             Ok(found) => found.into_iter().collect(),
             Err(error) => {
-                let (standing, failed) = (scope.standing_so_far(), Err(error));
+                let (checks, failed) = (scope.checks(), Err(error));
                 let shared = errors.shared_error(&failed);
-                let fail = |load: Option<Box<Load>>| load?.fail(shared.clone(), standing);
+                let fail = |load: Option<Box<Load>>| load?.fail(shared.clone(), &checks);
                 let stale = keys.into_iter().zip(Vec::from_iter(loads.into_iter().map(fail)));
                 let stale = stale.map(|(key, stale)| Some((key, stale?.take()))).collect();
                 return Option::map_or_else(stale, || failed.map(|()| Vec::new()), Ok);

@@ -276,9 +276,7 @@ impl Call {
     pub(super) fn deliver(&mut self, found: &Found) {
         self.count_as(found.counts_as);
         self.depend_on_stale(found);
-        if let Some(dependent) = self.dependent.as_ref().filter(|_| found.life.was_expired()) {
-            dependent.took_expired();
-        }
+        self.dependent.as_ref().inspect(|it| it.took(&found.basis, found.life.was_expired()));
     }
 
     /// Ends the call with a value that it found, and passes that on to its followers.
@@ -319,9 +317,7 @@ impl Call {
                 return Err(None);
             }
             dependent.add(self, Some(basis));
-            if basis.was_expired {
-                dependent.took_expired();
-            }
+            dependent.took(basis, basis.was_expired);
         }
         if is_shared_error {
             self.meter().count(Event::SharedError);

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::cache::{Basis, Leader};
 use super::call::{Call, Found};
-use super::nesting::{self, Standing};
+use super::nesting::{self, Checks, Standing};
 use crate::backend::{Holder, Key, Source, Token};
 use crate::changes::{Observed, Validity, Watch, Watches};
 
@@ -42,7 +42,8 @@ impl Grounds {
 struct Remembered {
     error: AnyValue,
     stamps: Option<Arc<(Vec<Key>, Vec<Token>)>>,
-    standing: Standing,
+    /// Of the copies that it was made from.
+    checks: Checks,
 }
 
 fn sees_every_change(call: &Call) -> bool {
@@ -77,14 +78,14 @@ pub(super) fn remember(
     call: &mut Call,
     error: Option<&AnyValue>,
     began: Observed,
-    standing: Standing,
+    checks: &Checks,
 ) {
     let Some(ttl) = call.policy.error_ttl() else { return };
     let Some((error, grounds)) = error.zip(call.grounds.take()) else {
         return report_unshared(call);
     };
     let watches = Watches { key: grounds.watch, groups: call.address.watches.groups.clone() };
-    if standing == Standing::Outdated || watches.have_changed(began.began) {
+    if watches.have_changed(began.began) {
         return;
     }
     let stamps: Option<Arc<(Vec<_>, Vec<_>)>> =
@@ -99,7 +100,7 @@ pub(super) fn remember(
     let life = Life::new(call.now(), Spans { fresh: ttl, stale: Duration::ZERO }, Duration::ZERO);
     let copy = LocalCopy::new(Label::without_entry(life, 0), (0.0, None), (watches, began), false);
     let (errors, value) =
-        (&call.engine.errors, Remembered { error: error.clone(), stamps, standing });
+        (&call.engine.errors, Remembered { error: error.clone(), stamps, checks: checks.clone() });
     let add_table =
         || errors.add_table::<Remembered>(call.meter().clone(), Keeping::default()) as _;
     let place = (&**call.cache.errors.get_or_init(add_table), &call.local_key);
@@ -120,7 +121,9 @@ fn with_error<R>(call: &Call, read: impl FnOnce(&LocalCopy, Remembered) -> R) ->
         let has_ended = call.now() >= copy.gone_at()
             || copy.validity(call.engine.changes()) == Validity::Changed;
         let remembered = (!has_ended).then(|| value.to_value().take::<Remembered>())?;
-        remembered.error.is(error_type).then(|| read(copy, remembered))
+        let is_of_use = remembered.error.is(error_type)
+            && remembered.checks.standing_so_far() != Standing::Outdated;
+        is_of_use.then(|| read(copy, remembered))
     })
 }
 
@@ -167,8 +170,16 @@ async fn check(call: &mut Call, basis: &Basis, remembered: &Remembered) -> Check
 /// The key's error, unless it turns out to have ended. It is then forgotten.
 pub(super) async fn recall(call: &mut Call) -> Option<(AnyValue, Basis)> {
     let (revision, mut basis, remembered) = with_error(call, |copy, it| {
-        (copy.revision, Basis::new(copy.watches.clone(), copy.observed.get(), it.standing), it)
+        (
+            copy.revision,
+            Basis::new(copy.watches.clone(), copy.observed.get(), it.checks.standing_so_far()),
+            it,
+        )
     })?;
+    if let Some(dependent) = call.dependent.as_ref().filter(|_| call.cache.has_entries) {
+        let entry = (&call.address, &basis.watches.groups.tags[..]);
+        dependent.prepare(&call.engine, entry, &mut call.routing).await;
+    }
     if sees_every_change(call) {
         return Some((
             remembered.error,

@@ -138,9 +138,8 @@ impl Stage {
                 None
             }
             Err(failed) => {
-                let standing = job.scope.standing_so_far();
                 let shared = job.load.call.error_type.and_then(|_| form.shared_error(&failed));
-                Some(job.load.fail(shared, standing).map_or(failed, form.ok))
+                Some(job.load.fail(shared, &job.scope.checks()).map_or(failed, form.ok))
             }
         }
     }

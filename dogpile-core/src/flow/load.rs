@@ -10,14 +10,14 @@ use super::call::{Call, Found};
 use super::dependencies::{self, Dependencies};
 use super::entryless;
 use super::failure;
-use super::nesting::Standing;
+use super::nesting::{Checks, Standing};
 use super::offer::Offer;
 use super::read::read_back;
 use super::update::{discard, displace_old_value};
 use super::value::{self, Contents};
 
 use crate::backend::{Change, Record, Revision};
-use crate::changes::{Observed, Validity};
+use crate::changes::{GroupChange, Observed, Validity};
 use crate::clock::Tick;
 use crate::entry::Draft;
 use crate::erased::AnyValue;
@@ -129,13 +129,14 @@ impl Load {
     }
 
     /// Ends a load that failed. Returns the stale value if that is to be served in its place.
-    pub(super) fn fail(mut self, shared: Option<AnyValue>, standing: Standing) -> Option<AnyValue> {
+    pub(super) fn fail(mut self, shared: Option<AnyValue>, checks: &Checks) -> Option<AnyValue> {
         self.took();
         self.call.meter().count(Event::LoadError);
         if let Some(dependencies) = self.dependencies.take_if(|it| !it.is_empty()) {
             dependencies::settle_failed(&dependencies, &mut self.call);
         }
-        failure::remember(&mut self.call, shared.as_ref(), self.began, standing);
+        failure::remember(&mut self.call, shared.as_ref(), self.began, checks);
+        let standing = checks.standing_so_far();
         let now = Observed { began: self.began.began, ..self.call.engine.changes().begin() };
         let is_current = !self.is_overtaken();
         let (basis, call) = (
@@ -296,10 +297,14 @@ impl Load {
         last_try: Observed,
         standing: Standing,
     ) -> Option<Observed> {
-        let began = self.began;
+        let (began, watches, changes) =
+            (self.began, &self.call.address.watches, self.call.engine.changes());
         match accepted {
             // The backend knows nothing of some of what it was made from.
-            Some(true) if self.call.address.watches.is_in_process() => {
+            Some(true)
+                if watches.is_in_process()
+                    && changes.groups_since(watches, began.began) != GroupChange::None =>
+            {
                 Some(Observed { trusted_until: last_try.trusted_until, ..began })
             }
             Some(accepted) => accepted.then_some(last_try),

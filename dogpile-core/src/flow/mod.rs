@@ -77,7 +77,7 @@ enum Progress {
 /// The steps that a backend hit does not reach are boxed, to keep this future small.
 async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
     let (mut permit, mut earlier) = match admission {
-        Admission::Granted(permit, lookup) => (Some(permit), Some(lookup)),
+        Admission::Granted(permit, lookup) => (Some(permit), lookup),
         Admission::Refused(stale) => {
             return Progress::Served(Ok(admission::defer_refresh(&mut call, *stale, lead)));
         }

@@ -139,6 +139,20 @@ pub(super) fn is_loading(key: &Watch) -> bool {
     INNERMOST.try_with(within).unwrap_or(false)
 }
 
+/// What a load has taken, with the checks that may not have been answered yet.
+#[derive(Clone)]
+pub(super) struct Checks {
+    standing: Standing,
+    pending: Vec<Pending<Standing>>,
+}
+
+impl Checks {
+    pub(super) fn standing_so_far(&self) -> Standing {
+        let known = |check| runtime::peek(check).unwrap_or(Standing::Unverified);
+        self.pending.iter().map(known).fold(self.standing, Standing::max)
+    }
+}
+
 /// One load. When it is dropped, the load around it has taken all that this one took.
 pub(super) struct Scope {
     frame: Arc<Frame>,
@@ -183,19 +197,17 @@ impl Scope {
     }
 
     /// For a load that cannot wait for its checks.
-    pub(super) fn standing_so_far(&self) -> Standing {
+    pub(super) fn checks(&self) -> Checks {
         let taken = self.frame.taken.lock();
-        let known = |check| runtime::peek(check).unwrap_or(Standing::Unverified);
-        taken.checks.iter().map(known).fold(taken.standing, Standing::max)
+        Checks { standing: taken.standing, pending: taken.checks.clone() }
     }
 
     /// Waits for the checks.
     pub(super) async fn standing(&self) -> Standing {
-        let checks = self.frame.taken.lock().checks.clone();
-        for check in checks {
+        for check in self.checks().pending {
             let _ = check.await;
         }
-        self.standing_so_far()
+        self.checks().standing_so_far()
     }
 }
 

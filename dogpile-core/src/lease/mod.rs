@@ -73,6 +73,11 @@ impl Lease {
         })
     }
 
+    /// Whether it shares its fence with no earlier claim.
+    pub(crate) fn has_new_fence(&self) -> bool {
+        self.fence == self.terms.claim.holder.token
+    }
+
     /// For groups that the load has turned out to be in.
     pub(crate) fn extend_to(&mut self, groups: Arc<[Key]>, stamps: Vec<Token>) {
         (self.groups, self.stamps) = (groups, stamps);

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::time::Duration;
 
 use super::idle::Idle;
-use crate::changes::{AtomicObserved, Changes, Moment, Observed, Validity, Watches};
+use crate::changes::{AtomicObserved, Changes, GroupChange, Moment, Observed, Validity, Watches};
 use crate::clock::{AtomicTick, Tick};
 use crate::entry::{Entry, Revision};
 use crate::expiry::Life;
@@ -104,9 +104,12 @@ impl LocalCopy {
     /// Whether a value that it was made from, and that no backend knows of, is gone. No entry can
     /// vouch for it then. If that was only expired, so is this.
     pub(crate) fn has_lost_a_dependency(&self, changes: &Changes) -> bool {
-        self.watches.is_in_process()
-            && changes
-                .were_groups_removed(&self.watches, self.observed.get().began, || self.expire())
+        let change = || changes.groups_since(&self.watches, self.observed.get().began);
+        let change = self.watches.is_in_process().then(change);
+        if change == Some(GroupChange::Expiry) {
+            self.expire();
+        }
+        change == Some(GroupChange::Removal)
     }
 
     /// Hits go on until the key's next change, so follow this with a [`Changes::fence`].

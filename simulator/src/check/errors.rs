@@ -68,7 +68,8 @@ fn judge(facts: &Facts<'_>, read: &Read, failed: &Source) -> Option<Rule> {
 fn should_be_kept(facts: &Facts<'_>, earlier: &Source, load: &Source) -> bool {
     let (history, region) = (facts.history, facts.history.region_of(load.operation));
     earlier.ending == Ending::Failed
-        && load.origin == Origin::Load
+        // The value that a failed `refresh` has left ends its error.
+&& [earlier.origin, load.origin] == [Origin::Load; 2]
         && history.same_region(earlier.operation, load.operation)
         && earlier.ended < load.asked
         && load.began.ms < earlier.ended.ms + facts.plan.settings.error_ttl

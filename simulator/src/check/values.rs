@@ -140,6 +140,14 @@ fn is_not_refreshed(
             it.asked < read.end && start.ms <= ended.ms + LOCK + settings.error_ttl
         })
     };
+    let is_asked_for = || {
+        history.reads.iter().any(|it| {
+            it.target == read.target
+                && it.start < read.end
+                && read.start < it.end
+                && !std::ptr::eq(it, read)
+        })
+    };
     let may_be_held = || {
         history.regions.iter().any(|it| it.is_cut_off(At::default(), read.end))
             || history.operations.iter().any(|it| it.caller != Caller::Patient)
@@ -150,6 +158,7 @@ fn is_not_refreshed(
         && source.origin == Origin::Load
         && source.ended < start
         && !was_loaded()
+        && !is_asked_for()
         && !may_be_held()
 }
 

@@ -65,6 +65,7 @@ fn idle_time(facts: &Facts<'_>, read: &Read) -> Option<u32> {
         let asks_for = match operation.action {
             Action::Call(target) | Action::Refresh(target) | Action::Add(target) => target.into(),
             Action::CallMany(targets) => targets,
+            Action::CallUnrelated if has_limit => Target::Direct(0).into(),
             _ => Targets::default(),
         };
         if let Some((since, time)) =
@@ -73,7 +74,7 @@ fn idle_time(facts: &Facts<'_>, read: &Read) -> Option<u32> {
             // `add`, and a batch with one key granted and another not yet, hold a lease as a load does.
             let holds = matches!(
                 operation.action,
-                Action::CallMany(_) | Action::Add(_) | Action::Refresh(_)
+                Action::CallMany(_) | Action::CallUnrelated | Action::Add(_) | Action::Refresh(_)
             );
             // So does an item's load in `depends_on`, before the history shows it.
             let holds = holds

@@ -174,6 +174,25 @@ on_both_backends! {
         assert_eq!([page(&a, 4).await, page(&b, 4).await, b.stats().fallbacks], [1, 4, 0]);
     }
 
+    async fn a_local_page_that_needs_a_new_entry_does_not_undo_a_refresh(fleet: Fleet) {
+        #[cache_on_arguments(local, track_dependencies, ttl = HOUR, region = host, key = ())]
+        async fn tagged(host: Region, origin: Origin, tag: u8) -> u64 {
+            depends_on(tag).await;
+            origin.load().await
+        }
+
+        let (a, b, old, new) = (fleet.deaf_host(), fleet.deaf_host(), Origin::holding(1), Origin::holding(2));
+        tagged(a.clone(), Origin::default(), 0).await;
+        let (rider, earlier) = (old.pause(), spawn(tagged(b.clone(), old.clone(), 1)));
+        old.began(1).await;
+        let (pause, refresh) = (new.pause(), spawn(tagged::refresh(a, new.clone(), 0)));
+        new.began(1).await;
+        drop(rider);
+        earlier.await.unwrap();
+        drop(pause);
+        assert_eq!([refresh.await.unwrap(), tagged(b, new, 1).await], [2, 2]);
+    }
+
     async fn local_pages_with_different_dependencies_each_keep_their_own(fleet: Fleet) {
         let (hosts, origin) = ([fleet.deaf_host(), fleet.deaf_host()], Origin::holding(1));
         let both = async || [local_page(&hosts[0], &origin, 1).await, local_page(&hosts[1], &origin, 2).await];

@@ -196,3 +196,26 @@ async fn in_an_outage_changes_reach_a_page_here_and_afterwards_everywhere() {
         eventually("it is replayed", async || call(&other, &origin, &rest).await == 2).await;
     }
 }
+
+#[tokio::test]
+async fn a_page_that_only_reads_a_value_which_nobody_refreshes_stays_fresh() {
+    let ((host, clock), origin, rest) =
+        (on_manual_clock(Config::new()), Origin::holding(1), Origin::default());
+    price(&host, &origin, 7).await;
+    host.expire_all().await.unwrap();
+    let (_never, mut refresher) = (origin.pause(), Box::pin(price(&host, &origin, 7)));
+    assert!(futures_util::poll!(&mut refresher).is_pending());
+    section(&host, &origin).await;
+    for _ in 0..3 {
+        clock.advance(secs(2));
+        let load = async || {
+            (
+                price::peek(&host, &origin, 7).await,
+                section::peek(&host, &origin).await,
+                rest.load().await,
+            )
+        };
+        assert_eq!(host.get_or_create("page", &tracking(), load).await, (Some(1), Some(1), 0));
+    }
+    assert_eq!(rest.loads(), 1);
+}

@@ -222,3 +222,26 @@ async fn a_regions_default_applies_to_each_function_and_zero_lifts_it() {
     origin.began(5).await;
     assert_eq!(Origin::holding(1).call_with(&host, "any", limited(usize::MAX)).await, 1);
 }
+
+#[tokio::test]
+async fn a_batch_that_has_queued_serves_no_value_that_has_ended_meanwhile() {
+    let ((host, clock), held, other) =
+        (on_manual_clock(Config::new()), Origin::default(), Origin::holding(2));
+    host.set("a", 1_u64, &lasting().ttl(secs(10)).jitter(0.0)).await.unwrap();
+    clock.advance(secs(10));
+    let (permit, _holder) = (held.pause(), spawn(held.call_with(&host, "held", limited(1))));
+    held.began(1).await;
+    let region = host.clone();
+    let batch = spawn(async move {
+        region.get_or_create_many(["a", "b"], &limited(1), async |_| [("b", 0_u64)]).await["a"]
+    });
+    queued(&host, 1).await;
+    clock.advance(secs(10));
+    let (load, _loader) = (other.pause(), spawn(other.call_with(&host, "a", lasting())));
+    other.began(1).await;
+    drop(permit);
+    eventually("the batch has moved on", async || batch.is_finished() || host.stats().waits == 1)
+        .await;
+    drop(load);
+    assert_eq!(batch.await.unwrap(), 2);
+}

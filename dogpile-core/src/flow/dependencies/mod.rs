@@ -134,7 +134,7 @@ impl Dependencies {
     /// another root region.
     fn on_entry(&self, engine: &Engine, (address, tags): (&Address, &[Tag])) -> Option<Vec<Tag>> {
         let own = address.own_stamps().iter().chain([address.key()]).map(Tag::dependency_on);
-        let tags = tags.iter().filter(|tag| **tag != Tag::TRACKED);
+        let tags = tags.iter().filter(|tag| ![Tag::TRACKED, Tag::PROVISIONAL].contains(tag));
         let tagged = tags.flat_map(|tag| on_tag(engine, &address.groups.path, *tag));
         std::ptr::eq(engine, &*self.engine).then(|| own.chain(tagged).collect())
     }
@@ -200,9 +200,11 @@ impl Dependencies {
         self.insert(tags);
     }
 
-    /// Notes that it has used a value that had been told to expire, and is not yet refreshed.
-    pub(super) fn took_expired(&self) {
-        self.insert(vec![Tag::PROVISIONAL]);
+    /// Notes that it has used a value, which may have been told to expire, or made from one that was.
+    pub(super) fn took(&self, basis: &Basis, was_expired: bool) {
+        if was_expired || basis.watches.groups.has(Tag::PROVISIONAL) {
+            self.insert(vec![Tag::PROVISIONAL]);
+        }
     }
 
     fn note_unread(&self) {

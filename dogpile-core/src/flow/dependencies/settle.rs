@@ -13,9 +13,10 @@ use crate::flow::call::Call;
 use crate::flow::claim::claim;
 use crate::flow::load::Footing;
 use crate::flow::nesting::Standing;
+use crate::flow::update::discard;
 use crate::key::Tag;
 use crate::lease::Lease;
-use crate::options::Spans;
+use crate::options::{MAX_DURATION, Spans};
 use crate::telemetry::Event;
 
 /// How long a value is fresh that was made from an expired one. That is being refreshed meanwhile.
@@ -117,7 +118,13 @@ pub(in crate::flow) async fn settle(
 /// A lease to replace an entry that lacks some of a rider's dependencies. The new one has the tags
 /// of both, so that processes whose loads differ do not go on displacing each other.
 async fn take_over(call: &mut Call, carrier: Revision) -> Option<Lease> {
-    let lease = claim(call, |claim| Claim { seen: Some(carrier), ..claim }).await.ok()?.ok()?;
+    let conditions = |claim| Claim { seen: Some(carrier), wait: MAX_DURATION, ..claim };
+    let lease = claim(call, conditions).await.ok()?.ok()?;
+    if !lease.has_new_fence() {
+        // It may be that of a refresh which began after this load. Let the next one have a lease.
+        discard(call, carrier).await;
+        return None;
+    }
     // If it is still there, the lease's stamps are those from before the load.
     let now = call.address.fetch_primary(&call.engine, call.meter()).await.ok()?;
     (call.routing.is_on_primary() && now.confirms(carrier)).then_some(lease)
