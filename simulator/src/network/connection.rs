@@ -122,6 +122,20 @@ impl Connection {
         });
     }
 
+    /// Its last step. It has just left its key to be replayed, which takes the primary out of use.
+    fn note_refresh_on_fallback(&self) {
+        let Link { node, region, .. } = &*self.0;
+        let Some(operation) = OPERATION.try_get().ok().filter(|_| node.server == Server::Fallback)
+        else {
+            return;
+        };
+        node.world.record(|history, now| {
+            if let Action::Refresh(_) = history.operations[operation].action {
+                history.regions[*region].may_fail_late(now);
+            }
+        });
+    }
+
     fn sabotage(&self) -> Sabotage {
         self.0.node.world.settings.sabotage
     }
@@ -222,6 +236,7 @@ impl Backend for Connection {
     }
 
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
+        self.note_refresh_on_fallback();
         let mut changes = changes.to_vec();
         changes.retain(|change| {
             let is_stamp = change.key().as_str().ends_with(":stamp");
