@@ -67,7 +67,6 @@ where
         }
     }
     let (mut values, mut following) = (HashMap::new(), FuturesUnordered::new());
-
     loop {
         let (mut places, mut applicants) = (Vec::new(), Vec::new());
         for (at, progress) in all(std::mem::take(&mut round)).await {
@@ -147,18 +146,22 @@ where
     let span = tracing::info_span!(target: "dogpile", "load", region, keys = keys.len());
     let scope = Scope::new(names, dependencies, permit.is_some(), false);
     let asked = keys.clone();
-    let mut found: HashMap<K, T> =
-        match scope.run(pin!(async move { loader(asked).await })).instrument(span).await {
-            Ok(found) => found.into_iter().collect(),
-            Err(error) => {
-                let (checks, failed) = (scope.checks(), Err(error));
-                let shared = errors.shared_error(&failed);
-                let fail = |load: Option<Box<Load>>| load?.fail(shared.clone(), &checks);
-                let stale = keys.into_iter().zip(Vec::from_iter(loads.into_iter().map(fail)));
-                let stale = stale.map(|(key, stale)| Some((key, stale?.take()))).collect();
-                return Option::map_or_else(stale, || failed.map(|()| Vec::new()), Ok);
-            }
-        };
+    let mut found: HashMap<K, T> = match scope
+        .run(pin!(async move { loader(asked).await }))
+        .instrument(span)
+        .await
+    {
+        Ok(found) => found.into_iter().collect(),
+        Err(error) => {
+            let (checks, failed) = (scope.checks(), Err(error));
+            let shared =
+                loads.iter().flatten().next().and_then(|it| errors.shared_error(&failed, &it.call));
+            let fail = |load: Option<Box<Load>>| load?.fail(shared.clone(), &checks);
+            let stale = keys.into_iter().zip(Vec::from_iter(loads.into_iter().map(fail)));
+            let stale: Option<_> = stale.map(|(key, stale)| Some((key, stale?.take()))).collect();
+            return stale.map_or_else(|| failed.map(|()| Vec::new()), Ok);
+        }
+    };
     drop(permit);
     let (standing, mut commits) = (scope.standing().await, Vec::new());
     for (load, key) in loads.into_iter().zip(&keys) {

@@ -66,6 +66,8 @@ pub(crate) struct Cache {
     /// Of an `error_ttl` without effect.
     pub(super) has_warned_of_errors: AtomicBool,
     pub(super) has_warned_of_dependencies: AtomicBool,
+    /// Some copy has had other tags than its call.
+    pub(super) has_gained_tags: AtomicBool,
     /// What `error_ttl` keeps, from the first error on.
     pub(super) errors: OnceLock<Arc<dyn AnyTable>>,
     /// `None` for direct calls.
@@ -119,6 +121,7 @@ impl Cache {
             has_warned,
             has_warned_of_errors,
             has_warned_of_dependencies,
+            has_gained_tags: AtomicBool::new(false),
             errors,
             name,
             usual_groups,
@@ -129,7 +132,9 @@ impl Cache {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hit<T: Cacheable>(engine: &Engine, site: Instance, key: &[u64]) -> Option<T> {
         let Typed::<T> { table, cache } = engine.directory.get(site)?;
-        table.hit(engine.changes(), key, |copy| nesting::needs_no_check(copy, cache.has_entries))
+        table.hit(engine.changes(), key, |copy| {
+            !nesting::is_inside_a_load() || nesting::needs_no_check(copy, cache.has_entries)
+        })
     }
 }
 

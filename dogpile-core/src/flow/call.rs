@@ -2,6 +2,7 @@
 
 use std::any::TypeId;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::address::{Address, Groups};
@@ -73,6 +74,8 @@ pub(crate) struct Call {
     pub(super) of_other_type: Option<Revision>,
     /// What it can take of another caller's errors.
     pub(super) error_type: Option<TypeId>,
+    /// The option, as a [`CloneError`](super::CloneError).
+    pub(crate) clone_error: Option<AnyValue>,
     /// With `error_ttl`, once it is about to load.
     pub(super) grounds: Option<Box<Grounds>>,
     /// The tracking load that it was made in.
@@ -111,6 +114,7 @@ impl Call {
             format: format.unwrap_or(engine.config.format),
             of_other_type: None,
             error_type: None,
+            clone_error: None,
             grounds: None,
             dependent: nesting::tracking_load(),
             queueing: Queueing::default(),
@@ -212,6 +216,9 @@ impl Call {
         commit: impl FnOnce(&LocalCopy) -> bool,
     ) {
         if self.has_room(label.size) {
+            if basis.watches.groups.tags != self.policy.tags() {
+                self.cache.has_gained_tags.store(true, Relaxed);
+            }
             let (Basis { watches, observed, .. }, Bounds { idle, max_entries }) =
                 (basis.clone(), self.policy.bounds);
             let expiry = (self.policy.beta(), idle.map(|span| Idle::new(span, self.now())));
@@ -265,7 +272,7 @@ impl Call {
         self.now() < if self.policy.stale_on_error() { life.gone_at } else { life.fresh_until }
     }
 
-    /// The lookup has seen to any other.
+    /// Makes a tracking load depend on a value that was due for a refresh. The lookup sees to others.
     pub(super) fn depend_on_stale(&self, found: &Found) {
         if let Some(dependent) = self.dependent.as_ref().filter(|_| found.needs_refresh) {
             dependent.add(self, Some(&found.basis));

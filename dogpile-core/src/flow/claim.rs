@@ -24,7 +24,6 @@ pub(super) async fn claim(
     call.routing.source = Source::Primary;
     let (engine, meter) = (&call.engine, &call.cache.meter);
     let (_, from) = call.routing.pick(engine).await?;
-
     let holder = Holder {
         key: call.key().clone(),
         token: Token::random(),

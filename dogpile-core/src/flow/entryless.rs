@@ -74,8 +74,8 @@ pub(super) fn commit(
     committed.map(|began| Observed { began, ..for_followers })
 }
 
-/// Reads the key's copy unless it has been removed. It can seem so for a moment, while a fence spares it or
-/// a commit replaces it, and that must not pass for a miss.
+/// Reads the key's copy unless it has been removed. It can seem so for a moment, while a fence
+/// spares it or a commit replaces it, and that must not pass for a miss.
 pub(super) fn with_copy<R>(
     call: &Call,
     read: impl Fn(&LocalCopy, &Lent<'_>) -> Option<R>,

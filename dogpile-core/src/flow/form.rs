@@ -4,6 +4,7 @@ use std::any::TypeId;
 use std::fmt::Display;
 use std::sync::Arc;
 
+use super::call::Call;
 use crate::erased::{AnyValue, Cacheable};
 use crate::error::LoadFailed;
 
@@ -113,7 +114,7 @@ pub(super) struct ErrorType {
 /// How to pass one error to many callers.
 pub struct Sharing<R> {
     error_type: ErrorType,
-    /// It is also given the form's `clone_error`.
+    /// It is also given the call's `clone_error`.
     error_of: fn(&R, Option<&AnyValue>) -> Option<AnyValue>,
     of_error: fn(AnyValue) -> R,
 }
@@ -121,17 +122,16 @@ pub struct Sharing<R> {
 /// The `clone_error` option.
 pub(crate) type CloneError<E> = Arc<dyn Fn(&E) -> E + Send + Sync>;
 
-/// A [`Kind`] with the value's type hidden.
+/// A [`Kind`] with the value's type hidden. It owns nothing, or every hit would pay for its drop.
 pub(crate) struct Form<R> {
     pub(crate) ok: fn(AnyValue) -> R,
     pub(crate) split: fn(R) -> Result<AnyValue, R>,
     sharing: fn() -> Option<Sharing<R>>,
-    clone_error: Option<AnyValue>,
 }
 
 impl<T, E: Send + Sync + 'static> Form<Result<T, E>> {
-    /// Shares errors by this function, whatever its kind would do.
-    pub(crate) fn cloning_errors(self, clone: CloneError<E>) -> Self {
+    /// Shares errors by its call's `clone_error`, whatever its kind would do.
+    pub(crate) fn cloning_errors(self) -> Self {
         let sharing = || {
             Some(Sharing {
                 error_type: ErrorType {
@@ -148,7 +148,7 @@ impl<T, E: Send + Sync + 'static> Form<Result<T, E>> {
                 },
             })
         };
-        Self { sharing, clone_error: Some(AnyValue::new(clone)), ..self }
+        Self { sharing, ..self }
     }
 }
 
@@ -158,7 +158,6 @@ impl<R> Form<R> {
             ok: |value| K::ok(value.take()),
             split: |result| K::split(result).map(AnyValue::new),
             sharing: K::sharing,
-            clone_error: None,
         }
     }
 
@@ -167,8 +166,9 @@ impl<R> Form<R> {
         (self.sharing)().map(|sharing| sharing.error_type)
     }
 
-    pub(super) fn shared_error(&self, result: &R) -> Option<AnyValue> {
-        ((self.sharing)()?.error_of)(result, self.clone_error.as_ref())
+    pub(super) fn shared_error(&self, result: &R, call: &Call) -> Option<AnyValue> {
+        call.error_type?;
+        ((self.sharing)()?.error_of)(result, call.clone_error.as_ref())
     }
 
     /// An error must have the [`shared_error_type`](Self::shared_error_type).

@@ -138,7 +138,7 @@ impl Stage {
                 None
             }
             Err(failed) => {
-                let shared = job.load.call.error_type.and_then(|_| form.shared_error(&failed));
+                let shared = form.shared_error(&failed, &job.load.call);
                 Some(job.load.fail(shared, &job.scope.checks()).map_or(failed, form.ok))
             }
         }

@@ -90,14 +90,9 @@ pub(super) fn holds_a_permit() -> bool {
     INNERMOST.try_with(|frame| frame.has_permit).unwrap_or(false)
 }
 
-/// A value without an entry has nothing to be checked against, but a tracking load must note it.
-#[inline(always)]
-pub(super) fn needs_no_check(copy: &Revision, has_entry: bool) -> bool {
-    !is_inside_a_load() || has_check(copy, has_entry)
-}
-
+/// Inside a load. A value without an entry has nothing to be checked against, but a tracking load must note it.
 #[cold]
-fn has_check(copy: &Revision, has_entry: bool) -> bool {
+pub(super) fn needs_no_check(copy: &Revision, has_entry: bool) -> bool {
     (!has_entry && tracking_load().is_none())
         || copy.value_id().and_then(|id| with_taken(|taken| taken.checked.contains(&id)))
             == Some(true)

@@ -1,8 +1,9 @@
 //! Finding what a key holds: in the local tier, or else in a backend.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::address::Fetched;
+use super::address::{Address, Fetched};
 use super::cache::Basis;
 use super::call::{Call, Found};
 use super::nesting::{self, Standing};
@@ -107,13 +108,7 @@ async fn find(call: &mut Call) -> Lookup {
             return Lookup::local(call, found, Revision::default());
         }
         drop(found);
-        // An entry may have more tags than its call, and most likely has those of its copy.
-        let (engine, address) = (&call.engine, &call.address);
-        let likely = call.with_copy(|copy, _| {
-            let tags = &copy.watches.groups.tags;
-            (tags != address.groups.tags()).then(|| tags.clone())
-        });
-        let likely = likely.and_then(|tags| address.tagged(engine, &tags));
+        let (engine, address, likely) = (&call.engine, &call.address, address_of_copy(call));
         let (meter, dependent) = (&call.cache.meter, call.dependent.as_ref());
         let fetch =
             likely.as_ref().unwrap_or(address).fetch(engine, meter, &mut call.routing, dependent);
@@ -133,6 +128,14 @@ async fn find(call: &mut Call) -> Lookup {
             }
         }
     }
+}
+
+/// If the copy has other tags than the call. Its entry most likely has those, and this spares a read.
+fn address_of_copy(call: &Call) -> Option<Address> {
+    call.cache.has_gained_tags.load(Relaxed).then_some(())?;
+    let groups = call.with_copy(|copy, _| Some(copy.watches.groups.clone()))?;
+    (groups.tags != call.address.groups.tags())
+        .then(|| call.address.tagged(&call.engine, &groups.tags))?
 }
 
 fn found(call: &Call, value: AnyValue, life: Life, basis: Basis, hit: Event) -> Option<Found> {
@@ -178,13 +181,13 @@ fn entryless_copy(call: &Call) -> Option<(Found, Revision)> {
 
 /// A copy that needs no read. A load may take it only if the backend can be asked about it.
 fn current_copy(call: &Call) -> Option<(Found, Revision)> {
-    let changes = call.engine.changes();
+    let (changes, is_nested) = (call.engine.changes(), nesting::is_inside_a_load());
     if call.routing.source == Source::Primary || changes.local_ttl.is_zero() {
         return None;
     }
     call.with_copy(|copy, value| {
         let (observed, needs_check) =
-            (copy.observed.get(), !nesting::needs_no_check(&copy.revision, true));
+            (copy.observed.get(), is_nested && !nesting::needs_no_check(&copy.revision, true));
         let can_be_checked = || {
             let is_stored = copy.is_shared() && copy.revision.value_id().is_some();
             let has_time = call.now() + TIME_FOR_A_CHECK < copy.life().no_refresh_before;

@@ -48,7 +48,6 @@ pub(super) fn refresh(
         let mut load = begin_refresh(call).await;
         // One that has lost its permit on the way goes on as a stuck load does.
         load.permit = permit.filter(|permit| permit.begin_load());
-
         Step::Load(Some(load))
     })
 }

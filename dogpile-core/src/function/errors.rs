@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::{Missed, Shape};
-use crate::flow::{DescribesErrors, SharesErrors};
+use crate::erased::AnyValue;
+use crate::flow::{CloneError, DescribesErrors, SharesErrors};
 
 /// The kind of an `R` whose error can go to many callers.
 #[diagnostic::on_unimplemented(
@@ -54,7 +55,8 @@ impl<T, E: Send + Sync + 'static> HasError for Result<T, E> {
         call: Missed<'_, Self>,
         clone: impl Fn(&E) -> E + Send + Sync + 'static,
     ) -> Missed<'_, Self> {
-        Missed { form: call.form.cloning_errors(Arc::new(clone)), ..call }
+        let clone_error = Some(AnyValue::new(Arc::new(clone) as CloneError<E>));
+        Missed { form: call.form.cloning_errors(), clone_error, ..call }
     }
 }
 

@@ -128,6 +128,7 @@ impl<R, T: Cacheable, K: Kind<R, T>> Shape<R, T, K> {
             coder,
             form: Form::of::<T, K>(),
             bounds: Default::default(),
+            clone_error: None,
         })
     }
 }

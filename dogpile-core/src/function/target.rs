@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::{Attempt, Prepared, Site};
 use crate::codec::Coder;
 use crate::engine::{Engine, Instance, Name};
-use crate::erased::Opaque;
+use crate::erased::{AnyValue, Opaque};
 use crate::error::{Error, ErrorKind};
 use crate::flow::{Cache, Call, Form, Manner, Place};
 use crate::key::{Key, Text, WalkError, Words};
@@ -104,6 +104,7 @@ pub struct Missed<'a, R> {
     pub(super) coder: Coder,
     pub(super) form: Form<R>,
     pub(super) bounds: Bounds,
+    pub(super) clone_error: Option<AnyValue>,
 }
 
 impl<R> Missed<'_, R> {
@@ -121,15 +122,18 @@ impl<R> Missed<'_, R> {
 
     /// Settles the options.
     pub fn with(self, options: Options) -> Prepared<R> {
-        let Self { target, addressed, coder, form, bounds } = self;
-        Prepared { call: Attempt(call(target, addressed, (options, bounds), coder)), form }
+        let Self { target, addressed, coder, form, bounds, clone_error } = self;
+        Prepared {
+            call: Attempt(call(target, addressed, (options, bounds, clone_error), coder)),
+            form,
+        }
     }
 }
 
 fn call(
     Target { region, site, .. }: Target<'_>,
     addressed: Result<Addressed, Error>,
-    (options, bounds): (Options, Bounds),
+    (options, bounds, clone_error): (Options, Bounds, Option<AnyValue>),
     coder: Coder,
 ) -> Result<Opaque<Call>, Error> {
     let Addressed { engine, cache, keys } = addressed?;
@@ -137,6 +141,7 @@ fn call(
     let mut call = region
         .at(|place| Call::new(Place { engine: &engine, ..place }, cache, keys, options, coder))?;
     call.bound(bounds);
+    call.clone_error = clone_error;
     call.manner = Manner {
         background: site.background,
         has_fixed_ttl: !site.ttl_varies,

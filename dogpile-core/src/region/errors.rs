@@ -12,8 +12,9 @@ use serde::de::DeserializeOwned;
 
 use super::Region;
 use super::direct::{direct_call, direct_hit};
-use crate::erased::Cacheable;
-use crate::flow::{CloneError, Fallible, Form, Place, Run, resolve_many};
+use crate::erased::{AnyValue, Cacheable};
+use crate::error::Error;
+use crate::flow::{Call, CloneError, Fallible, Form, Place, Run, resolve_many};
 use crate::options::Options;
 
 /// A region's calls that can fail, with a way to clone their error. See [`Region::clone_error`].
@@ -49,8 +50,22 @@ impl Region {
 }
 
 impl<E: Send + Sync + 'static> SharingErrors<E> {
-    fn form<T: Cacheable>(&self) -> Form<Result<T, E>> {
-        Form::of::<T, Fallible>().cloning_errors(self.clone.clone())
+    fn form<T: Cacheable>() -> Form<Result<T, E>> {
+        Form::of::<T, Fallible>().cloning_errors()
+    }
+
+    fn call<T>(
+        &self,
+        place: Place<'_>,
+        key: &str,
+        options: &Options,
+    ) -> Result<Option<Box<Call>>, Error>
+    where
+        T: Cacheable + Serialize + DeserializeOwned,
+    {
+        let mut call = direct_call::<T>(place, key, options)?;
+        call.iter_mut().for_each(|call| call.clone_error = Some(AnyValue::new(self.clone.clone())));
+        Ok(call)
     }
 
     /// As [`Region::try_get_or_create`].
@@ -70,8 +85,8 @@ impl<E: Send + Sync + 'static> SharingErrors<E> {
         if let Some(value) = self.region.at(|place| direct_hit(place, key.as_ref())) {
             return Ok(value);
         }
-        let call = self.region.at(|place| direct_call::<T>(place, key.as_ref(), options));
-        Run::new(call.ok().flatten(), self.form(), async { load().await }).await
+        let call = self.region.at(|place| self.call::<T>(place, key.as_ref(), options));
+        Run::new(call.ok().flatten(), Self::form(), async { load().await }).await
     }
 
     /// As [`Region::try_get_or_create_many`].
@@ -90,8 +105,8 @@ impl<E: Send + Sync + 'static> SharingErrors<E> {
         F: Future<Output = Result<Found, E>>,
         Found: IntoIterator<Item = (K, T)>,
     {
-        let call = |place: Place<'_>, key: &K| direct_call::<T>(place, key.as_ref(), options);
-        resolve_many(self.region.calls_for(keys, call), self.form(), load).await
+        let call = |place: Place<'_>, key: &K| self.call::<T>(place, key.as_ref(), options);
+        resolve_many(self.region.calls_for(keys, call), Self::form(), load).await
     }
 
     /// As [`Region::try_get_or_create_many_by`].
@@ -112,9 +127,8 @@ impl<E: Send + Sync + 'static> SharingErrors<E> {
         F: Future<Output = Result<Found, E>>,
         Found: IntoIterator<Item = (K, T)>,
     {
-        let call =
-            move |place: Place<'_>, id: &K| direct_call::<T>(place, key(id).as_ref(), options);
-        resolve_many(self.region.calls_for(ids, call), self.form(), load).await
+        let call = move |place: Place<'_>, id: &K| self.call::<T>(place, key(id).as_ref(), options);
+        resolve_many(self.region.calls_for(ids, call), Self::form(), load).await
     }
 }
 

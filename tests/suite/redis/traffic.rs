@@ -119,3 +119,12 @@ async fn many_readers_of_one_large_value_share_a_few_commands() {
     let sent = commands(&redis, tokio::task::coop::unconstrained(readers)).await;
     assert!(sent < 30, "{sent}");
 }
+
+#[tokio::test]
+async fn a_hit_on_an_entry_with_dependencies_is_one_command_too() {
+    let redis = Redis::start();
+    let (host, options) = (host(redis.url(), strict()), lasting().track_dependencies(true));
+    let page = || host.get_or_create("page", &options, || square(&host, 1));
+    page().await;
+    assert_eq!(commands(&redis, page()).await, 1);
+}

@@ -4,9 +4,9 @@
 //! read before the value is, and every write removes it after the value. So either the load has the
 //! old stamp and its entry dies, or it has the new value.
 //!
-//! Two cases go by this process's record of changes as well. In an outage a value may come from a copy
-//! that no stamp vouches for, so the load is stored only if no change has been seen. And a value that
-//! is made from one without an entry stays in this process, where any change to that ends its copy.
+//! Two cases go by this process's record of changes as well. In an outage a value may come from a
+//! copy that no stamp vouches for, so the load is stored only if no change has been seen. And a value
+//! that is made from one without an entry stays in this process, where any change to that ends it.
 
 mod settle;
 mod stamps;
@@ -34,8 +34,8 @@ use crate::telemetry::Meter;
 
 /// Each is read with its entry.
 const MAX_DEPENDENCIES: usize = 10_000;
-/// So many that they and a call's own tags fit into an entry.
-const MAX_STAMPS: usize = 60_000;
+/// One for each level of the region. With those of a call's own tags, so many fit into an entry.
+const MAX_THEIR_STAMPS: usize = 60_000;
 
 /// Inside a load: gives its entry a tag that is only known there.
 ///
@@ -245,7 +245,7 @@ impl State {
         if self.unfollowed.is_none() {
             self.tags.extend(tags);
         }
-        if self.tags.len() > MAX_DEPENDENCIES.min(MAX_STAMPS / path.depth()) {
+        if self.tags.len() > MAX_DEPENDENCIES.min(MAX_THEIR_STAMPS / path.depth()) {
             self.give_up(Unfollowed::TooMany);
         }
     }
