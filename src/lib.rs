@@ -64,7 +64,7 @@ pub mod redis {
     #[doc(inline)]
     pub use dogpile_redis::TlsConfig;
     #[doc(inline)]
-    pub use dogpile_redis::{RedisBackend, RedisConfig};
+    pub use dogpile_redis::{Credentials, RedisBackend, RedisConfig};
 }
 
 /// Connects to Redis and configures the [`global`] region with it and the default settings.

@@ -264,11 +264,16 @@ impl Entry {
         self.stamps().map(Some).eq(current)
     }
 
+    /// The places of its stamps that have been invalidated.
+    pub(crate) fn ended_stamps(&self, current: &[Option<Token>]) -> impl Iterator<Item = usize> {
+        let descends = |then, now: &Option<Token>| now.is_some_and(|it| it.descends_from(then));
+        let pairs = self.stamps().zip(current).enumerate();
+        pairs.filter_map(move |(at, (then, now))| (!descends(then, now)).then_some(at))
+    }
+
     /// The entry as its groups' stamps leave it: an error if one of them has been invalidated.
     pub(crate) fn under(self, current: &[Option<Token>]) -> Result<Self, Self> {
-        let descends =
-            |(then, now): (_, &Option<Token>)| now.is_some_and(|it| it.descends_from(then));
-        if self.stamps != current.len() || !self.stamps().zip(current).all(descends) {
+        if self.stamps != current.len() || self.ended_stamps(current).next().is_some() {
             return Err(self);
         }
         Ok(Self { is_group_expired: !self.bears(current.iter().copied()), ..self })

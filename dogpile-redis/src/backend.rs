@@ -1,23 +1,28 @@
+use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dogpile_core::__private::PerProcess;
-use dogpile_core::Error;
 use dogpile_core::backend::{
     Acquired, Backend, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener, Release,
     Revision, Source, Stored, Token, async_trait,
 };
+use dogpile_core::{Error, ErrorKind};
+use futures_util::FutureExt;
+use futures_util::future::{join_all, select_ok};
 
+use crate::budget::Budget;
 use crate::command::Command;
 use crate::config::{Checked, RedisConfig};
+use crate::deployment::{Deployment, Layout};
 use crate::discovery::Discovery;
 use crate::notices::Subscriptions;
 use crate::reads::Read;
 use crate::replicas::{HEARTBEAT_INTERVAL, ReplicaRead, Replicas};
 use crate::scripts::{Releasing, Stamping};
 use crate::session::{Session, Sessions};
-use crate::topology::Deployment;
+use crate::survey::{Example, Need, survey};
 use crate::{reads, scripts};
 
 /// Keeps entries and leases in Redis, where a whole fleet shares them.
@@ -31,13 +36,20 @@ struct Client {
     sessions: Arc<Sessions>,
     subscriptions: Arc<Subscriptions>,
     replicas: Option<Arc<Replicas>>,
+    /// The first key that was used.
+    example: OnceLock<Key>,
 }
 
 impl Client {
     fn new(config: Checked) -> Arc<Self> {
         let replicas = (!config.replicas.is_empty()).then(|| Arc::new(Replicas::new()));
         let sessions = Sessions::new(Discovery::new(Deployment::new(config)));
-        Arc::new(Self { sessions, subscriptions: Arc::default(), replicas })
+        Arc::new(Self {
+            sessions,
+            subscriptions: Arc::default(),
+            replicas,
+            example: OnceLock::new(),
+        })
     }
 
     fn deployment(&self) -> &Deployment {
@@ -46,7 +58,8 @@ impl Client {
 }
 
 impl RedisBackend {
-    /// Connects to the Redis that a URL or a [`RedisConfig`] names.
+    /// Connects to the Redis that a URL or a [`RedisConfig`] names, and finds out whether it is one
+    /// server, a proxy or a cluster. If [`check`](Self::check) would fail, that is only logged.
     ///
     /// # Errors
     /// If the settings are wrong, Redis cannot be reached, or it refuses the credentials.
@@ -55,8 +68,37 @@ impl RedisBackend {
         let config = &backend.client().deployment().config;
         // Time enough for discovery and connection to fail by themselves, and say why.
         let time = 3 * config.connect_timeout + config.timeout;
-        backend.session()?.router.send_within(0, &Command::Plain("PING", Vec::new()), time).await?;
+        let (router, ping) = (&backend.session()?.router, &Command::Plain("PING", Vec::new()));
+        let known = router.discovery.find_owner(0, &mut Budget::new(time)).await;
+        let primaries = router.deployment().topology.primaries();
+        if primaries.is_empty() {
+            known?;
+        }
+        let slots =
+            primaries.iter().map(|(slot, _)| *slot).chain(primaries.is_empty().then_some(0));
+        let pings = slots.map(|slot| router.send_within(slot, ping, time).boxed());
+        select_ok(pings).await.map_err(|(_, error)| error)?;
+        if let Some(error) =
+            backend.check().await.err().filter(|it| it.kind() != ErrorKind::Rejected)
+        {
+            tracing::error!(target: "dogpile", %error, "Redis answered, but then could not be used");
+        }
         Ok(backend)
+    }
+
+    /// Tries a script and a read, on keys of its own that it removes again.
+    ///
+    /// Until a region uses this backend, the prefix is not known, and an ACL that denies the default
+    /// one is no error.
+    ///
+    /// # Errors
+    /// If nothing could be shared, with the cause: Redis cannot be reached, is a replica, or does not
+    /// run scripts.
+    pub async fn check(&self) -> Result<(), Error> {
+        let Client { example, subscriptions, .. } = self.client();
+        let subscribed = || Some(Key::from(&*format!("{}:{{}}", subscriptions.any_prefix()?)));
+        let example = example.get().cloned().or_else(subscribed);
+        survey(&self.session()?.router, &example.map_or(Example::Guessed, Example::Real)).await
     }
 
     /// As [`connect`](Self::connect), but does not wait for Redis. Until it is there, each process
@@ -76,6 +118,16 @@ impl RedisBackend {
         self.client().sessions.current()
     }
 
+    /// For an operation on this key.
+    async fn session_for(&self, key: &Key, need: Need) -> Result<Arc<Session>, Error> {
+        let (client, session) = (self.client(), self.session()?);
+        client.example.get_or_init(|| key.clone());
+        if client.deployment().layout() == Layout::Unknown {
+            Box::pin(session.surveyor.prepare(&session.router, key, need)).await?;
+        }
+        Ok(session)
+    }
+
     /// Tells the replica reads of a write, once it has been answered.
     fn wrote<'a, T>(&self, keys: impl IntoIterator<Item = &'a Key>, result: T) -> T {
         if let Some(replicas) = &self.client().replicas {
@@ -92,25 +144,41 @@ impl Backend for RedisBackend {
     }
 
     async fn read(&self, key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error> {
-        let (client, session) = (self.client(), self.session()?);
+        let (client, session) = (self.client(), self.session_for(key, Need::Once).await?);
         // Only the primary is asked the time, without which no entry can be judged.
         if let Some(replicas) = &client.replicas
             && source == Source::Any
+            && !client.deployment().is_cluster()
             && client.deployment().clock.is_set()
             && let read = ReplicaRead(Read::new(key, groups), replicas.clone())
             && let Ok(Some(stored)) = Box::pin(session.replica_reads.run(read)).await
         {
             return Ok(stored);
         }
-        session.reads.run(Read::new(key, groups)).await
+        session.reads.run(self.shard(key), Read::new(key, groups)).await
     }
 
     async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {
-        self.session()?.stamps.run(Stamping(groups.to_vec(), keep)).await
+        let Some(first) = groups.first() else { return Ok(Vec::new()) };
+        let session = self.session_for(first, Need::Soon).await?;
+        if self.shard(first).is_none() {
+            return session.stamps.run(None, Stamping(groups.to_vec(), keep)).await;
+        }
+        let mut by_shard = BTreeMap::<_, Vec<_>>::new();
+        groups
+            .iter()
+            .for_each(|key| by_shard.entry(self.shard(key)).or_default().push(key.clone()));
+        let ask =
+            |(shard, keys): (&_, &Vec<_>)| session.stamps.run(*shard, Stamping(keys.clone(), keep));
+        let (answers, mut found) = (join_all(by_shard.iter().map(ask)).await, BTreeMap::new());
+        for (keys, stamps) in by_shard.values().zip(answers) {
+            found.extend(keys.iter().zip(stamps?));
+        }
+        Ok(groups.iter().filter_map(|key| found.get(key).copied()).collect())
     }
 
     async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
-        self.session()?.claims.run(claim.clone()).await
+        self.session_for(&claim.holder.key, Need::Soon).await?.claims.run(claim.clone()).await
     }
 
     async fn renew(&self, holder: &Holder) -> Result<(), Error> {
@@ -127,12 +195,22 @@ impl Backend for RedisBackend {
     }
 
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
-        let result = scripts::apply(&self.session()?.router, changes, origin).await;
+        let (first, need) = match changes {
+            [] => return Ok(()),
+            [only] => (only, Need::Soon),
+            [first, ..] => (first, Need::Now),
+        };
+        let session = self.session_for(first.key(), need).await?;
+        let result = scripts::apply(&session.router, changes, origin).await;
         self.wrote(changes.iter().map(Change::key), result)
     }
 
     fn is_apply_atomic(&self) -> bool {
-        !self.client().deployment().is_cluster()
+        self.client().deployment().layout() == Layout::Single
+    }
+
+    fn shard(&self, key: &Key) -> Option<u64> {
+        self.client().deployment().shard(key)
     }
 
     async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
@@ -146,11 +224,11 @@ impl Backend for RedisBackend {
     }
 
     async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
-        reads::scan(&self.session()?.router, prefix, from).await
+        reads::scan(&self.session_for(&prefix.into(), Need::Once).await?.router, prefix, from).await
     }
 
     fn subscribe(&self, prefix: &str, listener: Listener) {
-        let Client { sessions, subscriptions, replicas } = self.client();
+        let Client { sessions, subscriptions, replicas, .. } = self.client();
         let heartbeat = keep_beating(sessions.clone(), replicas.clone(), prefix.to_owned());
         subscriptions.add(&sessions.discovery, prefix, listener, heartbeat);
     }

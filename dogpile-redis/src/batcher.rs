@@ -9,10 +9,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use dogpile_core::backend::Bytes;
 use dogpile_core::{Error, ErrorKind};
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::task;
 
+use crate::deployment::Layout;
 use crate::error;
 use crate::router::Router;
 
@@ -28,10 +30,13 @@ pub(crate) trait Operation: Sized + Send + Sync + 'static {
     /// The size in bytes that replies are taken to have until there has been one.
     const FIRST_REPLY_SIZE: usize = 0;
 
+    /// Whether `run` takes keys of several slots where one command cannot.
+    const CAN_SPAN_SLOTS: bool = false;
+
     /// Without its reply.
     fn weight(&self) -> usize;
 
-    /// One reply for each, in order. In Cluster it is given one at a time.
+    /// One reply for each, in order.
     fn run(
         router: &Router,
         all: &[&Self],
@@ -93,6 +98,24 @@ pub(crate) struct Batcher<O: Operation> {
     reply_size: ReplySize,
 }
 
+/// A batcher for each node of a cluster, so that one which hangs holds up no other.
+pub(crate) struct PerShard<O: Operation> {
+    whole: Arc<Batcher<O>>,
+    shards: Mutex<HashMap<u64, Arc<Batcher<O>>>>,
+}
+
+impl<O: Operation> PerShard<O> {
+    pub(crate) fn new(router: &Arc<Router>) -> Self {
+        Self { whole: Batcher::new(router), shards: Mutex::default() }
+    }
+
+    pub(crate) async fn run(&self, shard: Option<u64>, operation: O) -> Result<O::Reply, Error> {
+        let new = || Batcher::new(&self.whole.router);
+        let own = shard.map(|shard| self.shards.lock().entry(shard).or_insert_with(new).clone());
+        own.as_ref().unwrap_or(&self.whole).run(operation).await
+    }
+}
+
 /// The place of an operation that runs in its caller's task.
 struct Alone<'a, O: Operation>(&'a Batcher<O>);
 
@@ -128,8 +151,8 @@ impl<O: Operation> Batcher<O> {
     }
 
     fn take_turn(self: &Arc<Self>, operation: O) -> Turn<'_, O> {
-        // A cluster's keys lie on many nodes, so there the commands are just pipelined.
-        if self.router.deployment().is_cluster() {
+        // Where each needs a command of its own, they are just pipelined.
+        if !O::CAN_SPAN_SLOTS && self.router.deployment().layout() != Layout::Single {
             return Turn::Now(operation, None);
         }
         let mut queue = self.queue.lock();

@@ -3,6 +3,7 @@
 
 use std::future::pending;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use dogpile_core::Error;
@@ -10,6 +11,7 @@ use fred::clients::Client;
 use fred::error::Error as FredError;
 use fred::interfaces::{ClientLike, KeysInterface};
 use fred::types::{Builder, ClusterHash, ConnectHandle, CustomCommand, Value};
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 use tokio::task::AbortHandle;
@@ -19,13 +21,15 @@ use crate::address::Address;
 use crate::budget::Budget;
 use crate::clock::{Reading, ServerClock, local_micros};
 use crate::command::{self, Command};
-use crate::config::Checked;
-use crate::error::{self, Failure};
+use crate::config::{Auth, Checked, Role};
+use crate::error::{self, Failure, Refusal};
 
 /// Commands beyond this wait outside fred, where dropping one cancels it.
 const MAX_IN_FLIGHT: usize = 1024;
 
 const MAX_REREADS: usize = 3;
+/// A replica's name may lead to the primary by now. This often, a new connection finds out.
+const REPLICA_RETRY: Duration = Duration::from_secs(2);
 
 /// A command sets its timer only if it is still waiting at a tick. Setting one wakes the runtime's
 /// driver, which costs extra system calls on every command.
@@ -42,16 +46,26 @@ pub(crate) struct Connection {
     killed: OnceLock<Error>,
     in_flight: Semaphore,
     clock: ServerClock,
+    /// When TIME was last sent, as `local_micros`.
+    time_asked: AtomicI64,
     timeout: Duration,
+    opened: Instant,
+    /// When to log in again, for a password that runs out.
+    renew_at: Mutex<Option<Instant>>,
 }
 
 impl Connection {
     /// On the current runtime.
     pub(crate) async fn open(
-        fred: Builder,
-        address: Address,
         config: &Checked,
+        role: Role,
+        address: Address,
+        adjust: impl FnOnce(&mut Builder),
     ) -> Result<Self, Error> {
+        let auth = config.auth(role).await?;
+        let renew_at = Mutex::new(renewal_time(&auth));
+        let mut fred = config.fred(role, &address, auth);
+        adjust(&mut fred);
         let client = fred.build().map_err(|cause| error::unreachable(&address, cause.details()))?;
         let task = client.connect();
         let (end, ended) = watch::channel(None);
@@ -64,7 +78,10 @@ impl Connection {
             killed: OnceLock::new(),
             in_flight: Semaphore::new(MAX_IN_FLIGHT),
             clock: ServerClock::default(),
+            time_asked: local_micros().into(),
             timeout: config.timeout,
+            opened: Instant::now(),
+            renew_at,
         };
         tokio::spawn(supervise(task, connection.address.clone(), end));
         // The command waits for the connection.
@@ -73,7 +90,7 @@ impl Connection {
             .await;
         match ping {
             Ok(_) => Ok(connection),
-            Err(failure) => Err(failure.into_error(&connection.address)),
+            Err(failure) => Err(error::in_set_up(failure.into_error(&connection.address))),
         }
     }
 
@@ -118,7 +135,7 @@ impl Connection {
                 self.killed.get().cloned().or(cause).unwrap_or_else(|| self.closed()),
             ),
             None if is_fair => Failure::Broken(error::timeout(&self.address)),
-            None => Failure::Refused(error::timeout(&self.address)),
+            None => Failure::Refused(Refusal::Other, error::timeout(&self.address)),
         }
     }
 
@@ -126,7 +143,25 @@ impl Connection {
         error::unreachable(&self.address, "the connection was closed")
     }
 
-    /// `TIME`, which doubles as the health check.
+    pub(crate) fn needs_new_password(&self) -> bool {
+        self.renew_at.lock().is_some_and(|at| at <= Instant::now())
+    }
+
+    pub(crate) async fn log_in_again(&self, auth: Auth) -> Result<(), Error> {
+        let renew_at = renewal_time(&auth);
+        let words = auth.username.into_iter().chain(auth.password.map(|password| password.0));
+        self.ask("AUTH", words.map(command::text).collect()).await?;
+        *self.renew_at.lock() = renew_at;
+        Ok(())
+    }
+
+    /// True for one caller in each interval, who is to [read the time](Self::read_time).
+    pub(crate) fn is_time_due(&self, interval: Duration) -> bool {
+        let (now, asked) = (local_micros(), self.time_asked.load(Relaxed));
+        now - asked >= interval.as_micros() as i64
+            && self.time_asked.compare_exchange(asked, now, Relaxed, Relaxed).is_ok()
+    }
+
     pub(crate) async fn read_time(&self) -> Result<Reading, Error> {
         let ask = async || (local_micros(), self.ask("TIME", Vec::new()).await, local_micros());
         let (mut sent, mut reply, mut received) = ask().await;
@@ -180,8 +215,14 @@ impl Connection {
             reply = exchange => reply,
             failure = self.give_up(budget) => Err(failure),
         };
-        if let Err(Failure::Broken(why)) = &reply {
-            self.kill(why.clone());
+        match &reply {
+            Err(Failure::Broken(why)) => self.kill(why.clone()),
+            Err(Failure::Refused(Refusal::ReadOnly, why))
+                if self.opened.elapsed() > REPLICA_RETRY =>
+            {
+                self.kill(why.clone())
+            }
+            _ => {}
         }
         reply
     }
@@ -236,6 +277,10 @@ impl Connection {
             }
         }
     }
+}
+
+fn renewal_time(auth: &Auth) -> Option<Instant> {
+    Instant::now().checked_add(auth.renew_after?)
 }
 
 async fn supervise(mut task: ConnectHandle, address: Address, ended: watch::Sender<Option<Error>>) {

@@ -19,15 +19,17 @@ use crate::address::Address;
 use crate::budget::Budget;
 use crate::command::{Command, text};
 use crate::config::{Role, Servers};
+use crate::deployment::{Deployment, Layout};
 use crate::error;
 use crate::pool::Pool;
-use crate::topology::{Deployment, Map, whole};
+use crate::topology::{Map, whole};
 
 /// A demoted primary goes on taking writes for seconds, so only asking reveals a failover.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(50);
 /// How many nodes of a cluster are asked at once, so that one hung node delays nothing.
 const NODES_ASKED: usize = 2;
+const TIME_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Discovery {
     pub(crate) deployment: Arc<Deployment>,
@@ -64,6 +66,17 @@ impl Discovery {
         topology.owner(slot).ok_or_else(|| failure.unwrap_or_else(unowned))
     }
 
+    /// If the one configured server turns out to be a node of a cluster, goes by that from now on.
+    pub(crate) async fn join_cluster(&self, pool: &Arc<Pool>) -> Result<(), Error> {
+        let Deployment { config, topology, .. } = &*self.deployment;
+        let runtime = housekeeper().ok_or_else(error::runtime_ended)?;
+        let map = ask_cluster(pool, config.servers.addresses()).await?;
+        self.deployment.set_layout(Layout::Cluster);
+        topology.map.send_replace(Some(Ok(map)));
+        self.start(&runtime);
+        Ok(())
+    }
+
     /// Has the map checked soon.
     pub(crate) fn doubt(&self) {
         self.doubt.notify_one();
@@ -97,8 +110,7 @@ async fn keep_current(pool: Arc<Pool>, doubt: Arc<Notify>) {
             Servers::Sentinel { service, sentinels } => {
                 ask_sentinels(&pool, service, sentinels).await
             }
-            Servers::Cluster(seeds) => ask_cluster(&pool, seeds).await,
-            Servers::Standalone(_) => return,
+            servers => ask_cluster(&pool, servers.addresses()).await,
         };
         topology.map.send_modify(|map| {
             if found.is_ok() || !matches!(map, Some(Ok(_))) {
@@ -106,8 +118,12 @@ async fn keep_current(pool: Arc<Pool>, doubt: Arc<Notify>) {
             }
         });
         if let Some(timekeeper) = topology.owner(0).filter(|_| pool.deployment.is_cluster()) {
-            // Only starts the connection, whose health checks then keep the time.
-            let _ = pool.get(Role::Primary, &timekeeper, &mut Budget::new(Duration::ZERO)).await;
+            // This process may have no calls for that node. It does not wait, in case the node hangs.
+            let open = pool.get(Role::Primary, &timekeeper, &mut Budget::new(Duration::ZERO)).await;
+            if let Some(open) = open.ok().filter(|it| it.is_time_due(TIME_INTERVAL)) {
+                let deployment = pool.deployment.clone();
+                tokio::spawn(async move { deployment.read_time(&open).await });
+            }
         }
         sleep(SHORTEST_INTERVAL).await;
         let _ = timeout(POLL_INTERVAL - SHORTEST_INTERVAL, doubt.notified()).await;

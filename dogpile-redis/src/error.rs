@@ -16,9 +16,20 @@ pub(crate) enum Failure {
     /// A write arrived after its deadline, and did nothing.
     Late(Error),
     /// The server answered with an error.
-    Refused(Error),
+    Refused(Refusal, Error),
     /// The connection is of no more use.
     Broken(Error),
+}
+
+/// The refusals that say something about the server.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// The keys are not all on this shard.
+    Sharded,
+    ReadOnly,
+    /// The ACL does not allow one of the keys.
+    KeyDenied,
+    Other,
 }
 
 impl Failure {
@@ -26,48 +37,74 @@ impl Failure {
         // "unknown command" errors go on to quote the arguments, which for AUTH is the password.
         let text = error.details().split(", with args").next().unwrap_or_default();
         let describe = |kind| Error::new(kind, format_args!("Redis at {from}: {text}"));
+        let refused = |refusal| Self::Refused(refusal, describe(ErrorKind::Rejected));
         let mut words = text.split(' ');
         match words.next().unwrap_or_default() {
             code @ ("MOVED" | "ASK") => {
                 match words.nth(1).and_then(|to| Address::announced(to, from)) {
                     Some(to) => Self::Redirect { to, asking: code == "ASK" },
-                    None => Self::Refused(describe(ErrorKind::Rejected)),
+                    None => refused(Refusal::Sharded),
                 }
             }
             "TRYAGAIN" => Self::TryAgain,
             "LATE" => Self::Late(describe(ErrorKind::Rejected)),
-            "CROSSSLOT" => Self::Refused(not_a_cluster_url(from)),
+            _ if text.contains("CROSSSLOT") => refused(Refusal::Sharded),
+            "NOPERM" if text.contains("to access") => refused(Refusal::KeyDenied),
             "NOAUTH" | "WRONGPASS" => Self::Broken(Error::new(
                 ErrorKind::Auth,
                 format_args!("Redis at {from} refused the credentials: {text}"),
             )),
             "ERR" if text.contains("AUTH") => Self::Broken(describe(ErrorKind::Auth)),
-            // The name may lead to the new primary by now. Redis 6.2 wraps this code in an ERR.
-            _ if text.contains("READONLY") => Self::Broken(describe(ErrorKind::Rejected)),
+            // Redis 6.2 wraps this code in an ERR.
+            _ if text.contains("READONLY") => refused(Refusal::ReadOnly),
             // fred hangs up on the first, and Redis after the second.
             "CLUSTERDOWN" => Self::Broken(describe(ErrorKind::Unavailable)),
             "ERR" if text.contains("max number of clients") => {
                 Self::Broken(describe(ErrorKind::Unavailable))
             }
-            "LOADING" | "MASTERDOWN" | "BUSY" => Self::Refused(describe(ErrorKind::Unavailable)),
+            "LOADING" | "MASTERDOWN" | "BUSY" => {
+                Self::Refused(Refusal::Other, describe(ErrorKind::Unavailable))
+            }
             "ERR" | "OOM" | "NOPERM" | "MISCONF" | "NOREPLICAS" | "WRONGTYPE" => {
-                Self::Refused(describe(ErrorKind::Rejected))
+                refused(Refusal::Other)
             }
             _ if *error.kind() == FredKind::Timeout => Self::Broken(timeout(from)),
+            _ if text.contains("invalid peer certificate") => {
+                let hint =
+                    "trust it or its authority with `ca_pem`, or set the `server_name` in it";
+                Self::Broken(unreachable(from, format_args!("{text}; {hint}")))
+            }
             _ => Self::Broken(unreachable(from, text)),
         }
     }
 
     pub(crate) fn into_error(self, from: &Address) -> Error {
+        self.into_refusal(from).1
+    }
+
+    pub(crate) fn into_refusal(self, from: &Address) -> (Refusal, Error) {
         match self {
-            Self::Late(error) | Self::Refused(error) | Self::Broken(error) => error,
-            Self::Redirect { .. } | Self::TryAgain => not_a_cluster_url(from),
+            Self::Refused(refusal, error) => (refusal, error),
+            Self::Late(error) | Self::Broken(error) => (Refusal::Other, error),
+            Self::Redirect { .. } | Self::TryAgain => {
+                let cause = format_args!(
+                    "Redis at {from} is part of a cluster, and did not answer CLUSTER SLOTS"
+                );
+                (Refusal::Sharded, Error::new(ErrorKind::Rejected, cause))
+            }
         }
     }
 }
 
-fn not_a_cluster_url(address: &Address) -> Error {
-    config(format_args!("Redis at {address} is part of a cluster; use a redis-cluster:// URL"))
+/// For an error while a connection is being made. fred does not say at which step it came.
+pub(crate) fn in_set_up(error: Error) -> Error {
+    let text = error.to_string();
+    if !["Connection closed", "ConnectionReset", "BrokenPipe"].iter().any(|it| text.contains(it)) {
+        return error;
+    }
+    let hint = "It hung up during the set-up. A proxy that does so at CLIENT ID or INFO, as \
+        twemproxy does, cannot be used; a port for TLS needs rediss://";
+    Error::new(error.kind(), format_args!("{}. {hint}", text.trim_end_matches('.')))
 }
 
 pub(crate) fn unreachable(address: &Address, cause: impl Display) -> Error {

@@ -4,6 +4,7 @@
 //! so that one dead node stalls no other, and no command is ever sent twice or late.
 
 mod address;
+mod announce;
 mod backend;
 mod batcher;
 mod budget;
@@ -11,6 +12,7 @@ mod clock;
 mod command;
 mod config;
 mod connection;
+mod deployment;
 mod discovery;
 mod error;
 mod notices;
@@ -20,9 +22,10 @@ mod replicas;
 mod router;
 mod scripts;
 mod session;
+mod survey;
 mod topology;
 
 pub use backend::RedisBackend;
-pub use config::RedisConfig;
 #[cfg(feature = "tls")]
 pub use config::TlsConfig;
+pub use config::{Credentials, RedisConfig};

@@ -8,7 +8,7 @@ use dogpile_core::backend::{Listener, Token};
 use dogpile_core::{Error, ErrorKind};
 use foldhash::HashMap;
 use fred::interfaces::{EventInterface, PubsubInterface};
-use fred::types::{Message, Value};
+use fred::types::{Builder, Message, Value};
 use futures_util::future::join;
 use parking_lot::Mutex;
 use tokio::sync::broadcast::Receiver;
@@ -19,9 +19,9 @@ use tokio::time::{sleep, timeout};
 use crate::budget::Budget;
 use crate::config::Role;
 use crate::connection::Connection;
+use crate::deployment::Deployment;
 use crate::discovery::Discovery;
 use crate::error;
-use crate::topology::Deployment;
 
 const PING_INTERVAL: Duration = Duration::from_millis(500);
 /// How often a user who may not subscribe tries again.
@@ -71,6 +71,10 @@ impl Subscriptions {
         }
     }
 
+    pub(crate) fn any_prefix(&self) -> Option<Arc<str>> {
+        self.0.lock().keys().next().cloned()
+    }
+
     /// Ends the subscriptions that no region listens to. True if any is left.
     pub(crate) fn prune(&self) -> bool {
         let mut all = self.0.lock();
@@ -89,26 +93,37 @@ async fn subscribe(
     prefix: Arc<str>,
     listeners: Listeners,
 ) {
-    let Deployment { config, topology, .. } = &*discovery.deployment;
+    let deployment @ Deployment { config, topology, .. } = &*discovery.deployment;
     let is_wanted = || all.upgrade().is_some_and(|all| all.prune());
-    let (mut failures, mut warned) = (0_u32, false);
+    let mut failures = 0_u32;
     while is_wanted() {
         let opened = open(&discovery, &prefix).await;
         failures = if opened.is_ok() { 0 } else { failures.saturating_add(1) };
         let mut pause = config.backoff(failures);
         match opened {
-            Ok((connection, messages)) => {
+            Ok((connection, mut messages)) => {
                 listeners.lock().iter().for_each(Listener::missed);
+                let is_of_use = || {
+                    is_wanted()
+                        && topology.has(&connection.address)
+                        && !connection.needs_new_password()
+                };
                 tokio::select! {
-                    () = deliver(messages, &listeners) => {}
-                    () = keep_checking(&connection, || is_wanted() && topology.has(&connection.address)) => {}
+                    () = deliver(&mut messages, &listeners) => {}
+                    () = keep_checking(&connection, is_of_use) => {}
+                }
+                if connection.needs_new_password() {
+                    // A subscriber cannot log in again. It goes on until the next one is there.
+                    let listeners = listeners.clone();
+                    tokio::spawn(timeout(3 * config.connect_timeout, async move {
+                        deliver(&mut messages, &listeners).await;
+                        drop(connection);
+                    }));
                 }
             }
             Err(error) if error.kind() == ErrorKind::Rejected => {
                 pause = DENIED_INTERVAL;
-                if !std::mem::replace(&mut warned, true) {
-                    tracing::warn!(target: "dogpile", %error, "no notices: waiters poll, and copies last their `local_ttl`");
-                }
+                deployment.warn_of_no_notices(&error);
             }
             Err(_) => {}
         }
@@ -125,9 +140,10 @@ async fn open(
     // A cluster passes every message to every node.
     let any = topology.primaries().into_iter().min_by_key(|_| random::<u64>());
     let address = any.map_or(first, |(_, address)| address);
-    let mut fred = config.fred(Role::Primary, &address);
-    fred.with_performance_config(|performance| performance.broadcast_channel_capacity = BACKLOG);
-    let connection = Connection::open(fred, address, config).await?;
+    let with_backlog = |fred: &mut Builder| {
+        fred.with_performance_config(|it| it.broadcast_channel_capacity = BACKLOG);
+    };
+    let connection = Connection::open(config, Role::Primary, address, with_backlog).await?;
     let messages = connection.client.message_rx();
     let sent =
         timeout(config.timeout, connection.client.subscribe(deployment.channel(prefix))).await;
@@ -150,13 +166,16 @@ async fn ping(connection: &Connection) -> Result<(), Error> {
 }
 
 async fn keep_checking(connection: &Connection, is_wanted: impl Fn() -> bool) {
-    while is_wanted() && ping(connection).await.is_ok() {
+    while ping(connection).await.is_ok() {
         sleep(PING_INTERVAL).await;
+        if !is_wanted() {
+            return;
+        }
     }
 }
 
 /// A notice is its origin's token, then the key.
-async fn deliver(mut messages: Receiver<Message>, listeners: &Listeners) {
+async fn deliver(messages: &mut Receiver<Message>, listeners: &Listeners) {
     loop {
         match messages.recv().await {
             Ok(message) => {

@@ -18,8 +18,8 @@ use crate::budget::Budget;
 use crate::command::Command;
 use crate::config::Role;
 use crate::connection::Connection;
+use crate::deployment::Deployment;
 use crate::error;
-use crate::topology::Deployment;
 
 const HEALTH_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -119,9 +119,10 @@ async fn open(
 ) -> Opened {
     let ((role, address, _), config) = (&target, &deployment.config);
     let opened = async {
-        let connection =
-            Connection::open(config.fred(*role, address), address.clone(), config).await?;
-        check(&deployment, *role, &connection).await?;
+        let connection = Connection::open(config, *role, address.clone(), |_| {}).await?;
+        if *role == Role::Primary {
+            deployment.read_time(&connection).await?;
+        }
         Ok(Arc::new(connection))
     };
     let opened: Opened = opened.await;
@@ -140,22 +141,21 @@ async fn open(
     opened
 }
 
-async fn check(deployment: &Deployment, role: Role, connection: &Connection) -> Result<(), Error> {
-    match role {
-        Role::Primary => {
-            connection.read_time().await.map(|time| deployment.saw_time(&connection.address, time))
-        }
-        Role::Sentinel | Role::Replica(_) => connection.ask("PING", Vec::new()).await.map(drop),
-    }
-}
-
 /// Finds a dead connection even if every caller gives up before its command times out, and drops
 /// one to a server that is no longer a primary.
 async fn watch(deployment: Arc<Deployment>, role: Role, connection: Weak<Connection>) {
     loop {
         tokio::time::sleep(HEALTH_INTERVAL).await;
         let Some(connection) = connection.upgrade().filter(|it| it.is_alive()) else { return };
-        let _ = check(&deployment, role, &connection).await;
+        // Some services bill for every other command.
+        let _ = connection.ask("PING", Vec::new()).await;
+        if connection.needs_new_password() {
+            let renewed =
+                async { connection.log_in_again(deployment.config.auth(role).await?).await };
+            if let Err(error) = renewed.await {
+                tracing::warn!(target: "dogpile", %error, "a connection's credentials were not renewed");
+            }
+        }
         // Held by its pool and by this task, so by no command.
         let is_idle = Arc::strong_count(&connection) == 2;
         if role == Role::Primary && is_idle && !deployment.topology.has(&connection.address) {

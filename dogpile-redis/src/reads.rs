@@ -5,6 +5,7 @@ use dogpile_core::backend::{Bytes, Cursor, Key, Stored, Token};
 use foldhash::{HashMap, HashMapExt};
 use fred::types::{Key as FredKey, Value};
 use futures_util::future::try_join_all;
+use tokio::task::coop::unconstrained;
 
 use crate::batcher::{BYTES_PER_WEIGHT, Operation, ReplySize};
 use crate::budget::Budget;
@@ -23,7 +24,10 @@ pub(crate) struct Distinct<'a> {
 
 impl<'a> Distinct<'a> {
     pub(crate) fn of(requests: &[&'a [Key]]) -> Self {
-        if let [only] = requests {
+        // A read of stamps alone names its first one twice.
+        if let [only] = requests
+            && only.first() != only.get(1)
+        {
             return Self { keys: only.iter().collect(), places: (0..only.len()).collect() };
         }
         let mut keys: Vec<&Key> = Vec::with_capacity(requests.len() + 8);
@@ -92,6 +96,7 @@ impl Read {
 
 impl Operation for Read {
     type Reply = Stored;
+    const CAN_SPAN_SLOTS: bool = true;
 
     const FIRST_REPLY_SIZE: usize = 8 * BYTES_PER_WEIGHT;
 
@@ -103,13 +108,15 @@ impl Operation for Read {
         let reads: Vec<&[Key]> = all.iter().map(|read| &read.0[..]).collect();
         let distinct = Distinct::of(&reads);
         let keys = &distinct.keys;
-        if router.deployment().is_cluster() {
-            // Not GET, for which a key of another type is an error.
+        if !router.deployment().layout().lets_reads_span_slots() {
+            // They leave in one write. Not GET, for which a key of another type is an error.
             let read = async |key| {
                 values(router.send(router.deployment().slot(key), &mget(None, &[key])).await?, 1)
             };
-            let found = Box::pin(try_join_all(keys.iter().copied().map(read))).await?;
-            return Ok(distinct.spread(&reads, &found.concat()));
+            let all = unconstrained(try_join_all(keys.iter().copied().map(read)));
+            let found = Box::pin(all).await?.concat();
+            size.saw(reads.len(), &found);
+            return Ok(distinct.spread(&reads, &found));
         }
         // fred takes a reply of 3 to 5 items for a notice if it starts with a word like "message",
         // which anyone can store. So a key that nobody writes goes first.

@@ -80,6 +80,7 @@ impl Operation for ReplicaRead {
     /// `None`: ask the primary.
     type Reply = Option<Stored>;
 
+    const CAN_SPAN_SLOTS: bool = true;
     const FIRST_REPLY_SIZE: usize = Read::FIRST_REPLY_SIZE;
 
     fn weight(&self) -> usize {

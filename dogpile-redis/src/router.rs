@@ -6,18 +6,22 @@ use std::time::{Duration, Instant};
 use dogpile_core::__private::sleep;
 use dogpile_core::{Error, ErrorKind};
 use fred::types::Value;
+use futures_util::TryFutureExt;
+use futures_util::future::{OptionFuture, join};
 
 use crate::budget::Budget;
 use crate::command::Command;
 use crate::config::Role;
+use crate::deployment::{Deployment, Layout};
 use crate::discovery::Discovery;
-use crate::error::Failure;
+use crate::error::{Failure, Refusal};
 use crate::pool::Pool;
-use crate::topology::Deployment;
 
 const MIGRATION_PAUSE: Duration = Duration::from_millis(5);
 /// How often a write is sent again that was held up here until Redis refused it.
 const MAX_LATE: u32 = 2;
+/// The server's time is read along with a command, so an idle process does not ask.
+const TIME_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Router {
     pub(crate) discovery: Arc<Discovery>,
@@ -35,6 +39,7 @@ impl Router {
         command: &Command,
     ) -> impl Future<Output = Result<Value, Error>> {
         self.send_within(slot, command, self.deployment().config.timeout)
+            .map_err(|(_, error)| error)
     }
 
     pub(crate) async fn send_within(
@@ -42,7 +47,8 @@ impl Router {
         slot: u16,
         command: &Command,
         time: Duration,
-    ) -> Result<Value, Error> {
+    ) -> Result<Value, (Refusal, Error)> {
+        let unreached = |error| (Refusal::Other, error);
         let (Self { discovery, pool }, deployment) = (self, self.deployment());
         let (mut redirect, mut last_try, mut late) = (None, None, 0);
         loop {
@@ -50,16 +56,26 @@ impl Router {
             let mut budget = Budget::new(time);
             let (address, asking) = match redirect.take() {
                 Some(redirect) => redirect,
-                None => (discovery.find_owner(slot, &mut budget).await?, false),
+                None => (discovery.find_owner(slot, &mut budget).await.map_err(unreached)?, false),
             };
             let connection = pool.get(Role::Primary, &address, &mut budget).await;
-            let connection = connection.inspect_err(|_| discovery.doubt())?;
+            let connection = connection.inspect_err(|_| discovery.doubt()).map_err(unreached)?;
             let _room = connection.admit().await;
-            let failure = match connection.send(command, asking, budget).await {
+            let read_time = connection
+                .is_time_due(TIME_INTERVAL)
+                .then(|| Box::pin(deployment.read_time(&connection)));
+            let sent =
+                join(OptionFuture::from(read_time), connection.send(command, asking, budget));
+            let failure = match sent.await.1 {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => failure,
             };
-            if matches!(failure, Failure::Redirect { asking: false, .. } | Failure::Broken(_)) {
+            if matches!(
+                failure,
+                Failure::Redirect { asking: false, .. }
+                    | Failure::Broken(_)
+                    | Failure::Refused(Refusal::ReadOnly, _)
+            ) {
                 discovery.doubt();
             }
             match failure {
@@ -71,11 +87,18 @@ impl Router {
                     late += 1;
                     continue;
                 }
-                failure => return Err(failure.into_error(&address)),
+                failure => {
+                    let (refusal, error) = failure.into_refusal(&address);
+                    if refusal == Refusal::Sharded && deployment.layout() == Layout::Single {
+                        // The service has been given shards since.
+                        deployment.set_layout(Layout::Unknown);
+                    }
+                    return Err((refusal, error));
+                }
             }
             if Instant::now() >= *last_try.get_or_insert_with(|| Instant::now() + time) {
                 let cause = format_args!("Redis at {address}: slot {slot} is still migrating");
-                return Err(Error::new(ErrorKind::Rejected, cause));
+                return Err((Refusal::Other, Error::new(ErrorKind::Rejected, cause)));
             }
         }
     }

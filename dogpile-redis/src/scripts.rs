@@ -10,11 +10,13 @@ use dogpile_core::backend::{
 };
 use dogpile_core::{Error, ErrorKind};
 use fred::types::Value;
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::join_all;
 use tokio::task::coop::unconstrained;
 
+use crate::announce;
 use crate::batcher::{BYTES_PER_WEIGHT, Operation, ReplySize};
 use crate::command::{self, Command, Script, flag, millis, text};
+use crate::deployment::Layout;
 use crate::error;
 use crate::reads::Distinct;
 use crate::router::Router;
@@ -24,7 +26,8 @@ macro_rules! script {
         static SCRIPT: LazyLock<Script> = LazyLock::new(|| {
             let source = concat!(
                 include_str!("lua/prelude.lua"),
-                include_str!(concat!("lua/", $name, ".lua"))
+                include_str!(concat!("lua/", $name, ".lua")),
+                include_str!("lua/postlude.lua")
             );
             Script { source, sha: sha1_smol::Sha1::from(source).hexdigest() }
         });
@@ -65,12 +68,14 @@ impl Call {
     /// The same, and the channel for its notice.
     fn announced_entry(&mut self, router: &Router, key: &Key) {
         self.entry(router, key);
-        self.arguments.push(text(router.deployment().channel(key.prefix())));
+        self.arguments.push(announce::channel_for_script(router, key));
     }
 
     async fn send(self, router: &Router, script: &'static Script) -> Result<Value, Error> {
         let Self { slot, keys, arguments, deadline } = self;
-        router.send(slot, &Command::Script { script, keys, arguments, deadline }).await
+        let reply =
+            router.send(slot, &Command::Script { script, keys, arguments, deadline }).await?;
+        Ok(announce::take_from(router, reply).await)
     }
 }
 
@@ -133,6 +138,11 @@ impl Operation for Holder {
         let mut call = Call::default();
         for holder in all {
             call.slot = router.deployment().slot(&holder.key);
+            if call.keys.is_empty() && matches!(router.deployment().layout(), Layout::Proxy { .. })
+            {
+                // One that knows no hash tags sends a script where its first key is.
+                call.keys.push(text(&holder.key));
+            }
             call.keys.push(lock_key(&holder.key));
             call.arguments.extend([text(holder.token), millis(holder.lock), millis(holder.keep())]);
         }
@@ -150,10 +160,11 @@ impl Operation for Commit {
 
     async fn run(router: &Router, all: &[&Self], _: &ReplySize) -> Result<Vec<bool>, Error> {
         let mut call = Call::default();
-        for Commit { holder, fence, record, .. } in all {
+        for Commit { holder, fence, record, may_be_quiet, .. } in all {
             call.announced_entry(router, &holder.key);
             call.arguments.extend([text(holder.origin), text(fence)]);
             call.arguments.extend(stored(record.as_ref()));
+            call.arguments.push(flag(*may_be_quiet));
         }
         let replies =
             command::items("commit", call.send(router, script!("commit")).await?, all.len())?;
@@ -188,6 +199,7 @@ pub(crate) struct Stamping(pub(crate) Vec<Key>, pub(crate) Duration);
 
 impl Operation for Stamping {
     type Reply = Vec<Token>;
+    const CAN_SPAN_SLOTS: bool = true;
 
     fn weight(&self) -> usize {
         1
@@ -202,9 +214,12 @@ impl Operation for Stamping {
         for (place, keep) in distinct.places.iter().zip(keeps) {
             groups[*place].1 = keep.max(groups[*place].1);
         }
-        let stamps =
-            try_join_all(per_slot(router, &groups).map(|groups| stamps(router, groups))).await?;
-        let stamps = stamps.concat();
+        let parts = per_slot(router, &groups).map(|groups| stamps(router, groups));
+        let stamps = unconstrained(join_all(parts))
+            .await
+            .into_iter()
+            .collect::<Result<Vec<_>, _>>()?
+            .concat();
         Ok(distinct
             .places_of(&requests)
             .map(|places| places.iter().map(|place| stamps[*place]).collect())
@@ -225,9 +240,9 @@ async fn stamps(router: &Router, groups: &[(&Key, Duration)]) -> Result<Vec<Toke
     stamps.collect::<Option<_>>().ok_or_else(|| error::unexpected("stamps"))
 }
 
-/// All together, or in Cluster one by one.
+/// All together, or with shards one by one.
 fn per_slot<'a, T>(router: &Router, items: &'a [T]) -> std::slice::Chunks<'a, T> {
-    items.chunks(if router.deployment().is_cluster() { 1 } else { usize::MAX })
+    items.chunks(if router.deployment().layout() == Layout::Single { usize::MAX } else { 1 })
 }
 
 pub(crate) async fn apply(router: &Router, changes: &[Change], origin: Token) -> Result<(), Error> {
@@ -264,9 +279,7 @@ async fn remove_key_by_key(router: &Router, key: &Key, origin: Token) -> Result<
     let slot = router.deployment().slot(key);
     router.send(slot, &Command::Plain("DEL", vec![lock_key(key)])).await?;
     router.send(slot, &Command::Plain("DEL", vec![text(key)])).await?;
-    let notice =
-        vec![text(router.deployment().channel(key.prefix())), text(format_args!("{origin}{key}"))];
-    let _ = router.send(slot, &Command::Plain("PUBLISH", notice)).await;
+    announce::send(router, key, origin).await;
     Ok(())
 }
 
@@ -278,7 +291,7 @@ pub(crate) async fn discard(
 ) -> Result<(), Error> {
     let (deployment, revision) = (router.deployment(), Bytes::copy_from_slice(revision.as_bytes()));
     let arguments =
-        vec![text(deployment.channel(key.prefix())), text(origin), Value::Bytes(revision)];
+        vec![announce::channel_for_script(router, key), text(origin), Value::Bytes(revision)];
     // Without the lock record, which a migrating slot would refuse unless it existed.
     let call =
         Call { slot: deployment.slot(key), keys: vec![text(key)], arguments, deadline: false };
@@ -301,5 +314,18 @@ pub(crate) async fn increment(
         (Some(2), _) => Ok(Incremented::NoCounter),
         (Some(3), _) => Ok(Incremented::Overflow),
         _ => Err(error::unexpected("increment")),
+    }
+}
+
+/// Leaves the mark under these keys, or removes them if it is empty.
+pub(crate) fn probe(keys: &[Key], mark: &str, keep: Duration) -> Command {
+    let lock = keys.iter().take(1).map(lock_key);
+    let keys =
+        keys.iter().take(1).map(text).chain(lock).chain(keys.iter().skip(1).map(text)).collect();
+    Command::Script {
+        script: script!("probe"),
+        keys,
+        arguments: vec![text(mark), millis(keep)],
+        deadline: false,
     }
 }

@@ -15,19 +15,21 @@ use parking_lot::RwLock;
 use tokio::runtime::{Handle, Id};
 use tokio::sync::oneshot;
 
-use crate::batcher::Batcher;
+use crate::batcher::{Batcher, PerShard};
 use crate::discovery::Discovery;
 use crate::pool::Pool;
 use crate::reads::Read;
 use crate::replicas::ReplicaRead;
 use crate::router::Router;
 use crate::scripts::{Releasing, Stamping};
+use crate::survey::Surveyor;
 
 pub(crate) struct Session {
     pub(crate) router: Arc<Router>,
-    pub(crate) reads: Arc<Batcher<Read>>,
+    pub(crate) surveyor: Surveyor,
+    pub(crate) reads: PerShard<Read>,
     pub(crate) replica_reads: Arc<Batcher<ReplicaRead>>,
-    pub(crate) stamps: Arc<Batcher<Stamping>>,
+    pub(crate) stamps: PerShard<Stamping>,
     pub(crate) claims: Arc<Batcher<Claim>>,
     pub(crate) renewals: Arc<Batcher<Holder>>,
     pub(crate) commits: Arc<Batcher<Commit>>,
@@ -40,9 +42,10 @@ impl Session {
         let pool = Pool::new(deployment.clone(), runtime, deployment.config.pool_size);
         let router = Arc::new(Router { discovery: discovery.clone(), pool });
         Arc::new(Self {
-            reads: Batcher::new(&router),
+            surveyor: Surveyor::default(),
+            reads: PerShard::new(&router),
             replica_reads: Batcher::new(&router),
-            stamps: Batcher::new(&router),
+            stamps: PerShard::new(&router),
             claims: Batcher::new(&router),
             renewals: Batcher::new(&router),
             commits: Batcher::new(&router),

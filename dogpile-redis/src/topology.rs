@@ -3,17 +3,20 @@
 use std::ops::RangeInclusive;
 
 use dogpile_core::Error;
-use dogpile_core::backend::Key;
 use tokio::sync::watch;
 
 use crate::address::Address;
-use crate::clock::{Reading, ServerClock};
-use crate::config::{Checked, Servers};
+use crate::config::Servers;
 
 pub(crate) type Map = Vec<(RangeInclusive<u16>, Address)>;
 
 pub(crate) fn whole(address: Address) -> Map {
     vec![(0..=u16::MAX, address)]
+}
+
+fn owner(map: &Map, slot: u16) -> Option<&Address> {
+    let (slots, owner) = map.get(map.partition_point(|(slots, _)| *slots.end() < slot))?;
+    slots.contains(&slot).then_some(owner)
 }
 
 pub(crate) struct Topology {
@@ -22,7 +25,7 @@ pub(crate) struct Topology {
 }
 
 impl Topology {
-    fn new(servers: &Servers) -> Self {
+    pub(crate) fn new(servers: &Servers) -> Self {
         let map = match servers {
             Servers::Standalone(address) => Some(Ok(whole(address.clone()))),
             Servers::Sentinel { .. } | Servers::Cluster(_) => None,
@@ -35,9 +38,15 @@ impl Topology {
     }
 
     pub(crate) fn owner(&self, slot: u16) -> Option<Address> {
+        self.with(|map| owner(map, slot).cloned())
+    }
+
+    /// The first slot of this one's owner, which a failover does not change. Slots without an owner
+    /// count as one more shard.
+    pub(crate) fn shard(&self, slot: u16) -> Option<u64> {
         self.with(|map| {
-            let (slots, owner) = map.get(map.partition_point(|(slots, _)| *slots.end() < slot))?;
-            slots.contains(&slot).then(|| owner.clone())
+            let first = owner(map, slot).and_then(|own| map.iter().find(|(_, other)| other == own));
+            Some(first.map_or(u64::MAX, |(slots, _)| (*slots.start()).into()))
         })
     }
 
@@ -56,38 +65,5 @@ impl Topology {
             }
         });
         primaries
-    }
-}
-
-/// What all connections to one Redis share.
-pub(crate) struct Deployment {
-    pub(crate) config: Checked,
-    pub(crate) topology: Topology,
-    pub(crate) clock: ServerClock,
-}
-
-impl Deployment {
-    pub(crate) fn new(config: Checked) -> Self {
-        Self { topology: Topology::new(&config.servers), clock: ServerClock::default(), config }
-    }
-
-    pub(crate) fn is_cluster(&self) -> bool {
-        matches!(self.config.servers, Servers::Cluster(_))
-    }
-
-    pub(crate) fn slot(&self, key: &Key) -> u16 {
-        if self.is_cluster() { fred::util::redis_keyslot(key.as_str().as_bytes()) } else { 0 }
-    }
-
-    /// Pub/sub knows no databases, so the number is in the name.
-    pub(crate) fn channel(&self, prefix: &str) -> String {
-        format!("{prefix}:notices:{}", self.config.db)
-    }
-
-    /// A cluster's nodes may disagree about the time, so every process goes by slot 0's.
-    pub(crate) fn saw_time(&self, at: &Address, reading: Reading) {
-        if !self.clock.is_set() || self.topology.owner(0).as_ref() == Some(at) {
-            self.clock.adjust(reading);
-        }
     }
 }

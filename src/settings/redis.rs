@@ -87,6 +87,14 @@ pub(super) const FIELDS: &[Field] = &[
     tls!("tls_cert_file" => cert),
     tls!("tls_key_file" => key),
     tls!("tls_server_name" => server_name),
+    Field {
+        name: "tls_danger_accept_invalid_certs",
+        form: Form::Scalar,
+        #[cfg(feature = "tls")]
+        set: |it, text| put(&mut it.redis.tls.accepts_any, value::boolean(text)?),
+        #[cfg(not(feature = "tls"))]
+        set: |_, _| Err(value::Expected::Feature("tls")),
+    },
 ];
 
 fn in_field(name: &str) -> impl Fn(Error) -> Error {
@@ -137,6 +145,7 @@ mod tls {
         pub(super) cert: Option<String>,
         pub(super) key: Option<String>,
         pub(super) server_name: Option<String>,
+        pub(super) accepts_any: bool,
     }
 
     /// The path is left out of the error, in case the key itself was put there.
@@ -151,8 +160,8 @@ mod tls {
             if self == Self::default() {
                 return Ok(redis);
             }
-            let mut tls =
-                self.server_name.into_iter().fold(TlsConfig::new(), TlsConfig::server_name);
+            let tls = TlsConfig::new().danger_accept_invalid_certs(self.accepts_any);
+            let mut tls = self.server_name.into_iter().fold(tls, TlsConfig::server_name);
             if let Some(ca) = self.ca {
                 tls = tls.ca_pem(read("tls_ca_file", &ca)?);
             }

@@ -48,7 +48,8 @@ pub trait Backend: Send + Sync + 'static {
     async fn renew(&self, holder: &Holder) -> Result<(), Error>;
 
     /// If the lock record has the commit's fence: stores or removes the entry, destroys the
-    /// record, sends a notice and returns true. Repeating a commit that stored returns true too.
+    /// record, sends a notice unless it [may be quiet](Commit::may_be_quiet), and returns true.
+    /// Repeating a commit that stored returns true too.
     async fn commit(&self, commit: &Commit) -> Result<bool, Error>;
 
     /// Frees the lease if it is this holder's, keeps the fence for other loaders, and sends a
@@ -63,6 +64,17 @@ pub trait Backend: Send + Sync + 'static {
     /// takes two calls, since what depends on a key must change after the key does.
     fn is_apply_atomic(&self) -> bool {
         false
+    }
+
+    /// Which shard the key is on, for a backend whose shards can fail one by one. Each then has a
+    /// breaker of its own, and is asked for its stamps by itself.
+    ///
+    /// Keys with one [`slot`](Key::slot) must be on one shard, and a shard should keep its number
+    /// when a replica takes over. `None` stands for the whole backend, also while the answer is not
+    /// known. It must be quick.
+    fn shard(&self, key: &Key) -> Option<u64> {
+        let _ = key;
+        None
     }
 
     /// Removes the entry if it has this revision, and sends a notice.
@@ -106,6 +118,10 @@ macro_rules! forward_through_arc {
 
             fn is_apply_atomic(&self) -> bool {
                 B::is_apply_atomic(self)
+            }
+
+            fn shard(&self, key: &Key) -> Option<u64> {
+                B::shard(self, key)
             }
 
             fn subscribe(&self, prefix: &str, listener: Listener) {

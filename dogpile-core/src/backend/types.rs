@@ -103,6 +103,8 @@ pub struct Commit {
     pub fence: Token,
     /// The new entry. `None` removes the old one.
     pub record: Option<Record>,
+    /// It outdates nobody's fresh copy, so it needs a notice only if a claim was refused meanwhile.
+    pub may_be_quiet: bool,
 }
 
 /// Why a lease is given up without a commit.

@@ -1,32 +1,31 @@
-//! A backend behind its breaker, with the task that probes it and replays what it missed.
+//! A backend behind a breaker for each of its shards.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use super::known::KnownStamps;
 use super::phase::{Phase, Signal};
-use super::replay::Replay;
+use super::shards::{Shard, Shards, Trouble};
 use super::{Dependents, Route};
-use crate::backend::{Backend, Change, Source, Token};
+use crate::backend::{Backend, Change, Token};
 use crate::config::{Config, Thresholds};
 use crate::error::Error;
-use crate::host::{EMPTYING, Host};
+use crate::host::Host;
 use crate::key::Key;
 use crate::runtime;
 use crate::telemetry::{BreakerState, Meter, Timing};
-
-/// Between replays that fail while the breaker is still closed.
-const REPLAY_PAUSE: Duration = Duration::from_millis(50);
 
 pub(crate) struct Breaker {
     pub(crate) backend: Arc<dyn Backend>,
     pub(super) route: Route,
     pub(super) host: Arc<Host>,
-    thresholds: Thresholds,
-    state: Mutex<State>,
-    /// The breaker is closed and nothing is left to replay.
+    pub(super) thresholds: Thresholds,
+    pub(super) known: KnownStamps,
+    pub(super) state: Mutex<State>,
+    /// No shard is out of use.
     usable: AtomicBool,
     /// A success would change nothing, and need not take the lock.
     healthy: AtomicBool,
@@ -35,11 +34,9 @@ pub(crate) struct Breaker {
     this: Weak<Self>,
 }
 
-struct State {
-    phase: Phase,
-    replay: Replay,
-    is_recovering: bool,
-    owner: Owner,
+pub(super) struct State {
+    pub(super) shards: Shards,
+    pub(super) owner: Owner,
 }
 
 /// What has become of the region.
@@ -59,15 +56,14 @@ impl Breaker {
         host: &Arc<Host>,
         config: &Config,
     ) -> Arc<Self> {
-        let replay = Replay::new(config.max_replay_keys, host.root_stamp.clone());
-        let state =
-            State { phase: Phase::HEALTHY, replay, is_recovering: false, owner: Owner::Open };
+        let shards = Shards::new(config.max_replay_keys, host.root_stamp.clone());
         Arc::new_cyclic(|this| Self {
             backend,
             route,
             host: host.clone(),
             thresholds: config.breaker,
-            state: Mutex::new(state),
+            known: KnownStamps::default(),
+            state: Mutex::new(State { shards, owner: Owner::Open }),
             usable: AtomicBool::new(true),
             healthy: AtomicBool::new(true),
             succeeded: AtomicBool::new(false),
@@ -75,23 +71,62 @@ impl Breaker {
         })
     }
 
+    /// A fallback is used whole or not at all, since its stamps change unrecorded.
+    pub(crate) fn shard(&self, key: &Key) -> Shard {
+        self.backend.shard(key).filter(|_| self.route == Route::Primary)
+    }
+
+    /// Whether all of it is in use.
     pub(crate) fn is_usable(&self) -> bool {
         self.usable.load(SeqCst)
     }
 
-    /// Its last operation failed, or the breaker is not closed.
-    pub(crate) fn is_failing(&self) -> bool {
-        !self.healthy.load(SeqCst)
+    /// Whether some of it may be.
+    pub(crate) fn is_partly_usable(&self) -> bool {
+        let is_out =
+            |shards: &Shards| shards.troubled.get(&None).is_some_and(Trouble::is_out_of_use);
+        self.is_usable() || self.while_open(|shards| !is_out(shards))
+    }
+
+    /// Whether the key's shard is in use: its breaker is closed, and nothing is left to replay.
+    pub(crate) fn serves(&self, key: &Key) -> bool {
+        self.is_usable() || {
+            let shard = self.shard(key);
+            self.while_open(|shards| shards.can_serve(shard, key))
+        }
+    }
+
+    fn while_open(&self, test: impl FnOnce(&Shards) -> bool) -> bool {
+        let state = self.state.lock();
+        state.owner == Owner::Open && test(&state.shards)
+    }
+
+    /// The last operation on the key's shard failed, or its breaker is not closed.
+    pub(crate) fn is_failing(&self, key: &Key) -> bool {
+        self.has_phase(key, |phase| phase != Phase::HEALTHY)
+    }
+
+    /// Whether the breaker of the key's shard is closed.
+    pub(crate) fn is_closed(&self, key: &Key) -> bool {
+        !self.has_phase(key, |phase| phase.state() != BreakerState::Closed)
+    }
+
+    fn has_phase(&self, key: &Key, is_bad: fn(Phase) -> bool) -> bool {
+        !self.healthy.load(SeqCst) && {
+            let shard = self.shard(key);
+            self.state.lock().shards.of(shard).any(|it| is_bad(it.phase))
+        }
     }
 
     pub(crate) fn state(&self) -> BreakerState {
-        self.state.lock().phase.state()
+        self.state.lock().shards.state()
     }
 
-    /// Runs an operation on the backend, and tells the breaker and the meter how it went.
+    /// Runs an operation on the key's shard, and tells its breaker and the meter how it went.
     pub(crate) async fn run<T>(
         &self,
         meter: &Meter,
+        key: &Key,
         operation: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         let started = cfg!(feature = "metrics").then(Instant::now);
@@ -101,14 +136,14 @@ impl Breaker {
         if ok && !self.succeeded.load(SeqCst) {
             self.succeeded.store(true, SeqCst);
         }
-        if !ok || !self.healthy.load(SeqCst) {
-            self.signal(Signal::Operation { ok });
+        if !ok || self.is_failing(key) {
+            self.signal(self.shard(key), key, Signal::Operation { ok });
         }
         result
     }
 
-    /// Makes the changes, and then those to their dependents. A load that finds a dependency's new
-    /// stamp must not find the old value afterwards.
+    /// Makes changes on one shard, and then those to their dependents. A load that finds a
+    /// dependency's new stamp must not find the old value afterwards.
     pub(crate) async fn apply(
         self: &Arc<Self>,
         mut changes: Vec<Change>,
@@ -128,93 +163,55 @@ impl Breaker {
         }
     }
 
-    /// Takes the backend out of use until these keys have been removed from it.
+    /// Takes their shards out of use until these keys have been removed from them.
     pub(crate) fn replay_later<'a>(&self, keys: impl IntoIterator<Item = &'a Key>) {
-        self.update(|state| state.replay.add(keys));
-    }
-
-    fn signal(&self, signal: Signal) {
-        let (from, to) = self.update(|state| {
-            let from = state.phase.state();
-            state.phase = state.phase.next(signal, self.thresholds);
-            (from, state.phase.state())
+        let keys = Vec::from_iter(keys.into_iter().map(|key| (self.shard(key), key)));
+        self.update(|State { shards, .. }| {
+            keys.into_iter().for_each(|(shard, key)| shards.trouble(shard, key).replay.add([key]));
         });
-        if from == to {
-            return;
-        }
+    }
+
+    pub(super) fn signal(&self, shard: Shard, key: &Key, signal: Signal) {
+        let (from, to) = self.update(|state| {
+            let Trouble { phase, .. } = state.shards.trouble(shard, key);
+            (std::mem::replace(phase, phase.next(signal, self.thresholds)).state(), phase.state())
+        });
         let (region, tier) = (self.host.meter.region(), self.route);
-        if from == BreakerState::Closed {
-            tracing::warn!(target: "dogpile", region, ?tier, "the backend keeps failing: breaker open");
-        } else if to == BreakerState::Closed {
-            tracing::info!(target: "dogpile", region, ?tier, "the backend is back: breaker closed");
-        }
-        if self.route == Route::Primary {
-            self.host.meter.breaker_moved(to);
+        if from == BreakerState::Closed && to != from {
+            tracing::warn!(target: "dogpile", region, ?tier, shard, "the backend keeps failing: breaker open");
+        } else if to == BreakerState::Closed && to != from {
+            tracing::info!(target: "dogpile", region, ?tier, shard, "the backend is back: breaker closed");
         }
     }
 
-    fn update<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
+    /// Makes a change, and does what follows from it.
+    pub(super) fn update<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.state.lock();
+        let (was_out_of_use, was) = (state.shards.out_of_use(), state.shards.state());
         let result = change(&mut state);
-        let is_well = state.phase.state() == BreakerState::Closed && state.replay.is_done();
-        let usable = is_well && state.owner == Owner::Open;
-        let was_usable = self.usable.swap(usable, SeqCst);
-        if usable && !was_usable && self.route == Route::Primary {
-            // After the swap, so that it voids all trust that was given for want of a backend.
+        let State { shards, owner } = &mut *state;
+        let (out_of_use, is) = (shards.out_of_use(), shards.state());
+        self.usable.store(out_of_use == 0 && *owner == Owner::Open, SeqCst);
+        if out_of_use < was_out_of_use && self.route == Route::Primary {
+            // After the store, so that it voids all trust that was given for want of a shard.
             self.host.changes.recheck_all();
         }
-        self.healthy.store(state.phase == Phase::HEALTHY, SeqCst);
-        let starts =
-            self.needs_recovery(&state) && !std::mem::replace(&mut state.is_recovering, true);
+        shards.forget_the_well();
+        self.healthy.store(shards.troubled.values().all(|it| it.phase == Phase::HEALTHY), SeqCst);
+        let starts = shards.troubled.iter_mut().filter_map(|(shard, it)| {
+            let starts =
+                self.needs_recovery(*owner, it) && !std::mem::replace(&mut it.is_recovering, true);
+            starts.then_some(*shard)
+        });
+        let starts = Vec::from_iter(starts);
         drop(state);
-        if let Some(this) = self.this.upgrade().filter(|_| starts) {
-            runtime::spawn(this.recover());
+        if is != was && self.route == Route::Primary {
+            self.host.meter.breaker_moved(is);
+        }
+        for (shard, this) in starts.into_iter().filter_map(|it| Some((it, self.this.upgrade()?))) {
+            runtime::spawn(this.recover(shard));
         }
         result
-    }
-
-    /// Invalidations outlive their region, since other processes go on reading the backend.
-    fn needs_recovery(&self, state: &State) -> bool {
-        match state.owner {
-            Owner::Open => !self.is_usable(),
-            Owner::Closing | Owner::Gone => self.route == Route::Primary && !state.replay.is_done(),
-        }
-    }
-
-    /// The only prober, so no caller ever pays for a probe.
-    async fn recover(self: Arc<Self>) {
-        while let Some(phase) = self.phase_while_recovering() {
-            if phase == Phase::Open {
-                runtime::sleep(self.thresholds.cooldown).await;
-                self.signal(Signal::CooledDown);
-            } else if !self.probe().await {
-                runtime::sleep(REPLAY_PAUSE).await;
-            }
-        }
-        self.close_backend_if_due().await;
-    }
-
-    fn phase_while_recovering(&self) -> Option<Phase> {
-        let mut state = self.state.lock();
-        state.is_recovering = self.needs_recovery(&state);
-        state.is_recovering.then_some(state.phase)
-    }
-
-    /// Replays one chunk, or reads if there is none. True if that worked.
-    async fn probe(self: &Arc<Self>) -> bool {
-        let Host { origin, root_stamp, meter, .. } = &*self.host;
-        let chunk = self.state.lock().replay.next_chunk();
-        let result = if chunk.is_empty() {
-            self.backend.read(root_stamp, &[], Source::Primary).await.map(drop)
-        } else {
-            let changes = Vec::from_iter(chunk.iter().map(|(key, _)| Change::Remove(key.clone())));
-            // All that a fallback is ever owed is an emptying.
-            let origin = if self.route == Route::Primary { *origin } else { EMPTYING };
-            let sent = self.apply(changes, origin).await;
-            sent.map(|()| self.update(|state| state.replay.arrived(&chunk)))
-        };
-        self.signal(Signal::Probe { ok: result.is_ok() });
-        result.inspect_err(|error| meter.fault(None, error)).is_ok()
     }
 
     /// Stops using the backend, but for the replay.
@@ -222,28 +219,5 @@ impl Breaker {
         self.update(|state| {
             state.owner = if state.owner == Owner::Open { owner } else { state.owner }
         });
-    }
-
-    /// Tries the replay at once. If that fails, it goes on in the background.
-    pub(crate) async fn close(self: &Arc<Self>) {
-        self.retire(Owner::Closing);
-        let has_replay = || self.needs_recovery(&self.state.lock());
-        while has_replay() && self.probe().await {}
-        if has_replay() {
-            let region = self.host.meter.region();
-            tracing::warn!(target: "dogpile", region, "closed with invalidations that the backend has not got yet");
-        }
-        self.close_backend_if_due().await;
-    }
-
-    async fn close_backend_if_due(&self) {
-        let is_due = self.update(|state| {
-            let is_due = state.owner == Owner::Closing && !self.needs_recovery(state);
-            state.owner = if is_due { Owner::Gone } else { state.owner };
-            is_due
-        });
-        if is_due {
-            self.backend.close().await;
-        }
     }
 }

@@ -7,6 +7,8 @@ use crate::backend::{Change, Token};
 use crate::error::Error;
 use crate::runtime;
 
+/// For keys of one shard, which their dependents' stamps are on too.
+///
 /// Make it before the first half is sent. If its caller is then cancelled, it goes on in a task.
 pub(crate) struct Dependents {
     to: Arc<Breaker>,
@@ -53,9 +55,9 @@ async fn complete(to: &Breaker, changes: &[Change]) {
     let (host, record) = (&to.host, || changes.iter().for_each(|change| to.host.record(change)));
     // Before as well, for a load in an outage that has taken the old value and not yet read the stamp.
     record();
-    let sent = match to.is_usable() {
-        true => to.run(&host.meter, to.backend.apply(changes, host.origin)).await,
-        false => Err(unavailable()),
+    let sent = match changes.first().map(Change::key).filter(|key| to.serves(key)) {
+        Some(key) => to.run(&host.meter, key, to.backend.apply(changes, host.origin)).await,
+        None => Err(unavailable()),
     };
     if sent.is_err() && to.route == Route::Primary {
         to.replay_later(changes.iter().map(Change::key));

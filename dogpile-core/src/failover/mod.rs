@@ -5,8 +5,12 @@
 
 mod breaker;
 mod dependents;
+mod known;
 mod phase;
+mod recovery;
 mod replay;
+mod shards;
+mod stamps;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -16,8 +20,9 @@ pub(crate) use breaker::Breaker;
 use breaker::Owner;
 pub(crate) use dependents::Dependents;
 use parking_lot::Mutex;
+pub(crate) use stamps::{Reuse, Reused};
 
-use crate::backend::{Backend, Change};
+use crate::backend::{Backend, Change, Key};
 use crate::clock::Tick;
 use crate::config::Config;
 use crate::error::{Error, ErrorKind};
@@ -65,8 +70,8 @@ impl Failover {
     }
 
     /// The backend, for an operation that means nothing anywhere else.
-    pub(crate) fn primary_only(&self) -> Result<&Breaker, Error> {
-        self.primary.is_usable().then_some(&*self.primary).ok_or_else(unavailable)
+    pub(crate) fn primary_for(&self, key: &Key) -> Result<&Breaker, Error> {
+        self.primary.serves(key).then_some(&*self.primary).ok_or_else(unavailable)
     }
 
     /// Whether the fallback can be used. It gets no invalidations while the backend works, so what
@@ -88,7 +93,7 @@ impl Failover {
             let emptying = async move {
                 let everything = [Change::Remove(host.root_stamp.clone())];
                 let emptied = fallback.backend.apply(&everything, EMPTYING);
-                if fallback.run(&host.meter, emptied).await.is_err() {
+                if fallback.run(&host.meter, &host.root_stamp, emptied).await.is_err() {
                     fallback.replay_later([&host.root_stamp]);
                 }
             };
@@ -125,7 +130,10 @@ mod tests {
         let (memory, config) = (Arc::new(MemoryBackend::new()), Config::new().breaker_failures(1));
         let Failover { primary, .. } = &Failover::new(memory.clone(), memory, &host, &config);
         let watches = Watches { key: host.changes.watch(&"key".into()), groups: Arc::default() };
-        primary.run(&host.meter, async { Err::<(), _>(unavailable()) }).await.unwrap_err();
+        primary
+            .run(&host.meter, &host.root_stamp, async { Err::<(), _>(unavailable()) })
+            .await
+            .unwrap_err();
         let observed = host.changes.begin();
         for expected in [(false, Validity::Current), (true, Validity::Unconfirmed)] {
             assert_eq!((primary.is_usable(), host.changes.validity(&watches, observed)), expected);

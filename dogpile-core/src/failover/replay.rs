@@ -27,6 +27,14 @@ impl Replay {
         self.keys.is_empty()
     }
 
+    pub(super) fn has(&self, key: &Key) -> bool {
+        self.keys.contains_key(key)
+    }
+
+    pub(super) fn into_keys(self) -> impl Iterator<Item = Key> {
+        self.keys.into_keys()
+    }
+
     pub(super) fn add<'a>(&mut self, keys: impl IntoIterator<Item = &'a Key>) {
         self.missed += 1;
         self.keys.extend(keys.into_iter().map(|key| (key.clone(), self.missed)));

@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use super::cache::Basis;
 use super::dependencies::Dependencies;
-use super::nesting::Standing;
+use super::nesting::{self, Standing};
 use super::routing::Routing;
-use crate::backend::{Revision, Stored};
-use crate::changes::{WatchedGroups, Watches};
+use crate::backend::{Revision, Stored, Token};
+use crate::changes::{Observed, WatchedGroups, Watches};
 use crate::engine::Engine;
 use crate::entry::Entry;
 use crate::error::{Error, ErrorKind};
 use crate::expiry::Life;
+use crate::failover::{Reuse, Reused, unavailable};
 use crate::key::{Key, RegionPath, Tag};
 use crate::telemetry::Meter;
 
@@ -151,6 +152,17 @@ impl Address {
         self.fetch(engine, meter, &mut Routing::primary_only(), None).await
     }
 
+    /// Whether the primary still has this entry, for a value that is to ride on it.
+    pub(super) async fn has_carrier(
+        &self,
+        engine: &Engine,
+        meter: &Meter,
+        carrier: Revision,
+    ) -> Option<bool> {
+        let fetched = self.fetch(engine, meter, &mut Routing::for_a_carrier(), None).await;
+        Some(fetched.ok()?.confirms(carrier))
+    }
+
     /// Reads them from wherever the routing leads, after the stamps that a `dependent` would bear.
     pub(super) async fn fetch(
         &self,
@@ -159,16 +171,16 @@ impl Address {
         routing: &mut Routing,
         dependent: Option<&Arc<Dependencies>>,
     ) -> Result<Fetched, Error> {
-        let (mut retagged, mut reads) = (None, 0);
+        let (mut retagged, mut reads, mut reuse) = (None, 0, routing.reuse());
         loop {
             let address @ Self { groups, .. } = retagged.as_ref().unwrap_or(self);
             if let Some(dependent) = dependent {
                 Box::pin(dependent.prepare(engine, (self, groups.tags()), routing)).await;
             }
-            let (observed, from) = routing.pick(engine).await?;
-            let read =
-                from.run(meter, from.backend.read(self.key(), &groups.keys, routing.source)).await;
-            let Stored { entry: bytes, stamps } = read.inspect_err(|_| routing.move_on())?;
+            let (observed, from) = routing.pick(engine, self.key()).await?;
+            let read = from.read(meter, (self.key(), &groups.keys), routing.source, reuse).await;
+            let (Stored { entry: bytes, stamps }, reused) =
+                read.inspect_err(|_| routing.move_on())?;
             reads += 1;
             let revision = bytes.as_deref().map(Revision::of).unwrap_or_default();
             let entry =
@@ -181,6 +193,16 @@ impl Address {
                 retagged = Some(address);
                 continue;
             }
+            if let Some(entry) = entry.as_ref().filter(|it| !it.bears(stamps.iter().copied())) {
+                if reused.recent.is_some() {
+                    reuse = Reuse::InAnOutage;
+                    continue;
+                }
+                if may_be_newer(entry, &stamps, &reused) {
+                    routing.move_on();
+                    return Err(unavailable());
+                }
+            }
             let now = engine.config.clock.now();
             let (entry, unstamped) = match entry.map(|entry| entry.under(&stamps)).transpose() {
                 Ok(entry) => (entry, None),
@@ -189,9 +211,10 @@ impl Address {
             let live = entry
                 .map(|entry| (entry.life(from.backend.now(), now), entry))
                 .and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));
-            let standing =
-                if routing.is_on_primary() { Standing::Verified } else { Standing::Unverified };
-            let basis = Basis::new(address.watches.clone(), observed, standing);
+            // A stamp that has served again has used up some of the time for which it is trusted.
+            let observed = Observed { began: observed.began, ..reused.recent.unwrap_or(observed) };
+            let basis =
+                Basis::new(address.watches.clone(), observed, standing(engine, routing, &reused));
             return Ok(Fetched { revision, live, unstamped, basis });
         }
     }
@@ -201,4 +224,20 @@ impl Address {
         meter.fault(Some(self.key().as_str()), &Error::new(ErrorKind::Codec, cause));
         None
     }
+}
+
+/// Whether only assumed stamps speak against the entry. Either it or they may be out of date.
+fn may_be_newer(entry: &Entry, stamps: &[Option<Token>], Reused { assumed, .. }: &Reused) -> bool {
+    let mut against = entry.ended_stamps(stamps).peekable();
+    against.peek().is_some() && against.all(|at| assumed.contains(&at))
+}
+
+fn standing(engine: &Engine, routing: &Routing, reused: &Reused) -> Standing {
+    let is_sure = match reused.assumed[..] {
+        [] => reused.recent.is_none(),
+        // Whatever is made of the value bears the root region's stamp too, and dies with it.
+        [0] => nesting::is_inside_loads_of(engine),
+        _ => false,
+    };
+    if is_sure && routing.is_on_primary() { Standing::Verified } else { Standing::Unverified }
 }

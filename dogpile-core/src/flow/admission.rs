@@ -75,7 +75,7 @@ fn enter(call: &Call) -> Option<Ticket> {
         lock: call.policy.lock(),
         wait: call.policy.wait(),
         arrived: call.arrived,
-        is_cut_off: !call.routing.is_on_primary() && call.engine.failover.primary.is_failing(),
+        has_failed: !call.routing.is_on_primary(),
     }))
 }
 

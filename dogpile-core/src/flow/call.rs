@@ -15,7 +15,7 @@ use super::load::Absent;
 use super::routing::Routing;
 use super::{failure, nesting};
 use crate::backend::{Revision, Source};
-use crate::changes::{Moment, Validity};
+use crate::changes::{Moment, Observed, Validity};
 use crate::clock::Tick;
 use crate::codec::{Coder, Format};
 use crate::engine::Engine;
@@ -143,6 +143,11 @@ impl Call {
 
     pub(super) fn now(&self) -> Tick {
         self.engine.config.clock.now()
+    }
+
+    /// Notes the beginning of an operation on its key.
+    pub(super) fn begin(&mut self) -> Observed {
+        self.routing.begin(&self.engine, self.address.key())
     }
 
     /// How long its lease lasts without renewal.

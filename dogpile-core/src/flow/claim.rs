@@ -1,4 +1,4 @@
-//! Asking for the lease.
+//! Asking for the lease, and ending it in a commit.
 
 use std::time::Duration;
 
@@ -9,11 +9,11 @@ use super::call::Call;
 use super::load::Footing;
 use super::read::{Lookup, unconfirmed_copy};
 use super::{entryless, failure};
-use crate::backend::{Acquired, Claim, Holder, Source, Token};
+use crate::backend::{Acquired, Claim, Commit, Holder, Source, Token};
 use crate::error::{Error, ErrorKind};
-use crate::failover::Route;
+use crate::failover::{Breaker, Route};
 use crate::host::Wakeup;
-use crate::lease::{Lease, SLOWEST_POLL, Terms};
+use crate::lease::{Committed, Lease, SLOWEST_POLL, STAMP_MARGIN, Terms};
 
 /// Asks the call's backend, on no conditions but those that `conditions` adds. After an error the
 /// call is on its next route.
@@ -23,7 +23,7 @@ pub(super) async fn claim(
 ) -> Result<Result<Lease, Acquired>, Error> {
     call.routing.source = Source::Primary;
     let (engine, meter) = (&call.engine, &call.cache.meter);
-    let (_, from) = call.routing.pick(engine).await?;
+    let (_, from) = call.routing.pick(engine, call.address.key()).await?;
     let holder = Holder {
         key: call.key().clone(),
         token: Token::random(),
@@ -35,11 +35,30 @@ pub(super) async fn claim(
     let (backend, groups) = (from.backend.clone(), call.address.groups.keys.clone());
     let also_renewed = call.grounds.as_ref().map(|grounds| grounds.stamp.clone());
     let terms = Terms { backend, claim, groups, also_renewed, meter: meter.clone() };
-    let answer = from.run(meter, Lease::acquire(&engine.leases, terms)).await;
+    let lease = Lease::prepare(&engine.leases, terms).await;
+    let Terms { backend, claim: claim @ Claim { holder, .. }, groups, .. } = &*lease.terms;
+    let (acquire, stamps) = ((&holder.key, backend.acquire(claim)), (&**groups, holder.keep()));
+    let answer = from.run_with_stamps(meter, acquire, stamps, call.routing.reuse()).await;
+    let answer = answer.map(|(answer, stamps)| lease.answered(answer, stamps));
     if let Ok(Err(Acquired::Repaired)) = answer {
         call.fault(&Error::new(ErrorKind::Codec, "the key held data of another type, now removed"));
     }
     answer.inspect_err(|_| call.routing.move_on())
+}
+
+/// An entry stored under a changed stamp is dead from the start, so the commit and the second read
+/// of the stamps need not be one operation. With shards they could not be.
+pub(super) async fn commit(
+    call: &Call,
+    to: &Breaker,
+    lease: Lease,
+    commit: Commit,
+) -> Result<Committed, Error> {
+    let keep = STAMP_MARGIN + commit.record.as_ref().map(|record| record.keep).unwrap_or_default();
+    let (operation, stamps) = ((call.key(), to.backend.commit(&commit)), (&*lease.groups, keep));
+    let (fenced, stamps) =
+        to.run_with_stamps(call.meter(), operation, stamps, call.routing.reuse()).await?;
+    Ok(lease.committed(fenced, &stamps))
 }
 
 pub(super) enum Claimed {

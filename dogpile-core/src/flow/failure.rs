@@ -16,6 +16,7 @@ use crate::changes::{Observed, Validity, Watch, Watches};
 
 use crate::erased::AnyValue;
 use crate::expiry::Life;
+use crate::failover::Reuse;
 use crate::lease::STAMP_MARGIN;
 use crate::local::{Label, Lent, LocalCopy};
 use crate::options::{Keeping, Spans};
@@ -58,14 +59,14 @@ pub(super) async fn prepare(call: &mut Call) {
         return;
     };
     let (watch, mut read) = (engine.changes().watch(&stamp), None);
-    if let Ok(primary) = engine.failover.primary_only()
+    if let Ok(primary) = engine.failover.primary_for(call.key())
         && !sees_every_change(call)
         && call.routing.is_on_primary()
     {
         let keys = Vec::from_iter(call.address.groups.keys.iter().chain([&stamp]).cloned());
         // A lease renews them, but a rider has none.
         let keep = call.policy.wait().max(Holder::keep_for(call.lock()));
-        match primary.run(call.meter(), primary.backend.stamps(&keys, keep)).await {
+        match primary.stamps(call.meter(), &keys, keep).await {
             Ok(tokens) => read = Some(keys.into_iter().zip(tokens).collect()),
             Err(_) => call.routing.move_on(),
         }
@@ -150,7 +151,7 @@ enum Check {
 }
 
 async fn check(call: &mut Call, basis: &Basis, remembered: &Remembered) -> Check {
-    let (now, primary) = (call.routing.begin(&call.engine), &call.engine.failover.primary);
+    let (now, primary) = (call.begin(), &call.engine.failover.primary);
     let is_current =
         call.engine.changes().validity(&basis.watches, basis.observed) == Validity::Current;
     let (keys, tokens) = match remembered.stamps.as_deref() {
@@ -158,8 +159,8 @@ async fn check(call: &mut Call, basis: &Basis, remembered: &Remembered) -> Check
         Some(stamps) if !is_current || nesting::is_inside_a_load() => stamps,
         _ => return if is_current { Check::Assumed } else { Check::Ended },
     };
-    match primary.run(call.meter(), primary.backend.read(call.key(), keys, Source::Primary)).await {
-        Ok(stored) if stored.stamps.iter().map(Option::as_ref).eq(tokens.iter().map(Some)) => {
+    match primary.read(call.meter(), (call.key(), keys), Source::Primary, Reuse::Never).await {
+        Ok((stored, _)) if stored.stamps.iter().map(Option::as_ref).eq(tokens.iter().map(Some)) => {
             Check::Confirmed(now)
         }
         Ok(_) => Check::Ended,

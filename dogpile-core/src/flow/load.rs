@@ -8,14 +8,12 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::cache::{Basis, Leader};
 use super::call::{Call, Found};
 use super::dependencies::{self, Dependencies};
-use super::entryless;
-use super::failure;
 use super::nesting::{Checks, Standing};
 use super::offer::Offer;
 use super::read::read_back;
 use super::update::{discard, displace_old_value};
 use super::value::{self, Contents};
-
+use super::{claim, entryless, failure};
 use crate::backend::{Change, Record, Revision};
 use crate::changes::{GroupChange, Observed, Validity};
 use crate::clock::Tick;
@@ -77,8 +75,8 @@ pub(super) struct Load {
     /// Of `max_loads`. It is given back when the body ends, and not held for the commit.
     pub(super) permit: Option<Arc<Permit>>,
     pub(super) call: Box<Call>,
+    pub(super) replaces_fresh: bool,
     dependencies: Option<Arc<Dependencies>>,
-
     began_at: Tick,
     began: Observed,
 }
@@ -92,8 +90,8 @@ impl Load {
             background: None,
             permit: None,
             call,
+            replaces_fresh: true,
             dependencies: None,
-
             began_at,
             began,
         }
@@ -250,7 +248,7 @@ impl Load {
         standing: Standing,
     ) -> Basis {
         let route = self.call.routing.route;
-        let last_try = self.call.routing.begin(&self.call.engine);
+        let last_try = self.call.begin();
         let dependents = matches!(self.role, Role::Refresh(..)).then(|| {
             let failover = &self.call.engine.failover;
             let to = failover.breaker(route).unwrap_or(&failover.fallback);
@@ -332,6 +330,18 @@ impl Load {
         Some(Sealed { record: entry.record(spans.total()), label, offer })
     }
 
+    /// Whether only those who have asked for the lease need to hear of the commit.
+    fn may_be_quiet(&self, lease: &Lease, stores: bool) -> bool {
+        let Call { engine, policy, .. } = &*self.call;
+        let removes_nothing = |seen| stores || seen == Revision::default();
+        // Callers who queue for a permit wait for their keys without asking for a lease.
+        let others_queue =
+            || engine.permits.had_rivals_during(self.call.now().since(self.began_at));
+        !self.replaces_fresh
+            && lease.terms.claim.seen.is_some_and(removes_nothing)
+            && !(policy.max_loads().is_some() && others_queue())
+    }
+
     /// Whether the backend accepted it. `None` if it was not asked, or did not say.
     async fn commit(
         &mut self,
@@ -347,9 +357,11 @@ impl Load {
         match std::mem::replace(&mut self.footing, Footing::None) {
             Footing::Lease(lease) if may_store => {
                 // A backend that is out of use may be missing the write that would refuse this commit.
-                let to = engine.failover.breaker(route).filter(|it| it.is_usable())?;
+                let to = engine.failover.breaker(route).filter(|it| it.serves(address.key()))?;
                 let record = sealed.as_ref().map(|sealed| sealed.record.clone());
-                let committed = to.run(self.call.meter(), lease.commit(record)).await.ok()?;
+                let may_be_quiet = self.may_be_quiet(&lease, record.is_some());
+                let commit = lease.commit(record, may_be_quiet);
+                let committed = claim::commit(&self.call, to, lease, commit).await.ok()?;
                 if let (Committed::Expired, Some(sealed)) = (committed, sealed) {
                     sealed.label = sealed.label.expired();
                     // Without stale time it is gone, and not for those who came after the expiry.
@@ -363,7 +375,7 @@ impl Load {
             }
             // Otherwise the copy keeps a revision of its own, which no later read can confirm.
             Footing::Carrier(revision, life) if may_store && route == Route::Primary => {
-                let now = address.fetch_primary(engine, self.call.meter()).await.ok()?;
+                let is_there = address.has_carrier(engine, self.call.meter(), revision).await?;
                 if let Some(Sealed { label, offer, .. }) = sealed {
                     (label.revision, label.life) = (revision, label.life.within(life));
                     if offer.is_none()
@@ -374,7 +386,7 @@ impl Load {
                         discard(&self.call, revision).await;
                     }
                 }
-                Some(now.confirms(revision))
+                Some(is_there)
             }
             Footing::Carrier(..) | Footing::None => None,
         }

@@ -127,6 +127,7 @@ async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
             }
             (Claimed::Won(footing, background), stale) => {
                 let mut load = Box::new(Load::new(call, footing, Role::Leading(leader, stale)));
+                load.replaces_fresh = lookup.is_fresh;
                 (load.background, load.permit) = (background, permit);
                 return Progress::Loads(Some(load));
             }

@@ -19,6 +19,7 @@ use smallvec::SmallVec;
 use super::dependencies::Dependencies;
 use crate::backend::Revision;
 use crate::changes::Watch;
+use crate::engine::Engine;
 use crate::runtime::{self, Pending};
 
 /// A check that has taken this long is made again from the housekeeper, since the load may be
@@ -86,6 +87,17 @@ pub(super) fn tracking_load() -> Option<Arc<Dependencies>> {
     is_inside_a_load().then(dependencies)?.filter(|it| it.is_tracking)
 }
 
+/// Whether this runs in a load, and in none under another root region.
+pub(super) fn is_inside_loads_of(engine: &Engine) -> bool {
+    let is_ours =
+        |frame: &Arc<Frame>| frame.dependencies.as_ref().is_none_or(|it| it.is_under(engine));
+    INNERMOST.try_with(|frame| outwards(frame).all(is_ours)).unwrap_or(false)
+}
+
+fn outwards(frame: &Arc<Frame>) -> impl Iterator<Item = &Arc<Frame>> {
+    std::iter::successors(Some(frame), |frame| frame.outer.as_ref())
+}
+
 pub(super) fn holds_a_permit() -> bool {
     INNERMOST.try_with(|frame| frame.has_permit).unwrap_or(false)
 }
@@ -127,10 +139,7 @@ pub(super) fn took(standing: Standing, entry: Option<&Revision>) {
 }
 
 pub(super) fn is_loading(key: &Watch) -> bool {
-    let within = |frame: &Arc<Frame>| {
-        std::iter::successors(Some(frame), |frame| frame.outer.as_ref())
-            .any(|frame| frame.keys.contains(key))
-    };
+    let within = |frame: &Arc<Frame>| outwards(frame).any(|frame| frame.keys.contains(key));
     INNERMOST.try_with(within).unwrap_or(false)
 }
 

@@ -35,6 +35,8 @@ pub(super) struct Lookup {
     pub(super) unstamped: Option<Entry>,
     /// A fresh entry that has no value for this call. One that it loads can ride on it.
     pub(super) carrier: Option<(Entry, Life)>,
+    /// Other processes may be serving what the backend held as fresh.
+    pub(super) is_fresh: bool,
     /// It may have missed a change since then.
     pub(super) began: Moment,
 }
@@ -42,7 +44,8 @@ pub(super) struct Lookup {
 impl Lookup {
     fn local(call: &Call, found: Option<Found>, revision: Revision) -> Self {
         let began = call.engine.changes().now();
-        Self { found, revision, unstamped: None, carrier: None, began }
+        let is_fresh = found.as_ref().is_some_and(|it| call.now() < it.life.fresh_until);
+        Self { found, revision, unstamped: None, carrier: None, is_fresh, began }
     }
 }
 
@@ -115,6 +118,10 @@ async fn find(call: &mut Call) -> Lookup {
         if let Ok(fetched) = fetch.await {
             let began = fetched.basis.observed.began;
             let lookup = adopt(call, fetched);
+            if lookup.found.as_ref().is_none_or(|it| it.needs_refresh) && lacks_a_shard(call) {
+                call.routing.move_on();
+                continue;
+            }
             // A rider that was replaced during the read has left its entry without a value.
             let was_replaced =
                 || call.with_copy(|copy, _| Some(copy.observed.get().began > began)) == Some(true);
@@ -128,6 +135,13 @@ async fn find(call: &mut Call) -> Lookup {
             }
         }
     }
+}
+
+/// Whether the last load could not be stored while some shard is out, as when it used a value from
+/// that one. The next would fare no better, so the key is treated as that shard's own are.
+fn lacks_a_shard(call: &Call) -> bool {
+    let is_partly_out = call.routing.is_on_primary() && !call.engine.failover.primary.is_usable();
+    is_partly_out && call.has_copy(|copy| !copy.is_shared())
 }
 
 /// If the copy has other tags than the call. Its entry most likely has those, and this spares a read.
@@ -230,11 +244,10 @@ fn check_copy(call: &Call, revision: Revision) -> impl Future<Output = Standing>
 /// Without the primary, a copy serves until it expires or this process learns of a change. The
 /// failed try counts as asking, so that the next comes after `local_ttl`, or at the recovery.
 pub(super) fn unconfirmed_copy(call: &mut Call) -> Option<Found> {
-    if call.routing.is_on_primary() && call.engine.failover.primary.is_usable() {
+    if call.routing.is_on_primary() && call.engine.failover.primary.serves(call.key()) {
         return None;
     }
-    let last_try =
-        Some(call.routing.begin(&call.engine)).filter(|_| !call.routing.is_on_primary())?;
+    let last_try = Some(call.begin()).filter(|_| !call.routing.is_on_primary())?;
     let found = call.with_copy(|copy, value| {
         let observed = Observed { began: copy.observed.get().began, ..last_try };
         (call.engine.changes().validity(&copy.watches, observed) != Validity::Changed)
@@ -251,6 +264,7 @@ fn adopt(call: &mut Call, fetched: Fetched) -> Lookup {
     let revision = live.as_ref().map_or(stored, |(entry, _)| entry.revision());
     let (shared, standing, began) =
         (call.routing.is_on_primary(), basis.standing, basis.observed.began);
+    let is_fresh = live.as_ref().is_some_and(|(_, life)| call.now() < life.fresh_until);
     let confirmed = call.with_copy(|copy, value| {
         let is_same = copy.revision == revision && revision.value_id().is_some();
         (is_same && live.is_some() && copy.watches == basis.watches).then_some(())?;
@@ -269,6 +283,7 @@ fn adopt(call: &mut Call, fetched: Fetched) -> Lookup {
         found,
         revision: stored,
         unstamped,
+        is_fresh,
         began,
     }
 }

@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 
 use super::Step;
 use super::call::Call;
-use super::claim::claim;
+use super::claim::{claim, commit};
 use super::form::ErrorType;
 use super::load::{Footing, Load, Role};
 use super::routing::Routing;
@@ -68,10 +68,14 @@ async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
         }
     }
     let mut replaces = None;
-    if let (Route::Primary, Ok(primary)) = (call.routing.route, call.engine.failover.primary_only())
+    if let (Route::Primary, Ok(primary)) =
+        (call.routing.route, call.engine.failover.primary_for(call.key()))
     {
-        let read =
-            primary.run(call.meter(), primary.backend.read(call.key(), &[], Source::Primary));
+        let read = primary.run(
+            call.meter(),
+            call.key(),
+            primary.backend.read(call.key(), &[], Source::Primary),
+        );
         replaces = read.await.ok().map(|stored| Revision::of(&stored.entry.unwrap_or_default()));
     }
     let footing = lease.map_or(Footing::None, Footing::Lease);
@@ -103,9 +107,9 @@ pub(super) async fn displace_old_value(
 
 /// Removes the entry from the primary if it has this revision. False if that is in doubt.
 pub(super) async fn discard(call: &Call, revision: Revision) -> bool {
-    let Ok(primary) = call.engine.failover.primary_only() else { return false };
+    let Ok(primary) = call.engine.failover.primary_for(call.key()) else { return false };
     let discarded = primary.backend.discard(call.key(), revision, call.engine.host.origin);
-    primary.run(call.meter(), discarded).await.is_ok()
+    primary.run(call.meter(), call.key(), discarded).await.is_ok()
 }
 
 /// Stores the value unless the key has a live entry. True if it did.
@@ -134,8 +138,9 @@ pub(crate) async fn increment(call: &mut Call, by: i64, ttl: Duration) -> Result
         let decoded = entry.as_ref().map(|entry| value::decode(call, entry)).transpose();
         let start = decoded.map_err(not_a_number)?.map_or(0, |decoded| decoded.value.take::<i64>());
         if entry.is_some_and(|entry| entry.encoding == Encoding::Counter) {
-            let primary = call.engine.failover.primary_only()?;
+            let primary = call.engine.failover.primary_for(call.key())?;
             let add = primary.backend.increment(call.key(), by, call.engine.host.origin);
+            let add = primary.run(call.meter(), call.key(), add);
             match as_write(call, add, |it| matches!(it, Incremented::To(_))).await? {
                 Incremented::To(count) => return Ok(count),
                 Incremented::Overflow => return Err(overflow()),
@@ -166,7 +171,8 @@ async fn replace(
         (lease.terms.backend.now(), call.address.groups.tags(), &lease.stamps);
     let (key, id, load) = (call.key(), Token::random(), Duration::ZERO);
     let entry = Draft { key, id, now, spans, load, tags, stamps, value }.seal();
-    let commit = lease.commit(Some(entry.record(spans.total())));
+    let request = lease.commit(Some(entry.record(spans.total())), false);
+    let commit = commit(call, &call.engine.failover.primary, lease, request);
     let was_stored = |it: &Committed| *it != Committed::Refused;
     Ok(was_stored(&as_write(call, commit, was_stored).await?))
 }
@@ -180,7 +186,7 @@ async fn as_write<R>(
     // After an error the key may have changed all the same, and these go on in their own task.
     let dependents = Dependents::of(&change, &call.engine.failover.primary);
     let record = RecordOnDrop(&call.engine, &change);
-    let result = call.engine.failover.primary.run(call.meter(), operation).await;
+    let result = operation.await;
     call.engine.host.outdate_fallback();
     drop(record);
     match result.as_ref().map(has_changed) {

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
+
 use super::address::Address;
 use super::call::Call;
 use super::entryless;
@@ -19,7 +21,7 @@ use crate::failover::{Breaker, unavailable};
 use crate::lease::STAMP_MARGIN;
 use crate::options::Spans;
 use crate::runtime;
-use crate::telemetry::{BreakerState, Event, Meter};
+use crate::telemetry::{Event, Meter};
 
 pub(crate) enum Write {
     /// With the entry's id, which is the same in every backend.
@@ -148,25 +150,47 @@ pub(crate) async fn write(engine: &Engine, meter: &Meter, writes: &[Write]) -> R
     // Dropped after the backends are brought up to date: a read that begins later must not find
     // the old value in either.
     let record = RecordOnDrop(engine, &effects);
-    // Not held up by a pending replay, which a steady stream of writes would keep pending.
-    let result = match failover.primary.state() {
-        BreakerState::Closed => send(engine, &failover.primary, meter, writes).await,
-        _ => Err(unavailable()),
-    };
+    let mut by_shard = BTreeMap::<_, Vec<_>>::new();
+    writes
+        .iter()
+        .for_each(|it| by_shard.entry(failover.primary.shard(it.key())).or_default().push(it));
+    let parts = by_shard.values().map(|writes| send_or_replay(engine, meter, writes));
+    let result = join_all(parts).await.into_iter().collect::<Result<(), _>>();
     let mut reaches_fallback = result.is_err();
     if result.is_err() {
         meter.count(Event::Fallback);
-        failover.primary.replay_later(writes.iter().map(Write::key));
     }
     // Twice, because no check stops a load from putting an old copy into the fallback. It can take
     // one until the first round is recorded, and the second round removes what it made of that.
     for _record in [RecordOnDrop(engine, &effects), record] {
         reaches_fallback = reaches_fallback
             && failover.prepare_fallback().await
-            && send(engine, &failover.fallback, meter, writes).await.is_ok();
+            && send(engine, &failover.fallback, meter, &Vec::from_iter(writes)).await.is_ok();
         if !reaches_fallback {
             host.outdate_fallback();
         }
+    }
+    result
+}
+
+/// For the writes to one shard of the primary.
+async fn send_or_replay(engine: &Engine, meter: &Meter, writes: &[&Write]) -> Result<(), Error> {
+    let (primary, key) = (&engine.failover.primary, writes[0].key());
+    // Not held up by a pending replay, which a steady stream of writes would keep pending.
+    let result = if primary.is_closed(key) {
+        send(engine, primary, meter, writes).await
+    } else {
+        Err(unavailable())
+    };
+    // If only another shard's stamp was lacking, this one need not go out of use.
+    let remove_now = async || {
+        let removals = writes.iter().map(|write| write.effect()).collect();
+        primary.shard(key).is_some()
+            && !primary.is_failing(key)
+            && primary.run(meter, key, primary.apply(removals, engine.host.origin)).await.is_ok()
+    };
+    if result.is_err() && !Box::pin(remove_now()).await {
+        primary.replay_later(writes.iter().map(|write| write.key()));
     }
     result
 }
@@ -175,28 +199,30 @@ async fn send(
     engine: &Engine,
     to: &Arc<Breaker>,
     meter: &Meter,
-    writes: &[Write],
+    writes: &[&Write],
 ) -> Result<(), Error> {
-    let operation = async {
-        let (stamps, now) = (stamps_for(to, writes).await?, to.backend.now());
-        let change = |write: &Write| match write {
-            Write::Remove(key) => Change::Remove(key.clone()),
-            Write::Expire(key) => Change::Expire(key.clone()),
-            Write::Store(address, spans, value, id) => {
-                let groups = address.groups.keys.iter();
-                let stamps = &Vec::from_iter(groups.filter_map(|key| stamps.get(key).copied()));
-                let (key, load, tags) = (address.key(), Duration::ZERO, address.groups.tags());
-                let entry =
-                    Draft { key, id: *id, now, spans: *spans, load, tags, stamps, value }.seal();
-                Change::Store(key.clone(), entry.record(spans.total()))
-            }
-        };
-        to.apply(writes.iter().map(change).collect(), engine.host.origin).await
+    let (stamps, now) = (stamps_for(to, meter, writes).await?, to.backend.now());
+    let change = |write: &Write| match write {
+        Write::Remove(key) => Change::Remove(key.clone()),
+        Write::Expire(key) => Change::Expire(key.clone()),
+        Write::Store(address, spans, value, id) => {
+            let groups = address.groups.keys.iter();
+            let stamps = &Vec::from_iter(groups.filter_map(|key| stamps.get(key).copied()));
+            let (key, load, tags) = (address.key(), Duration::ZERO, address.groups.tags());
+            let entry =
+                Draft { key, id: *id, now, spans: *spans, load, tags, stamps, value }.seal();
+            Change::Store(key.clone(), entry.record(spans.total()))
+        }
     };
-    to.run(meter, operation).await
+    let changes = writes.iter().copied().map(change).collect();
+    to.run(meter, writes[0].key(), to.apply(changes, engine.host.origin)).await
 }
 
-async fn stamps_for(to: &Breaker, writes: &[Write]) -> Result<BTreeMap<Key, Token>, Error> {
+async fn stamps_for(
+    to: &Breaker,
+    meter: &Meter,
+    writes: &[&Write],
+) -> Result<BTreeMap<Key, Token>, Error> {
     let (mut groups, mut keep) = (BTreeSet::new(), Duration::ZERO);
     for write in writes {
         if let Write::Store(address, spans, ..) = write {
@@ -204,10 +230,8 @@ async fn stamps_for(to: &Breaker, writes: &[Write]) -> Result<BTreeMap<Key, Toke
             keep = keep.max(spans.total());
         }
     }
-    if groups.is_empty() {
-        return Ok(BTreeMap::new());
-    }
+
     let keys = Vec::from_iter(groups);
-    let stamps = to.backend.stamps(&keys, keep + STAMP_MARGIN).await?;
+    let stamps = to.stamps(meter, &keys, keep + STAMP_MARGIN).await?;
     Ok(keys.into_iter().zip(stamps).collect())
 }

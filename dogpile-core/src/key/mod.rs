@@ -3,6 +3,7 @@
 mod collections;
 mod names;
 mod sink;
+mod slot;
 mod text;
 mod token;
 mod walk;
@@ -22,7 +23,7 @@ pub(crate) use words::Words;
 
 /// The name of an entry or a stamp in a backend.
 ///
-/// It has the form `prefix:{name}`, or `prefix:{name}:stamp`, and holds no other braces.
+/// It has the form `prefix:{name}`, perhaps with an ending such as `:stamp`, and holds no other braces.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key(Arc<str>);
 
@@ -39,6 +40,17 @@ impl Key {
 
     pub(crate) fn is_stamp(&self) -> bool {
         self.0.ends_with("}:stamp")
+    }
+
+    /// Its hash slot in Redis Cluster, which is below 16,384. See
+    /// [`Backend::shard`](crate::backend::Backend::shard).
+    pub fn slot(&self) -> u16 {
+        slot::of(self.as_str())
+    }
+
+    /// A key in the same slot that holds a stamp at most, and so is quick to read.
+    pub(crate) fn small_neighbour(&self) -> Self {
+        Self::concat(&[self.0.split_inclusive('}').next().unwrap_or_default(), ":stamp"])
     }
 
     /// The region's prefix, as it was given to [`Backend::subscribe`](crate::backend::Backend::subscribe).

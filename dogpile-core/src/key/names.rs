@@ -6,15 +6,15 @@
 //! dogpile:{users.eu}:stamp             a region's stamp
 //! dogpile:{users.eu:app::get}:stamp    a function's stamp
 //! dogpile:{users.eu#9f…}:stamp         a tag's stamp
-//! dogpile:{users:app::get#3}           a permit, which only ever has a lease
+//! dogpile:{users:app::get#}:3          a permit, which only ever has a lease
 //! ```
 
 use std::fmt::Display;
 
 use percent_encoding::percent_decode_str;
 
-use super::Key;
 use super::text::{Alphabet, Text};
+use super::{Key, slot};
 
 /// A tag's digest. Tags are often made from arguments, which `hash_key` keeps out of key names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,13 +39,6 @@ impl Tag {
     pub(crate) const PROVISIONAL: Self = Self(*b"depends:expired.");
     /// Borne by a result with dependencies that cannot be followed. No entry has it.
     pub(crate) const UNFOLLOWED: Self = Self(*b"depends:unknown.");
-
-    /// Borne by whatever was made from this entry, or from one with this stamp.
-    pub(crate) fn dependency_on(key: &Key) -> Self {
-        let Self(mut digest) = Self::new(key);
-        digest[..Self::DEPENDENCY.len()].copy_from_slice(&Self::DEPENDENCY);
-        Self(digest)
-    }
 
     pub(crate) fn is_dependency(self) -> bool {
         self.0.starts_with(&Self::DEPENDENCY)
@@ -136,17 +129,29 @@ impl Names {
         ])
     }
 
-    /// The keys whose leases are one permit of `max_loads`, and its reservation.
+    /// The keys whose leases are one permit of `max_loads`, and its reservation. A pool's are in one
+    /// slot, so that it is either shared or not.
     pub(crate) fn permit(&self, pool: &str, number: usize) -> [Key; 2] {
-        ["}", "#next}"]
-            .map(|end| Key::concat(&[&self.start, ":", pool, &format!("#{number}"), end]))
+        ["", ":next"]
+            .map(|end| Key::concat(&[&self.start, ":", pool, &format!("#}}:{number}"), end]))
+    }
+
+    /// The tag of whatever was made from this entry, or from one with this stamp. Its stamp in the
+    /// root region is in the key's slot, so that a write needs only the key's shard.
+    pub(crate) fn dependency_on(&self, key: &Key) -> Tag {
+        let Tag(mut digest) = Tag::new(key);
+        digest[..Tag::DEPENDENCY.len()].copy_from_slice(&Tag::DEPENDENCY);
+        digest[Tag::LEN - 3..].fill(0);
+        let ending = slot::ending(self.tag_stamp("", Tag(digest)).slot(), key.slot());
+        digest[Tag::LEN - 3..].copy_from_slice(&ending);
+        Tag(digest)
     }
 
     /// The stamp that must change after this entry or stamp has. The root region's stamps have
     /// none, since dependents bear those themselves.
     pub(crate) fn dependents_stamp(&self, key: &Key) -> Option<Key> {
         let is_of_root = key.as_str().strip_prefix(&self.start)?.starts_with(['}', '#']);
-        (!is_of_root).then(|| self.tag_stamp("", Tag::dependency_on(key)))
+        (!is_of_root).then(|| self.tag_stamp("", self.dependency_on(key)))
     }
 
     /// What the keys of this region, and some others, start with.

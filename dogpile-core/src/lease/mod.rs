@@ -7,11 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use contention::{Contention, SLOWEST_POLL};
-use futures_util::future::join;
 pub(crate) use held::{Leases, Terms};
 
-use crate::backend::{Acquired, Claim, Commit, Key, Record, Release, Token};
-use crate::error::Error;
+use crate::backend::{Acquired, Commit, Key, Record, Release, Token};
 
 /// Stamps outlive their entries by this much, since the two expiries are not set at one moment.
 pub(crate) const STAMP_MARGIN: Duration = Duration::from_secs(1);
@@ -32,7 +30,7 @@ pub(crate) struct Lease {
     pub(crate) terms: Arc<Terms>,
     fence: Token,
     /// At first those of its terms.
-    groups: Arc<[Key]>,
+    pub(crate) groups: Arc<[Key]>,
     /// As they were before the load began.
     pub(crate) stamps: Vec<Token>,
     /// `None` once the backend has nothing of it left to release.
@@ -40,37 +38,29 @@ pub(crate) struct Lease {
 }
 
 impl Lease {
-    /// The lease, or the backend's reason for refusing it.
-    pub(crate) async fn acquire(
-        all: &Arc<Leases>,
-        terms: Terms,
-    ) -> Result<Result<Self, Acquired>, Error> {
+    /// Make it before the claim is sent, so that a call which is dropped before the reply still
+    /// gives the lease back.
+    pub(crate) async fn prepare(all: &Arc<Leases>, terms: Terms) -> Self {
         all.released(&terms).await;
-        // Made first, so that a call dropped before the reply still gives the lease back.
         let (fence, on_drop) = (terms.claim.holder.token, Some(Release::Abandoned));
-        let groups = terms.groups.clone();
-        let mut lease = Self {
-            all: all.clone(),
-            terms: terms.into(),
-            fence,
-            groups,
-            stamps: Vec::new(),
-            on_drop,
+        let (groups, stamps) = (terms.groups.clone(), Vec::new());
+        Self { all: all.clone(), terms: terms.into(), fence, groups, stamps, on_drop }
+    }
+
+    /// Takes the answer to its claim, and its groups' stamps. Returns the lease, or the backend's
+    /// reason for refusing it.
+    pub(crate) fn answered(
+        mut self,
+        answer: Acquired,
+        stamps: Vec<Token>,
+    ) -> Result<Self, Acquired> {
+        let Acquired::Won { fence } = answer else {
+            self.on_drop = None;
+            return Err(answer);
         };
-        let Terms { backend, claim: claim @ Claim { holder, .. }, groups, .. } = &*lease.terms;
-        let (acquired, stamps) =
-            join(backend.acquire(claim), backend.stamps(groups, holder.keep())).await;
-        Ok(match (acquired?, stamps?) {
-            (Acquired::Won { fence }, stamps) => {
-                (lease.fence, lease.stamps) = (fence, stamps);
-                all.keep_renewing(&lease.terms);
-                Ok(lease)
-            }
-            (refusal, _) => {
-                lease.on_drop = None;
-                Err(refusal)
-            }
-        })
+        (self.fence, self.stamps) = (fence, stamps);
+        self.all.keep_renewing(&self.terms);
+        Ok(self)
     }
 
     /// Whether it shares its fence with no earlier claim.
@@ -88,21 +78,20 @@ impl Lease {
         self.on_drop = Some(Release::Failed { pause });
     }
 
-    /// An entry stored under a changed stamp is dead from the start, so the commit and the second
-    /// read of the stamps need not be one operation. In Cluster they could not be.
-    pub(crate) async fn commit(mut self, record: Option<Record>) -> Result<Committed, Error> {
-        let (Terms { backend, claim, .. }, groups) = (&*self.terms, &self.groups);
-        let keep = STAMP_MARGIN + record.as_ref().map(|record| record.keep).unwrap_or_default();
-        let commit = Commit { holder: claim.holder.clone(), fence: self.fence, record };
-        let (stamps, fenced) = join(backend.stamps(groups, keep), backend.commit(&commit)).await;
-        let (fenced, stamps) = (fenced?, stamps?);
+    /// What to send to end it with this entry, or with none.
+    pub(crate) fn commit(&self, record: Option<Record>, may_be_quiet: bool) -> Commit {
+        Commit { holder: self.terms.claim.holder.clone(), fence: self.fence, record, may_be_quiet }
+    }
+
+    /// Takes the answer to its commit, and its groups' stamps as they are now.
+    pub(crate) fn committed(mut self, fenced: bool, stamps: &[Token]) -> Committed {
         self.on_drop = None;
         let descends = |(now, then): (&Token, &Token)| now.descends_from(*then);
-        Ok(match fenced && stamps.iter().zip(&self.stamps).all(descends) {
+        match fenced && stamps.iter().zip(&self.stamps).all(descends) {
             true if stamps == self.stamps => Committed::Stored,
             true => Committed::Expired,
             false => Committed::Refused,
-        })
+        }
     }
 }
 
@@ -115,7 +104,7 @@ impl Drop for Lease {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::backend::{Backend, Holder};
+    use crate::backend::{Backend, Claim, Holder};
     use crate::memory::MemoryBackend;
     use crate::telemetry::Telemetry;
 
@@ -128,14 +117,15 @@ mod tests {
             let holder =
                 Holder { key: "key".into(), token: Token::random(), origin: Token(1), lock };
             let claim = Claim { holder, seen: None, has_stale: false, wait, new_fence: false };
-            let (backend, meter) = (backend.clone(), Telemetry::new("").meter(""));
-            Lease::acquire(
-                &all,
-                Terms { backend, claim, groups: [].into(), also_renewed: None, meter },
-            )
-            .await
-            .unwrap()
-            .ok()
+            let (answer, meter) =
+                (backend.acquire(&claim).await.unwrap(), Telemetry::new("").meter(""));
+            let (backend, groups) = (backend.clone(), [].into());
+            let terms = Terms { backend, claim, groups, also_renewed: None, meter };
+            Lease::prepare(&all, terms).await.answered(answer, Vec::new()).ok()
+        };
+        let commit = async |lease: Lease| {
+            let fenced = backend.commit(&lease.commit(None, false)).await.unwrap();
+            lease.committed(fenced, &[])
         };
         let first = acquire().await.unwrap();
         tokio::time::sleep(10 * lock).await;
@@ -144,7 +134,7 @@ mod tests {
         let second = acquire().await.unwrap();
         all.release_all().await;
         let third = acquire().await.unwrap();
-        assert_eq!(third.commit(None).await.unwrap(), Committed::Stored);
-        assert_eq!(second.commit(None).await.unwrap(), Committed::Refused);
+        assert_eq!(commit(third).await, Committed::Stored);
+        assert_eq!(commit(second).await, Committed::Refused);
     }
 }

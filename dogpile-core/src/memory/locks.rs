@@ -114,8 +114,9 @@ impl Locks {
         contended
     }
 
-    pub(super) fn has_fence(&mut self, key: &Key, fence: Token, now: Tick) -> bool {
-        self.live(key, now).is_some_and(|record| record.fence == Some(fence))
+    /// Whether anyone has been refused. `None` if the record does not have this fence.
+    pub(super) fn is_awaited(&mut self, key: &Key, fence: Token, now: Tick) -> Option<bool> {
+        self.live(key, now).filter(|record| record.fence == Some(fence)).map(|it| it.contended)
     }
 
     pub(super) fn destroy(&mut self, key: &Key) {

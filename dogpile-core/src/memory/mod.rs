@@ -254,19 +254,18 @@ impl Backend for MemoryBackend {
     }
 
     async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
-        let Commit { holder, fence, record } = commit;
+        let Commit { holder, fence, record, may_be_quiet } = commit;
         let (key, record) = (&holder.key, record.as_ref());
-        let committed = self.with(|state, now| {
-            if !state.locks.has_fence(key, *fence, now) {
-                return Ok(
-                    record.is_some_and(|new| Revision::of(&new.bytes) == state.revision(key, now))
-                );
-            }
+        let (committed, is_news) = self.with(|state, now| {
+            let Some(is_awaited) = state.locks.is_awaited(key, *fence, now) else {
+                let is_stored = |new: &Record| Revision::of(&new.bytes) == state.revision(key, now);
+                return Ok((record.is_some_and(is_stored), false));
+            };
             record.map_or(Ok(()), |record| state.check_fits(key, record))?;
             state.replace(key, record.map(|record| (&record.bytes[..], now + record.keep)));
-            Ok(true)
+            Ok((true, is_awaited || !may_be_quiet))
         })?;
-        if committed {
+        if is_news {
             self.notify(key, holder.origin);
         }
         Ok(committed)

@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use crate::backend::{Claim, Holder, Key, Token};
 use crate::clock::{Clock, Tick};
 use crate::error::Error;
@@ -30,11 +32,12 @@ const RESERVATION_LOCK: Duration = Duration::from_millis(500);
 #[derive(Clone)]
 pub(crate) struct Fleet {
     host: Arc<Host>,
-    primary: Arc<Breaker>,
+    pub(super) primary: Arc<Breaker>,
     leases: Arc<Leases>,
     /// Never a manual one, which the backend may not share.
     clock: Clock,
     hears_notices: Arc<AtomicBool>,
+    last_refusal: Arc<Mutex<Option<Tick>>>,
 }
 
 /// One that this process holds. Dropping it gives it back.
@@ -55,18 +58,24 @@ pub(super) struct Wanted<'a> {
 
 impl Fleet {
     pub(crate) fn new(host: &Arc<Host>, primary: &Arc<Breaker>, leases: &Arc<Leases>) -> Self {
-        let (clock, hears_notices) = Default::default();
+        let (clock, hears_notices, last_refusal) = Default::default();
         Self {
             host: host.clone(),
             primary: primary.clone(),
             leases: leases.clone(),
             clock,
             hears_notices,
+            last_refusal,
         }
     }
 
-    pub(super) fn is_usable(&self) -> bool {
-        self.primary.is_usable()
+    pub(super) fn key_of(&self, pool: &str) -> Key {
+        let [slot, _] = self.host.names.permit(pool, 0);
+        slot
+    }
+
+    pub(super) fn was_refused_within(&self, span: Duration) -> bool {
+        self.last_refusal.lock().is_some_and(|at| self.clock.now() < at + span)
     }
 
     pub(super) fn can_reuse(&self, slot: &Slot) -> bool {
@@ -120,7 +129,7 @@ impl Fleet {
         lock: Duration,
         wait: Duration,
     ) -> Result<Option<Lease>, Error> {
-        self.is_usable().then_some(()).ok_or_else(unavailable)?;
+        self.primary.serves(key).then_some(()).ok_or_else(unavailable)?;
         let (token, origin) = (Token::random(), self.host.origin);
         let holder = Holder { key: key.clone(), token, origin, lock };
         let claim = Claim { holder, seen: None, has_stale: false, wait, new_fence: false };
@@ -131,6 +140,10 @@ impl Fleet {
             also_renewed: None,
             meter: meter.clone(),
         };
-        Ok(self.primary.run(meter, Lease::acquire(&self.leases, terms)).await?.ok())
+        let lease = Lease::prepare(&self.leases, terms).await;
+        let acquire = self.primary.backend.acquire(&lease.terms.claim);
+        let answer = self.primary.run(meter, key, acquire).await?;
+        let refused = |_: &_| *self.last_refusal.lock() = Some(self.clock.now());
+        Ok(lease.answered(answer, Vec::new()).inspect_err(refused).ok())
     }
 }

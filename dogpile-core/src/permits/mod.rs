@@ -46,7 +46,7 @@ pub(crate) struct Request<'a> {
     /// Its place in the queue, however often it leaves that.
     pub(crate) arrived: Moment,
     /// The backend has just failed this call, and is not to cost it another timeout.
-    pub(crate) is_cut_off: bool,
+    pub(crate) has_failed: bool,
 }
 
 pub(crate) struct Pools {
@@ -61,14 +61,20 @@ impl Pools {
         Self { all: Mutex::default(), tickets: AtomicU64::new(0), clock, fleet }
     }
 
+    /// Whether another process has had a permit that this one wanted, in this last span or just before.
+    pub(crate) fn had_rivals_during(&self, span: Duration) -> bool {
+        self.fleet.as_ref().is_some_and(|fleet| fleet.was_refused_within(span + TIME_TO_BEGIN))
+    }
+
     pub(crate) fn enter(&self, request: Request<'_>) -> Ticket {
-        let Request { pool, meter, lock, wait, arrived, is_cut_off } = request;
+        let Request { pool, meter, lock, wait, arrived, has_failed } = request;
         let open = |id: &PoolId| {
             let fleet = self.fleet.clone().filter(|_| id.is_shared);
             Arc::new(Pool::new(id, meter.clone(), self.clock.clone(), fleet))
         };
         let pool = self.all.lock().entry(pool).or_insert_with_key(open).clone();
         let (place, wake) = ((arrived, self.tickets.fetch_add(1, Relaxed)), Arc::default());
+        let is_cut_off = has_failed && pool.is_failing();
         pool.update(|state, now| {
             state.lock_and_wait = (lock, wait);
             state.enter(place, &wake, FIRST_GRACE, now);

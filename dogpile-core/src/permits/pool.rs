@@ -11,6 +11,7 @@ use super::fleet::{Fleet, Slot, Wanted};
 use super::queue::{Place, Queue};
 use super::search::{Search, Use};
 use crate::clock::{Clock, Tick};
+use crate::key::Key;
 use crate::runtime;
 use crate::telemetry::Meter;
 
@@ -26,6 +27,8 @@ pub(super) struct Pool {
     pub(super) regions_clock: Clock,
     /// `None` if its permits count in this process alone.
     fleet: Option<Fleet>,
+    /// One of its keys, which are all on one shard.
+    key: Option<Key>,
     state: Mutex<State>,
 }
 
@@ -108,9 +111,18 @@ impl Pool {
             meter,
             real_clock: Clock::default(),
             regions_clock,
+            key: fleet.as_ref().map(|fleet| fleet.key_of(&id.name)),
             fleet,
             state,
         }
+    }
+
+    fn shard(&self) -> Option<(&Fleet, &Key)> {
+        self.fleet.as_ref().zip(self.key.as_ref())
+    }
+
+    pub(super) fn is_failing(&self) -> bool {
+        self.shard().is_some_and(|(fleet, key)| fleet.primary.is_failing(key))
     }
 
     /// For what frees no permit, and needs none.
@@ -137,7 +149,10 @@ impl Pool {
             self.begin_round(&mut state, now);
         }
         change(&mut state, now);
-        let released = state.hand_out(self.fleet.as_ref().filter(|fleet| fleet.is_usable()), now);
+        let released = state.hand_out(
+            self.shard().and_then(|(fleet, key)| fleet.primary.serves(key).then_some(fleet)),
+            now,
+        );
         let (wanted, unwanted) = (state.search_on(now), state.unwanted());
         let needs_timer = !state.has_timer && !state.queue.is_settled();
         state.has_timer |= needs_timer;

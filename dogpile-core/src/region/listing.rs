@@ -11,7 +11,9 @@ use super::direct::direct_read;
 use crate::backend::{Cursor, Key};
 use crate::engine::Engine;
 use crate::error::Error;
+use crate::failover::unavailable;
 use crate::flow::{self, Address, Groups};
+use crate::host::Host;
 use crate::key::RegionPath;
 
 impl Region {
@@ -76,13 +78,14 @@ impl Listing {
         if !engine.is_caching()? {
             return Ok((Vec::new(), None));
         }
-        let (primary, prefix) =
-            (engine.failover.primary_only()?, engine.host.names.scan_prefix(path));
+        let Host { meter, names, root_stamp, .. } = &*engine.host;
+        let (primary, prefix) = (&engine.failover.primary, names.scan_prefix(path));
+        primary.is_usable().then_some(()).ok_or_else(unavailable)?;
         let (keys, next) =
-            primary.run(&engine.host.meter, primary.backend.scan(&prefix, from)).await?;
+            primary.run(meter, root_stamp, primary.backend.scan(&prefix, from)).await?;
         let mut checks = Vec::new();
         for key in keys {
-            if let Some((name, function)) = engine.host.names.parse_entry(path, &key)
+            if let Some((name, function)) = names.parse_entry(path, &key)
                 && seen.insert(key.clone())
             {
                 checks.push(async move { Ok(self.is_live(key, function).await?.then_some(name)) });

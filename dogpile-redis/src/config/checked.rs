@@ -6,8 +6,11 @@ use dogpile_core::__private::random;
 use dogpile_core::Error;
 use fred::types::Builder;
 use fred::types::config::{Config, Server, ServerConfig};
+use tokio::runtime::Handle;
 
-use super::{Address, Login, RedisConfig, Servers};
+use super::credentials::provider_failed;
+use super::{Address, Auth, RedisConfig, Servers};
+use crate::budget::Budget;
 use crate::error;
 
 const MAX_TIME: Duration = Duration::from_secs(3600);
@@ -76,7 +79,9 @@ impl Checked {
                 "a replica must have the primary's `db`",
             ),
             (
-                logins.all(|it| it.username.is_none() || it.password.is_some()),
+                logins.all(|it| {
+                    it.username.is_none() || it.password.is_some() || it.provider.is_some()
+                }),
                 "a Redis `username` needs a `password`",
             ),
             (cfg!(feature = "tls") || !uses_tls, "rediss:// needs dogpile's `tls` feature"),
@@ -96,14 +101,14 @@ impl Checked {
         }
         Ok(Self {
             config: config.clone(),
-            servers,
             replicas,
             db,
             pool_size: config.pool_size,
             connect_timeout: config.connect_timeout,
             timeout: config.timeout,
             #[cfg(feature = "tls")]
-            connector: uses_tls.then(|| config.tls.connector()).transpose()?,
+            connector: uses_tls.then(|| config.tls.connector(servers.addresses())).transpose()?,
+            servers,
         })
     }
 
@@ -113,14 +118,23 @@ impl Checked {
         pause.min(self.config.max_backoff).mul_f64(0.5 + 0.5 * random::<f64>())
     }
 
-    /// With no reconnect policy and one attempt per command, fred never repeats or holds back one.
-    pub(crate) fn fred(&self, role: Role, address: &Address) -> Builder {
-        let server = match role {
+    fn of(&self, role: Role) -> &RedisConfig {
+        match role {
             Role::Replica(at) => &self.config.replicas[at],
             Role::Primary | Role::Sentinel => &self.config,
-        };
-        let Login { username, password } =
-            if role == Role::Sentinel { &server.sentinel_login } else { &server.login };
+        }
+    }
+
+    /// On a runtime with timers.
+    pub(crate) async fn auth(&self, role: Role) -> Result<Auth, Error> {
+        let server = self.of(role);
+        let login = if role == Role::Sentinel { &server.sentinel_login } else { &server.login };
+        let auth = Budget::new(self.connect_timeout).wait(&Handle::current(), login.auth()).await;
+        auth.unwrap_or_else(|| Err(provider_failed("no answer within `connect_timeout`")))
+    }
+
+    /// With no reconnect policy and one attempt per command, fred never repeats or holds back one.
+    pub(crate) fn fred(&self, role: Role, address: &Address, auth: Auth) -> Builder {
         let config = Config {
             server: match address {
                 Address::Tcp(host, port) => {
@@ -131,11 +145,11 @@ impl Checked {
                 #[cfg(not(unix))]
                 Address::Unix(_) => ServerConfig::default(),
             },
-            username: username.clone(),
-            password: password.as_ref().map(|password| password.0.clone()),
+            username: auth.username,
+            password: auth.password.map(|password| password.0),
             database: Some(self.db).filter(|db| *db != 0 && role != Role::Sentinel),
             #[cfg(feature = "tls")]
-            tls: self.connector.clone().filter(|_| server.use_tls).map(Into::into),
+            tls: self.connector.clone().filter(|_| self.of(role).use_tls).map(Into::into),
             ..Config::default()
         };
         let mut builder = Builder::from_config(config);

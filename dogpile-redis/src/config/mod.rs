@@ -1,16 +1,21 @@
 //! `RedisConfig`, and the checked form that the rest of the crate uses.
 
 mod checked;
+mod credentials;
 #[cfg(feature = "tls")]
 mod tls;
 mod url;
+#[cfg(feature = "tls")]
+mod verifier;
 
-use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
 pub(crate) use checked::{Checked, Role};
-use dogpile_core::Error;
+pub(crate) use credentials::Auth;
+pub use credentials::Credentials;
+use credentials::{Login, Password, Provider};
+use dogpile_core::{BoxError, Error};
 #[cfg(feature = "tls")]
 pub use tls::TlsConfig;
 
@@ -26,19 +31,14 @@ pub(crate) enum Servers {
     Cluster(Vec<Address>),
 }
 
-#[derive(Clone)]
-struct Password(String);
-
-impl fmt::Debug for Password {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("<hidden>")
+impl Servers {
+    /// Those that the settings name.
+    pub(crate) fn addresses(&self) -> &[Address] {
+        match self {
+            Self::Standalone(address) => std::slice::from_ref(address),
+            Self::Sentinel { sentinels: all, .. } | Self::Cluster(all) => all,
+        }
     }
-}
-
-#[derive(Clone, Debug, Default)]
-struct Login {
-    username: Option<String>,
-    password: Option<Password>,
 }
 
 /// Where Redis is and how to talk to it. Mistakes are reported by
@@ -92,7 +92,8 @@ impl RedisConfig {
         }
     }
 
-    /// From a URL of one of these forms. `rediss` in place of `redis` means TLS.
+    /// From a URL of one of these forms. `rediss` in place of `redis` means TLS, and `valkey` and
+    /// `valkeys` are the same as those.
     ///
     /// ```text
     /// redis://user:password@host:6379/0
@@ -142,6 +143,30 @@ impl RedisConfig {
     /// The password.
     pub fn password(mut self, password: impl Into<String>) -> Self {
         self.login.password = Some(Password(password.into()));
+        self
+    }
+
+    /// Takes the password from this function, for one that runs out.
+    ///
+    /// It is called for each new connection, and again when half of
+    /// [`valid_for`](Credentials::valid_for) has passed. It has `connect_timeout` to answer, and must
+    /// not block, since it also runs on dogpile's own thread.
+    ///
+    /// ```
+    /// # use dogpile_redis::{Credentials, RedisConfig};
+    /// # use std::time::Duration;
+    /// # async fn sign_a_token() -> std::io::Result<String> { Ok(String::new()) }
+    /// let config = RedisConfig::url("rediss://app@cache.example").credentials(|| async {
+    ///     let token = sign_a_token().await?;
+    ///     std::io::Result::Ok(Credentials::new(token).valid_for(Duration::from_secs(15 * 60)))
+    /// });
+    /// ```
+    pub fn credentials<F, E>(mut self, provider: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Credentials, E>> + Send + 'static,
+        E: Into<BoxError>,
+    {
+        self.login.provider = Some(Provider::new(provider));
         self
     }
 

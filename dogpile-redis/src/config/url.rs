@@ -12,6 +12,8 @@ use crate::error;
 const SCHEMES: &str =
     "redis://, redis-sentinel:// or redis-cluster:// (rediss… for TLS), or redis+unix://";
 
+const ESCAPE: &str = "percent-encode a password: write `#`, `/` and `?` as %23, %2F and %3F";
+
 fn invalid(cause: impl std::fmt::Display) -> Error {
     error::config(format_args!("invalid Redis URL: {cause}"))
 }
@@ -32,20 +34,25 @@ pub(super) fn parse(text: &str) -> Result<RedisConfig, Error> {
     if !text.contains("://") {
         return Err(invalid(format_args!("it must start with {SCHEMES}")));
     }
-    let url = Url::parse(text).map_err(invalid)?;
+    // An unescaped password ends the address early, and its start is taken for a port or a host.
+    let url = Url::parse(text).map_err(|cause| match text.contains('@') {
+        true => invalid(format_args!("{cause}; {ESCAPE}")),
+        false => invalid(cause),
+    })?;
+    let scheme = url.scheme().replacen("valkey", "redis", 1);
     let parameters = url.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
     let parameters: Vec<_> =
         parameters.map(|pair| pair.split_once('=').unwrap_or((pair, ""))).collect();
-    let unix = matches!(url.scheme(), "redis+unix" | "unix");
+    let unix = matches!(&*scheme, "redis+unix" | "unix");
     if url.fragment().is_some() || (!unix && url.path().contains('@')) {
-        return Err(invalid("write `#`, `/` and `?` in a password as %23, %2F and %3F"));
+        return Err(invalid(ESCAPE));
     }
 
     let host = |port| match url.host_str() {
         Some(host) if !host.is_empty() => Ok(Address::tcp(host, url.port().unwrap_or(port))),
         _ => Err(invalid("it names no host")),
     };
-    let mut servers = match url.scheme() {
+    let mut servers = match &*scheme {
         "redis" | "rediss" => Servers::Standalone(host(REDIS_PORT)?),
         "redis-cluster" | "rediss-cluster" => Servers::Cluster(vec![host(REDIS_PORT)?]),
         "redis-sentinel" | "rediss-sentinel" => {
@@ -58,7 +65,8 @@ pub(super) fn parse(text: &str) -> Result<RedisConfig, Error> {
             Servers::Standalone(Address::Unix(Path::new(&decode(url.path())?).into()))
         }
         _ if unix => return Err(invalid("write a socket as redis+unix:///path/to/socket")),
-        scheme => {
+        _ => {
+            let scheme = url.scheme();
             return Err(invalid(format_args!(
                 "the scheme `{scheme}` is not supported; use {SCHEMES}"
             )));
@@ -66,7 +74,7 @@ pub(super) fn parse(text: &str) -> Result<RedisConfig, Error> {
     };
 
     let mut config = RedisConfig::new(Ok(servers.clone()));
-    config.use_tls = url.scheme().starts_with("rediss");
+    config.use_tls = scheme.starts_with("rediss");
     config.login.username = Some(decode(url.username())?).filter(|name| !name.is_empty());
     config.login.password = url.password().map(decode).transpose()?.map(Password);
     config.db = Some(url.path().trim_matches('/'))
@@ -134,6 +142,11 @@ mod tests {
     #[test]
     fn each_scheme_has_its_servers_and_default_port() {
         assert_eq!(servers("redis://h"), Servers::Standalone(Address::tcp("h", 6379)));
+        assert_eq!(servers("valkey-cluster://h"), servers("redis-cluster://h"));
+        assert_eq!(
+            ["valkey://h", "valkeys://h"].map(|url| parse(url).unwrap().use_tls),
+            [false, true]
+        );
         let socket = Address::Unix(Path::new("/run/r.sock").into());
         assert_eq!(servers("redis+unix:///run/r.sock?db=2"), Servers::Standalone(socket));
         let nodes = vec![Address::tcp("a", 1), Address::tcp("::1", 2), Address::tcp("c", 6379)];
@@ -158,6 +171,8 @@ mod tests {
             ("redis://u:12?hunter2@h", "%3F"),
             ("redis://u:12/hunter2@h", "%2F"),
             ("redis://u:12#hunter2@h", "%23"),
+            ("redis://:ab/hunter2@h:6379", "%2F"),
+            ("valkey://u:ab?hunter2@h", "percent-encode"),
             ("redis://h?password=a&hunter2", "%26"),
             ("redis://", "no host"),
             ("redis+unix://", "socket"),

@@ -42,10 +42,16 @@ local function keep_at_least(key, ms)
   end
 end
 
--- A user without pub/sub rights must not lose the writes made before this.
+-- A notice that cannot be sent from here must not fail the writes before it. It goes to the client.
+local unsent = {}
 local function notify(channel, origin, key)
-  redis.pcall('PUBLISH', channel, origin .. key)
+  if channel == '' or type(redis.pcall('PUBLISH', channel, origin .. key)) == 'table' then
+    unsent[#unsent + 1] = origin .. key
+  end
 end
 
 local REVISION_END = 12
 local MAGIC = '\1dp'
+
+-- The script itself is the body of this function.
+local function script()

@@ -186,14 +186,14 @@ async fn golden_dependencies_permits_and_expiries() {
     let redis = Redis::start();
     let host = host(redis.url(), strict());
     let load = async || {
-        assert_eq!(redis.run("EXISTS dogpile:{test:(direct)1#0}:lock").number(), 1);
+        assert_eq!(redis.run("EXISTS dogpile:{test:(direct)1#}:0:lock").number(), 1);
         host.get::<u8>("used").await.unwrap()
     };
     host.get_or_create("page", &lasting().track_dependencies(true).max_loads(1), load).await;
     let mut stamps = redis.run("KEYS *#*:stamp").texts();
     stamps.sort();
     let tracked = "dogpile:{test#646570656e64733a747261636b65642e}:stamp";
-    assert_eq!(stamps, ["dogpile:{test#646570656e64733a354e3332ab0ab5fe}:stamp", tracked]);
+    assert_eq!(stamps, ["dogpile:{test#646570656e64733a354e3332ab002354}:stamp", tracked]);
 
     let stamp = "dogpile:{test}:stamp";
     assert!(redis.run(&format!("MGET {stamp}")).texts()[0].ends_with("0000"));

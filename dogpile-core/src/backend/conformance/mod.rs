@@ -9,7 +9,7 @@
 
 mod notices;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use futures_util::future::{join_all, try_join_all};
@@ -48,6 +48,7 @@ pub async fn run(backend: impl Backend) {
         suite.a_release_frees_only_its_own_lease().await?;
         suite.stamps_last_until_removed().await?;
         suite.counters_add_exactly().await?;
+        suite.keys_of_one_slot_share_a_shard();
         suite.a_scan_finds_every_key().await
     };
     Box::pin(all).await.expect("a backend operation failed");
@@ -126,9 +127,12 @@ impl<'a> Suite<'a> {
     /// Wins the lease, and returns the commit that would end the load.
     async fn win(&self, claim: Claim) -> Checked<Commit> {
         match self.backend.acquire(&claim).await? {
-            Acquired::Won { fence } => {
-                Ok(Commit { holder: claim.holder, fence, record: Some(entry()) })
-            }
+            Acquired::Won { fence } => Ok(Commit {
+                holder: claim.holder,
+                fence,
+                record: Some(entry()),
+                may_be_quiet: false,
+            }),
             other => panic!("this claim must win, but got {other:?}"),
         }
     }
@@ -338,6 +342,14 @@ impl<'a> Suite<'a> {
             "the sum is stored"
         );
         Ok(())
+    }
+
+    fn keys_of_one_slot_share_a_shard(&self) {
+        let mut shards = HashMap::new();
+        for key in std::iter::repeat_with(|| self.key()).take(1000) {
+            let shard = self.backend.shard(&key);
+            assert_eq!(*shards.entry(key.slot()).or_insert(shard), shard, "a slot is on one shard");
+        }
     }
 
     async fn a_scan_finds_every_key(&self) -> Checked {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::*;
-use crate::backend::{Listener, Subscriber};
+use crate::backend::{Commit, Listener, Subscriber};
 
 impl Suite<'_> {
     pub(super) async fn changes_are_announced(&self) -> Checked {
@@ -26,6 +26,14 @@ impl Suite<'_> {
         self.backend.release(&released, Release::Abandoned).await?;
         eventually("a contended release is announced", async || {
             Ok(has_heard(&key, released.origin))
+        })
+        .await?;
+
+        let awaited = Commit { may_be_quiet: true, ..self.win(claim(&key)).await? };
+        assert!(self.is_held(&claim(&key)).await?);
+        self.backend.commit(&awaited).await?;
+        eventually("a commit that is waited for is announced", async || {
+            Ok(has_heard(&key, awaited.holder.origin))
         })
         .await?;
 

@@ -74,10 +74,8 @@ fn add_tag(tag: Tag) -> BoxFuture<'static, ()> {
 
 /// What a value must bear, to go with any invalidation of this tag that reaches this region.
 fn on_tag(engine: &Engine, path: &RegionPath, tag: Tag) -> impl Iterator<Item = Tag> {
-    let levels = path.levels().filter(move |_| !tag.is_dependency());
-    levels
-        .map(move |level| Tag::dependency_on(&engine.host.names.tag_stamp(level, tag)))
-        .chain([tag])
+    let (names, levels) = (&engine.host.names, path.levels().filter(move |_| !tag.is_dependency()));
+    levels.map(move |level| names.dependency_on(&names.tag_stamp(level, tag))).chain([tag])
 }
 
 /// Why a load's dependencies cannot be followed.
@@ -130,13 +128,18 @@ impl Dependencies {
         })
     }
 
+    pub(super) fn is_under(&self, engine: &Engine) -> bool {
+        std::ptr::eq(engine, &*self.engine)
+    }
+
     /// What a value must bear if it is made from this entry with these tags. `None` if that is under
     /// another root region.
     fn on_entry(&self, engine: &Engine, (address, tags): (&Address, &[Tag])) -> Option<Vec<Tag>> {
-        let own = address.own_stamps().iter().chain([address.key()]).map(Tag::dependency_on);
+        let own = address.own_stamps().iter().chain([address.key()]);
+        let own = own.map(|key| engine.host.names.dependency_on(key));
         let tags = tags.iter().filter(|tag| ![Tag::TRACKED, Tag::PROVISIONAL].contains(tag));
         let tagged = tags.flat_map(|tag| on_tag(engine, &address.groups.path, *tag));
-        std::ptr::eq(engine, &*self.engine).then(|| own.chain(tagged).collect())
+        self.is_under(engine).then(|| own.chain(tagged).collect())
     }
 
     /// A call that has given up on a backend does not try it for this load either.

@@ -126,8 +126,8 @@ async fn take_over(call: &mut Call, carrier: Revision) -> Option<Lease> {
         return None;
     }
     // If it is still there, the lease's stamps are those from before the load.
-    let now = call.address.fetch_primary(&call.engine, call.meter()).await.ok()?;
-    (call.routing.is_on_primary() && now.confirms(carrier)).then_some(lease)
+    let is_there = call.address.has_carrier(&call.engine, call.meter(), carrier).await?;
+    (call.routing.is_on_primary() && is_there).then_some(lease)
 }
 
 /// A stamp for each of the call's groups: the earliest reading that there is, or else a new one.
@@ -140,9 +140,9 @@ async fn stamps(dependencies: &Dependencies, call: &Call, lease: &Lease) -> Opti
     known.extend(lease.terms.groups.iter().cloned().zip(lease.stamps.iter().copied()));
     let unread: Vec<Key> = groups.iter().filter(|key| !known.contains_key(*key)).cloned().collect();
     if !unread.is_empty() {
-        let from = call.engine.failover.breaker(route).filter(|it| it.is_usable())?;
-        let read = from.backend.stamps(&unread, lease.terms.claim.holder.keep());
-        let tokens = from.run(call.meter(), read).await.ok()?;
+        let from = call.engine.failover.breaker(route).filter(|it| it.is_partly_usable())?;
+        let tokens =
+            from.stamps(call.meter(), &unread, lease.terms.claim.holder.keep()).await.ok()?;
         known.extend(unread.into_iter().zip(tokens));
     }
     groups.iter().map(|key| known.get(key).copied()).collect()

@@ -71,7 +71,7 @@ impl Dependencies {
     /// Where it reads its stamps, unless it cannot or has given up.
     pub(super) fn source(&self) -> Option<&Arc<Breaker>> {
         let source = self.engine.failover.breaker(self.route);
-        source.filter(|it| it.is_usable() && self.state.lock().unfollowed.is_none())
+        source.filter(|it| it.is_partly_usable() && self.state.lock().unfollowed.is_none())
     }
 
     pub(super) fn watch(&self, tags: &[Tag]) {
@@ -99,8 +99,7 @@ impl Dependencies {
             return true;
         }
         let keys = Vec::from_iter(unread.iter().map(|(_, it)| it.key.clone()));
-        let Ok(tokens) = source.run(&self.meter, source.backend.stamps(&keys, self.keep)).await
-        else {
+        let Ok(tokens) = source.stamps(&self.meter, &keys, self.keep).await else {
             return false;
         };
         let (now, mut state) = (self.engine.changes().now(), self.state.lock());

@@ -1,0 +1,102 @@
+//! What all connections to one Redis share: its settings, and what has been found out about it.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
+
+use dogpile_core::Error;
+use dogpile_core::backend::Key;
+use parking_lot::{Mutex, RwLock};
+
+use crate::clock::ServerClock;
+use crate::config::{Checked, Servers};
+use crate::connection::Connection;
+use crate::topology::Topology;
+
+/// What is behind the address, and so which keys can go into one command.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Layout {
+    /// Not found out yet. Each script keeps to one slot, which is right anywhere.
+    Unknown,
+    /// One server has all keys.
+    Single,
+    /// One endpoint hides several shards. A script must keep to one slot.
+    Proxy { splits_reads: bool },
+    /// So must every command, and it goes to that slot's owner.
+    Cluster,
+}
+
+impl Layout {
+    pub(crate) fn lets_reads_span_slots(self) -> bool {
+        matches!(self, Self::Unknown | Self::Single | Self::Proxy { splits_reads: true })
+    }
+}
+
+pub(crate) struct Deployment {
+    pub(crate) config: Checked,
+    pub(crate) topology: Topology,
+    pub(crate) clock: ServerClock,
+    layout: RwLock<Layout>,
+    /// Why nothing can be shared, as it was last logged.
+    pub(crate) obstacle: Mutex<Option<Error>>,
+    /// When PUBLISH was last refused.
+    pub(crate) publish_refused: Mutex<Option<Instant>>,
+    has_warned_of_notices: AtomicBool,
+}
+
+impl Deployment {
+    pub(crate) fn new(config: Checked) -> Self {
+        let is_cluster = matches!(config.servers, Servers::Cluster(_));
+        let (clock, obstacle, publish_refused, has_warned_of_notices) = Default::default();
+        Self {
+            topology: Topology::new(&config.servers),
+            layout: RwLock::new(if is_cluster { Layout::Cluster } else { Layout::Unknown }),
+            config,
+            clock,
+            obstacle,
+            publish_refused,
+            has_warned_of_notices,
+        }
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        *self.layout.read()
+    }
+
+    /// A cluster stays one, since its addresses have replaced the configured one.
+    pub(crate) fn set_layout(&self, to: Layout) {
+        let mut layout = self.layout.write();
+        *layout = if *layout == Layout::Cluster { Layout::Cluster } else { to };
+    }
+
+    pub(crate) fn is_cluster(&self) -> bool {
+        self.layout() == Layout::Cluster
+    }
+
+    pub(crate) fn slot(&self, key: &Key) -> u16 {
+        if self.is_cluster() { key.slot() } else { 0 }
+    }
+
+    pub(crate) fn shard(&self, key: &Key) -> Option<u64> {
+        self.is_cluster().then(|| self.topology.shard(key.slot()))?
+    }
+
+    /// Pub/sub knows no databases, so the number is in the name.
+    pub(crate) fn channel(&self, prefix: &str) -> String {
+        format!("{prefix}:notices:{}", self.config.db)
+    }
+
+    pub(crate) fn warn_of_no_notices(&self, error: &Error) {
+        if !self.has_warned_of_notices.swap(true, Relaxed) {
+            tracing::warn!(target: "dogpile", %error, "no notices: waiters poll, and copies last their `local_ttl`");
+        }
+    }
+
+    /// A cluster's nodes may disagree about the time, so every process goes by slot 0's.
+    pub(crate) async fn read_time(&self, from: &Connection) -> Result<(), Error> {
+        let reading = from.read_time().await?;
+        if !self.clock.is_set() || self.topology.owner(0).as_ref() == Some(&from.address) {
+            self.clock.adjust(reading);
+        }
+        Ok(())
+    }
+}
