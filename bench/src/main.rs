@@ -12,19 +12,21 @@ mod on_redis;
 mod origin;
 mod permits;
 mod rounds;
+mod scale;
 mod stampede;
 mod trips;
 mod values;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 10] = [
+const SECTIONS: [(&str, fn()); 11] = [
     ("in-process", in_process::run),
     ("redis", on_redis::run),
     ("values", values::run),
     ("trips", trips::run),
     ("stampede", stampede::run),
     ("permits", permits::run),
+    ("scale", scale::run),
     ("hit-rate", hit_rate::run),
     ("memory", memory::run),
     ("compile-time", compile_time::run),

@@ -271,20 +271,27 @@ impl Entry {
         pairs.filter_map(move |(at, (then, now))| (!descends(then, now)).then_some(at))
     }
 
-    /// The entry as its groups' stamps leave it: an error if one of them has been invalidated.
-    pub(crate) fn under(self, current: &[Option<Token>]) -> Result<Self, Self> {
+    /// The entry as its groups' stamps leave it: `None` if one of them has been invalidated.
+    pub(crate) fn under(self, current: &[Option<Token>]) -> Option<Self> {
         if self.stamps != current.len() || self.ended_stamps(current).next().is_some() {
-            return Err(self);
+            return None;
         }
-        Ok(Self { is_group_expired: !self.bears(current.iter().copied()), ..self })
+        Some(Self { is_group_expired: !self.bears(current.iter().copied()), ..self })
+    }
+
+    fn born(&self) -> Duration {
+        Duration::from_millis((&self.bytes[REVISION_LEN..]).get_uint(TIME_LEN))
+    }
+
+    pub(crate) fn age(&self, backend_now: Duration) -> Duration {
+        backend_now.saturating_sub(self.born())
     }
 
     /// The deadlines on the local clock, given both clocks' readings of one moment.
     pub(crate) fn life(&self, backend_now: Duration, now: Tick) -> Life {
-        let born = Duration::from_millis((&self.bytes[REVISION_LEN..]).get_uint(TIME_LEN));
         let load = Duration::from_micros((&self.bytes[LOAD_AT..]).get_u32().into());
-        let life = Life::new(now - backend_now.saturating_sub(born), self.spans(), load);
-        if born > backend_now + CLOCK_TOLERANCE {
+        let life = Life::new(now - self.age(backend_now), self.spans(), load);
+        if self.born() > backend_now + CLOCK_TOLERANCE {
             Life { gone_at: Tick::PAST, ..life.expired() }
         } else if self.bytes[EXPIRED_AT] != 0 || self.is_group_expired {
             life.expired()
@@ -364,7 +371,7 @@ mod tests {
 
         let under = |second| {
             let entry = Entry::parse(Bytes::from_static(GOLDEN)).unwrap();
-            let entry = entry.under(&[Some(Token(10)), Some(Token(second))]).ok()?;
+            let entry = entry.under(&[Some(Token(10)), Some(Token(second))])?;
             Some(entry.revision() != Revision::of(GOLDEN))
         };
         let is_expired = [11, 12, 0xffff, 0x1_000b, 10].map(under);

@@ -69,7 +69,7 @@ impl Failure {
                 refused(Refusal::Other)
             }
             _ if *error.kind() == FredKind::Timeout => Self::Broken(timeout(from)),
-            _ if text.contains("invalid peer certificate") => {
+            _ if text.contains("InvalidCertificate") => {
                 let hint =
                     "trust it or its authority with `ca_pem`, or set the `server_name` in it";
                 Self::Broken(unreachable(from, format_args!("{text}; {hint}")))

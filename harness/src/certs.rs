@@ -12,14 +12,31 @@ pub struct Certs(TempDir);
 impl Certs {
     /// Makes them.
     pub fn generate() -> Self {
+        Self::for_names(&["127.0.0.1", "redis.test"])
+    }
+
+    /// The same for other names.
+    pub fn for_names(names: &[&str]) -> Self {
         let mut authority = CertificateParams::default();
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         authority.distinguished_name.push(DnType::CommonName, "test authority");
         let (authority_key, key) = (KeyPair::generate().unwrap(), KeyPair::generate().unwrap());
         let ca = authority.self_signed(&authority_key).unwrap().pem();
         let subject =
-            CertificateParams::new(["127.0.0.1".to_owned(), "redis.test".to_owned()]).unwrap();
+            CertificateParams::new(Vec::from_iter(names.iter().map(|it| it.to_string()))).unwrap();
         let cert = subject.signed_by(&key, &Issuer::new(authority, authority_key)).unwrap().pem();
+        Self::write(ca, cert, &key)
+    }
+
+    /// One certificate that is its own authority and names no host, as OpenSSL makes by default.
+    pub fn self_signed() -> Self {
+        let (mut subject, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+        subject.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        let cert = subject.self_signed(&key).unwrap().pem();
+        Self::write(cert.clone(), cert, &key)
+    }
+
+    fn write(ca: String, cert: String, key: &KeyPair) -> Self {
         let certs = Self(TempDir::new().unwrap());
         for (name, pem) in [("ca.pem", ca), ("cert.pem", cert), ("key.pem", key.serialize_pem())] {
             std::fs::write(certs.path(name), pem).unwrap();
@@ -39,10 +56,15 @@ impl Certs {
 
     /// A server that speaks only TLS, and demands a client certificate.
     pub fn redis(&self) -> Redis {
+        Redis::with(&self.settings())
+    }
+
+    /// The lines of such a server's configuration.
+    pub fn settings(&self) -> String {
         let [ca, cert, key] =
             ["ca.pem", "cert.pem", "key.pem"].map(|name| self.path(name).display().to_string());
-        Redis::with(&format!(
+        format!(
             "port 0\ntls-port {{port}}\ntls-ca-cert-file {ca}\ntls-cert-file {cert}\ntls-key-file {key}"
-        ))
+        )
     }
 }

@@ -4,6 +4,7 @@
 //! a missing `redis-server` included, is a panic.
 
 mod certs;
+mod gateway;
 mod process;
 mod proxy;
 mod resp;
@@ -13,6 +14,7 @@ mod topologies;
 use std::time::{Duration, Instant};
 
 pub use certs::Certs;
+pub use gateway::{Gateway, Service};
 pub use process::{Process, Signal};
 pub use proxy::{Proxy, Traffic};
 pub use resp::Reply;

@@ -50,15 +50,38 @@ pub(crate) fn ask(socket: &Path, password: Option<&str>, command: &[&[u8]]) -> i
 }
 
 fn exchange(stream: &mut BufReader<UnixStream>, command: &[&[u8]]) -> io::Result<Reply> {
+    stream.get_mut().write_all(&encode(command))?;
+    read(stream)
+}
+
+pub(crate) fn encode(command: &[&[u8]]) -> Vec<u8> {
     let mut request = format!("*{}\r\n", command.len()).into_bytes();
     for word in command {
         request.extend([format!("${}\r\n", word.len()).as_bytes(), word, b"\r\n"].concat());
     }
-    stream.get_mut().write_all(&request)?;
-    read(stream)
+    request
 }
 
-fn read(stream: &mut impl BufRead) -> io::Result<Reply> {
+/// One whole reply, as it came.
+pub(crate) fn read_raw(stream: &mut impl BufRead) -> io::Result<Vec<u8>> {
+    let mut line = String::new();
+    stream.read_line(&mut line)?;
+    let (kind, rest) = line.trim_end().split_at_checked(1).ok_or(io::ErrorKind::UnexpectedEof)?;
+    let mut raw = line.as_bytes().to_vec();
+    match (kind, rest.parse::<usize>()) {
+        ("*", Ok(len)) => {
+            (0..len).try_for_each(|_| read_raw(stream).map(|item| raw.extend(item)))?
+        }
+        ("$", Ok(len)) => {
+            raw.resize(line.len() + len + 2, 0);
+            stream.read_exact(&mut raw[line.len()..])?;
+        }
+        _ => {}
+    }
+    Ok(raw)
+}
+
+pub(crate) fn read(stream: &mut impl BufRead) -> io::Result<Reply> {
     let mut line = String::new();
     stream.read_line(&mut line)?;
     let (kind, rest) = line.trim_end().split_at_checked(1).ok_or(io::ErrorKind::UnexpectedEof)?;

@@ -10,11 +10,12 @@ use crate::{Process, Reply, Signal, resp, wait_until};
 
 /// A loopback port that is free, and that this process has not handed out before.
 ///
-/// It is below the range of outgoing connections, so it stays free while its server is down.
+/// It is below the range of outgoing connections, so it stays free while its server is down. So is
+/// the port 10,000 above it, which a cluster node takes too.
 pub fn free_port() -> u16 {
     static GIVEN: Mutex<Vec<u16>> = Mutex::new(Vec::new());
     let mut given = GIVEN.lock().unwrap();
-    let mut candidates = std::iter::repeat_with(|| rand::random_range(10_000..30_000));
+    let mut candidates = std::iter::repeat_with(|| rand::random_range(10_000..20_000));
     let port = candidates
         .find(|port| !given.contains(port) && TcpListener::bind(("127.0.0.1", *port)).is_ok())
         .unwrap();

@@ -51,45 +51,59 @@ impl Sentinels {
     }
 }
 
-/// Three primaries, and a replica of the first.
+/// A Redis Cluster.
 pub struct Cluster {
     /// The primaries, then the replica.
     pub nodes: Vec<Redis>,
 }
 
 impl Cluster {
-    /// Starts them, and waits until all agree.
+    /// Three primaries, and a replica of the first. It waits until all agree.
     pub fn start() -> Self {
-        let settings = "cluster-enabled yes\ncluster-port {spare}\ncluster-node-timeout 1500\ncluster-replica-validity-factor 0";
-        let nodes: Vec<_> = (0..4).map(|_| Redis::with(settings)).collect();
-        for (at, (node, slots)) in
-            nodes.iter().zip(["0 5460", "5461 10922", "10923 16383"]).enumerate()
-        {
-            node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
+        let Self { nodes } = Self::form(3, 1, "");
+        nodes[3].run(&format!("CLUSTER REPLICATE {}", id(&nodes[0])));
+        let knows_it = |node: &Redis| node.run("CLUSTER NODES").text().contains("slave");
+        wait_until("the replica is known", || nodes.iter().all(knows_it));
+        wait_until("the replica is in sync", || nodes[3].info("master_link_status") == "up");
+        Self { nodes }
+    }
+
+    /// So many primaries and no replica, with these lines added to their configuration.
+    pub fn with(shards: usize, settings: &str) -> Self {
+        Self::form(shards, 0, settings)
+    }
+
+    /// With only what Redis 6.2 has.
+    fn form(shards: usize, spares: usize, settings: &str) -> Self {
+        let settings = format!(
+            "cluster-enabled yes\ncluster-node-timeout 1500\ncluster-replica-validity-factor 0\n{settings}"
+        );
+        let nodes: Vec<_> = (0..shards + spares).map(|_| Redis::with(&settings)).collect();
+        for (at, node) in nodes[..shards].iter().enumerate() {
+            let first_slot = |shard: usize| (shard * 16384 + shards / 2) / shards;
+            let slots = (first_slot(at)..first_slot(at + 1)).map(|slot| format!(" {slot}"));
+            node.run(&format!("CLUSTER ADDSLOTS{}", String::from_iter(slots)));
             node.run(&format!("CLUSTER SET-CONFIG-EPOCH {}", at + 1));
         }
         for (at, node) in nodes.iter().enumerate() {
             for other in &nodes[..at] {
-                let bus = &other.run("CONFIG GET cluster-port").texts()[1];
-                node.run(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", other.port()));
+                node.run(&format!("CLUSTER MEET 127.0.0.1 {}", other.port()));
             }
         }
-        let all =
-            |what, holds: &dyn Fn(&Redis) -> bool| wait_until(what, || nodes.iter().all(holds));
-        all("the cluster forms", &|node| {
-            let known = node.run("CLUSTER NODES").text();
-            node.run("CLUSTER INFO").text().contains("cluster_state:ok")
-                && known.matches("master").count() == 4
-        });
-        nodes[3].run(&format!("CLUSTER REPLICATE {}", id(&nodes[0])));
-        all("the replica is known", &|node| node.run("CLUSTER NODES").text().contains("slave"));
-        wait_until("the replica is in sync", || nodes[3].info("master_link_status") == "up");
+        let is_ready = |node: &Redis| {
+            let info = node.run("CLUSTER INFO").text();
+            info.contains("cluster_state:ok")
+                && info.contains("cluster_slots_ok:16384")
+                && node.run("CLUSTER NODES").text().matches("master").count() == nodes.len()
+        };
+        wait_until("the cluster forms", || nodes.iter().all(is_ready));
         Self { nodes }
     }
 
     /// A URL with the first two primaries.
     pub fn url(&self) -> String {
-        format!("redis-cluster://{}?node={}", self.nodes[0].address(), self.nodes[1].address())
+        let [first, second] = [0, 1].map(|at| self.nodes[at % self.nodes.len()].address());
+        format!("redis-cluster://{first}?node={second}")
     }
 
     /// Moves the slot of `key` to another primary, one key at a time, with `meanwhile` in between.

@@ -374,6 +374,12 @@ pub(crate) fn key_of(target: Target) -> &'static Key {
     &KEYS[target.index()]
 }
 
+pub(crate) fn root_stamp() -> &'static Key {
+    static KEY: LazyLock<Key> =
+        LazyLock::new(|| format!("dogpile:{{{REGION}}}:stamp").as_str().into());
+    &KEY
+}
+
 pub(crate) fn target_of(key: &Key) -> Option<Target> {
     KEYS.iter().position(|known| known == key).map(|index| Target::ALL[index])
 }

@@ -2,7 +2,9 @@
 
 use std::fmt;
 
-use crate::plan::{Action, Caller, Server};
+use dogpile::backend::Token;
+
+use crate::plan::{Action, Caller, SHARDS, Server};
 use crate::target::{Target, Targets};
 
 /// A point in the run. Many share a millisecond, so `order` tells which came first.
@@ -126,6 +128,7 @@ pub(crate) struct Change {
 pub(crate) struct Failure {
     pub(crate) at: At,
     pub(crate) server: Server,
+    pub(crate) shard: u16,
     /// The key whose lease it may have left behind.
     pub(crate) lease: Option<Target>,
     /// If not, it stands for the late effect of one that was.
@@ -137,8 +140,10 @@ pub(crate) struct Failure {
 pub(crate) struct RegionLog {
     pub(crate) host: usize,
     pub(crate) failures: Vec<Failure>,
-    /// When it began reads of the primary that succeeded, which shows that it relied on it then.
-    pub(crate) good_reads: Vec<At>,
+    /// When it began reads of the primary that succeeded, which shows that it relied on that shard then.
+    pub(crate) good_reads: Vec<(At, u16)>,
+    /// When the primary first told it the root region's stamp.
+    pub(crate) knows_root_stamp: Option<At>,
     /// When it got an answer about a key from the primary, and the value that it got.
     pub(crate) answers: Vec<(At, Target, Option<usize>)>,
     pub(crate) seen_open: Vec<At>,
@@ -155,15 +160,43 @@ impl RegionLog {
         earlier.iter().rfind(|it| it.server == Server::Primary).map(|it| it.at)
     }
 
-    /// Whether it may have been doing without the primary at some point of this span.
+    /// Whether it may have been doing without some of the primary at some point of this span.
     pub(crate) fn is_cut_off(&self, from: At, to: At) -> bool {
-        let Some(failure) = self.last_failure(to) else { return false };
-        !self.good_reads.iter().rev().any(|read| failure < *read && *read < from)
+        (0..SHARDS).any(|shard| {
+            self.failures_on(shard, to).next_back().is_some_and(|failure| {
+                !self
+                    .good_reads
+                    .iter()
+                    .rev()
+                    .any(|read| read.1 == shard && failure < read.0 && read.0 < from)
+            })
+        })
     }
 
-    /// Notes that an earlier failure may take the primary out of use only now.
-    pub(crate) fn may_fail_late(&mut self, at: At) {
-        self.failures.push(Failure { at, server: Server::Primary, lease: None, is_real: false });
+    /// Of that shard of the primary.
+    pub(crate) fn failures_on(
+        &self,
+        shard: u16,
+        before: At,
+    ) -> impl DoubleEndedIterator<Item = At> {
+        let earlier = &self.failures[..self.failures.partition_point(|it| it.at < before)];
+        earlier
+            .iter()
+            .filter(move |it| it.server == Server::Primary && it.shard == shard)
+            .map(|it| it.at)
+    }
+
+    /// Notes that an earlier failure of this shard may take it out of use only now.
+    pub(crate) fn may_fail_late(&mut self, at: At, shard: u16) {
+        if self.failures_on(shard, at).next().is_some() {
+            self.failures.push(Failure {
+                at,
+                server: Server::Primary,
+                shard,
+                lease: None,
+                is_real: false,
+            });
+        }
     }
 }
 
@@ -182,6 +215,8 @@ pub(crate) struct History {
     pub(crate) reads: Vec<Read>,
     pub(crate) changes: Vec<Change>,
     pub(crate) increments: Vec<Increment>,
+    /// When the primary gave out a root stamp other than the last, or none after one.
+    pub(crate) root_stamps: Vec<(At, Option<Token>)>,
     /// Panics other than those that loads were told to make.
     pub(crate) panics: u32,
     /// Values that were still alive well after the last entry was gone.
@@ -243,8 +278,8 @@ impl History {
             add_for(*targets, *start, *operation, text);
         }
         for (region, log) in self.regions.iter().enumerate() {
-            for Failure { at, server, .. } in log.failures.iter().filter(|it| it.is_real) {
-                add(Targets::ALL, *at, region, format_args!("{server:?} fails"));
+            for Failure { at, server, shard, .. } in log.failures.iter().filter(|it| it.is_real) {
+                add(Targets::ALL, *at, region, format_args!("shard {shard} of {server:?} fails"));
             }
             for (at, target) in &log.notices {
                 add((*target).into(), *at, region, format_args!("hears of {target:?}"));

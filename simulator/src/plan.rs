@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use dogpile::backend::Key;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -17,6 +18,7 @@ pub(crate) const WAIT: u32 = 4000;
 pub(crate) const LEAD_UP: u32 = 5 * TIMEOUT;
 pub(crate) const COOLDOWN: u32 = 200;
 pub(crate) const NEVER_IDLE: u32 = 1_000_000;
+pub(crate) const SHARDS: u16 = 3;
 const STEPS: usize = 500;
 
 pub(crate) struct Plan {
@@ -47,6 +49,8 @@ pub(crate) struct Settings {
     pub(crate) tracks: bool,
     /// If not, a write and its dependents' stamps travel apart, as in Cluster.
     pub(crate) is_apply_atomic: bool,
+    /// If the primary has shards: what is added to a key's slot to find its own.
+    pub(crate) sharding: Option<u16>,
     pub(crate) max_replay_keys: usize,
     /// One message in this many is slow.
     pub(crate) slow_one_in: u32,
@@ -74,6 +78,13 @@ impl Settings {
     /// What it follows.
     pub(crate) fn dependencies(self, target: Target) -> Targets {
         if self.tracks { target.dependencies() } else { Targets::default() }
+    }
+
+    /// Without shards, all keys are on the first.
+    pub(crate) fn shard(self, server: Server, key: &Key) -> u16 {
+        self.sharding
+            .filter(|_| server == Server::Primary)
+            .map_or(0, |it| (key.slot() + it) % SHARDS)
     }
 
     /// If not, its values go to no backend.
@@ -124,6 +135,8 @@ pub(crate) struct Fault {
     pub(crate) server: Server,
     /// `None`: every host.
     pub(crate) host: Option<usize>,
+    /// `None`: every shard.
+    pub(crate) shard: Option<u16>,
     pub(crate) trouble: Trouble,
     pub(crate) during: Range<u32>,
 }
@@ -131,6 +144,10 @@ pub(crate) struct Fault {
 impl Fault {
     pub(crate) fn strikes(&self, server: Server, host: usize) -> bool {
         self.server == server && self.host.is_none_or(|only| only == host)
+    }
+
+    pub(crate) fn is_on(&self, shard: u16) -> bool {
+        self.shard.is_none_or(|only| only == shard)
     }
 }
 
@@ -216,7 +233,8 @@ impl Plan {
             max_loads: pick(rng, &[0, 0, 0, 0, 1, 2]),
             error_ttl: pick(rng, &[0, 0, 0, 0, 300, 3000]),
             tracks: rng.random_ratio(1, 3),
-            is_apply_atomic: rng.random(),
+            is_apply_atomic: !seed.is_multiple_of(3) && rng.random(),
+            sharding: seed.is_multiple_of(3).then(|| rng.random_range(0..SHARDS)),
             max_replay_keys: pick(rng, &[2, 1000, 1000, 1000]),
             slow_one_in: pick(rng, &[3, 20, 200]),
             sabotage,
@@ -236,18 +254,21 @@ impl Plan {
         steps.retain(|step| !(is_alone && matches!(step.action, Action::Close | Action::Drop)));
         let end = steps.last().map_or(1, |step| step.at + 1);
         let faults = if is_alone { 0 } else { rng.random_range(0..=4) };
-        let faults = (0..faults).map(|_| fault(rng, hosts.len(), end)).collect();
+        let faults = (0..faults).map(|_| fault(rng, settings, hosts.len(), end)).collect();
         Self { seed, settings, hosts, faults, steps }
     }
 }
 
-fn fault(rng: &mut SmallRng, hosts: usize, end: u32) -> Fault {
+fn fault(rng: &mut SmallRng, settings: Settings, hosts: usize, end: u32) -> Fault {
     use Trouble::*;
     let (from, trouble) =
         (rng.random_range(0..end), pick(rng, &[Refusing, Hung, Flaky, Full, Deaf]));
     let longest = pick(rng, &[100, 1500, 7000]);
+    let server = if rng.random_ratio(1, 6) { Server::Fallback } else { Server::Primary };
+    let has_shards = server == Server::Primary && settings.sharding.is_some();
     Fault {
-        server: if rng.random_ratio(1, 6) { Server::Fallback } else { Server::Primary },
+        server,
+        shard: (has_shards && rng.random_ratio(4, 5)).then(|| rng.random_range(0..SHARDS)),
         host: (trouble != Full && rng.random()).then(|| rng.random_range(0..hosts)),
         trouble,
         during: from..from + rng.random_range(1..longest),

@@ -14,10 +14,12 @@ mod local;
 mod local_tier;
 mod max_loads;
 mod nesting;
+mod quiet_loads;
 #[cfg(feature = "redis")]
 mod redis;
 mod refresh;
 mod settings;
+mod shards;
 mod support;
 mod unpolled;
 mod values;

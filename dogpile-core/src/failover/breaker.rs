@@ -163,6 +163,20 @@ impl Breaker {
         }
     }
 
+    /// For changes to one shard that have not been made. If only another shard's stamp was lacking,
+    /// these can be made in their place, and the shard need not go out of use for a replay.
+    pub(crate) async fn make_up_for(self: &Arc<Self>, meter: &Meter, removals: Vec<Change>) {
+        let is_well = |key: &&Key| self.shard(key).is_some() && !self.is_failing(key);
+        if let Some(key) = removals.first().map(Change::key).filter(is_well)
+            && Box::pin(self.run(meter, key, self.apply(removals.clone(), self.host.origin)))
+                .await
+                .is_ok()
+        {
+            return;
+        }
+        self.replay_later(removals.iter().map(Change::key));
+    }
+
     /// Takes their shards out of use until these keys have been removed from them.
     pub(crate) fn replay_later<'a>(&self, keys: impl IntoIterator<Item = &'a Key>) {
         let keys = Vec::from_iter(keys.into_iter().map(|key| (self.shard(key), key)));

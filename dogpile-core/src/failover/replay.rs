@@ -16,19 +16,22 @@ pub(super) struct Replay {
     max_keys: usize,
     /// The root region's stamp. Removing it covers every other key.
     everything: Key,
+    /// That stamp only stands in for other keys, and has not been invalidated itself.
+    is_stand_in: bool,
 }
 
 impl Replay {
     pub(super) fn new(max_keys: usize, everything: Key) -> Self {
-        Self { keys: BTreeMap::new(), missed: 0, max_keys, everything }
+        Self { keys: BTreeMap::new(), missed: 0, max_keys, everything, is_stand_in: true }
     }
 
     pub(super) fn is_done(&self) -> bool {
         self.keys.is_empty()
     }
 
+    /// Whether the key has been invalidated, and the backend does not know.
     pub(super) fn has(&self, key: &Key) -> bool {
-        self.keys.contains_key(key)
+        self.keys.contains_key(key) && !(self.is_stand_in && *key == self.everything)
     }
 
     pub(super) fn into_keys(self) -> impl Iterator<Item = Key> {
@@ -37,7 +40,10 @@ impl Replay {
 
     pub(super) fn add<'a>(&mut self, keys: impl IntoIterator<Item = &'a Key>) {
         self.missed += 1;
-        self.keys.extend(keys.into_iter().map(|key| (key.clone(), self.missed)));
+        for key in keys {
+            self.is_stand_in &= *key != self.everything;
+            self.keys.insert(key.clone(), self.missed);
+        }
         if self.keys.len() > self.max_keys || self.keys.contains_key(&self.everything) {
             self.keys = BTreeMap::from([(self.everything.clone(), self.missed)]);
         }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::cache::Basis;
 use super::dependencies::Dependencies;
@@ -21,8 +22,10 @@ use crate::telemetry::Meter;
 const MAX_GROUPS: usize = 4096;
 /// With its dependencies too. An entry counts its stamps in 16 bits.
 const MAX_STAMPS: usize = 65_000;
-/// An entry whose tags change faster than it can be read counts as missing.
-const MAX_READS: usize = 3;
+/// An entry that changes faster than it can be read counts as missing.
+const MAX_READS: usize = 5;
+/// Two processes' readings of the backend's clock differ by less than this.
+const CLOCK_ERROR: Duration = Duration::from_millis(50);
 
 pub(crate) struct Groups {
     /// The stamps of each region from the root down, of the function if there is one, and of each
@@ -82,8 +85,6 @@ pub(crate) struct Fetched {
     pub(super) revision: Revision,
     /// Unless it is missing, unreadable, gone or in an invalidated group.
     pub(crate) live: Option<(Entry, Life)>,
-    /// The entry, if it does not bear its groups' stamps.
-    pub(super) unstamped: Option<Entry>,
     pub(super) basis: Basis,
 }
 
@@ -178,6 +179,7 @@ impl Address {
                 Box::pin(dependent.prepare(engine, (self, groups.tags()), routing)).await;
             }
             let (observed, from) = routing.pick(engine, self.key()).await?;
+            let began = engine.config.clock.now();
             let read = from.read(meter, (self.key(), &groups.keys), routing.source, reuse).await;
             let (Stored { entry: bytes, stamps }, reused) =
                 read.inspect_err(|_| routing.move_on())?;
@@ -194,8 +196,12 @@ impl Address {
                 continue;
             }
             if let Some(entry) = entry.as_ref().filter(|it| !it.bears(stamps.iter().copied())) {
-                if reused.recent.is_some() {
-                    reuse = Reuse::InAnOutage;
+                // Shards are read apart, and a whole load can fit between a stamp and the entry.
+                let took = engine.config.clock.now().since(began);
+                let is_new = entry.age(from.backend.now()) < took + CLOCK_ERROR;
+                let may_be_misread = is_new && !from.backend.is_apply_atomic() && reads < MAX_READS;
+                if reused.recent.is_some() || may_be_misread {
+                    reuse = reuse.min(Reuse::InAnOutage);
                     continue;
                 }
                 if may_be_newer(entry, &stamps, &reused) {
@@ -204,18 +210,15 @@ impl Address {
                 }
             }
             let now = engine.config.clock.now();
-            let (entry, unstamped) = match entry.map(|entry| entry.under(&stamps)).transpose() {
-                Ok(entry) => (entry, None),
-                Err(unstamped) => (None, Some(unstamped)),
-            };
             let live = entry
+                .and_then(|entry| entry.under(&stamps))
                 .map(|entry| (entry.life(from.backend.now(), now), entry))
                 .and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));
             // A stamp that has served again has used up some of the time for which it is trusted.
             let observed = Observed { began: observed.began, ..reused.recent.unwrap_or(observed) };
             let basis =
                 Basis::new(address.watches.clone(), observed, standing(engine, routing, &reused));
-            return Ok(Fetched { revision, live, unstamped, basis });
+            return Ok(Fetched { revision, live, basis });
         }
     }
 

@@ -124,13 +124,8 @@ pub(super) async fn claim_for_flight(
     let is_impatient = !has_stale && (leader.is_ramping() || contention.has_waited_enough());
     let seen = (!contention.keeps_changing()).then_some(lookup.revision);
     let wait = if is_impatient { Duration::ZERO } else { call.policy.wait() };
-    // Cluster reads an entry and its stamps apart, and a whole load can fit in between.
-    let was_misread = |lease: &Lease| {
-        let entry = lookup.unstamped.as_ref().filter(|_| seen.is_some());
-        entry.is_some_and(|entry| entry.bears(lease.stamps.iter().copied().map(Some)))
-    };
     let footing = match claim(call, |claim| Claim { seen, has_stale, wait, ..claim }).await {
-        Ok(Ok(lease)) if !was_misread(&lease) => Footing::Lease(lease),
+        Ok(Ok(lease)) => Footing::Lease(lease),
         Err(_) if route == Route::Nowhere => Footing::None,
         Ok(Err(Acquired::Held { retry_in, fence, failures })) => {
             if has_stale {

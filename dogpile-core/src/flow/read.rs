@@ -32,7 +32,6 @@ pub(super) struct Lookup {
     pub(super) found: Option<Found>,
     /// What the backend held, even if that was of no use.
     pub(super) revision: Revision,
-    pub(super) unstamped: Option<Entry>,
     /// A fresh entry that has no value for this call. One that it loads can ride on it.
     pub(super) carrier: Option<(Entry, Life)>,
     /// Other processes may be serving what the backend held as fresh.
@@ -45,7 +44,7 @@ impl Lookup {
     fn local(call: &Call, found: Option<Found>, revision: Revision) -> Self {
         let began = call.engine.changes().now();
         let is_fresh = found.as_ref().is_some_and(|it| call.now() < it.life.fresh_until);
-        Self { found, revision, unstamped: None, carrier: None, is_fresh, began }
+        Self { found, revision, carrier: None, is_fresh, began }
     }
 }
 
@@ -260,7 +259,7 @@ pub(super) fn unconfirmed_copy(call: &mut Call) -> Option<Found> {
 
 /// Brings the local copy in line with what was read.
 fn adopt(call: &mut Call, fetched: Fetched) -> Lookup {
-    let Fetched { revision: stored, live, unstamped, basis } = fetched;
+    let Fetched { revision: stored, live, basis } = fetched;
     let revision = live.as_ref().map_or(stored, |(entry, _)| entry.revision());
     let (shared, standing, began) =
         (call.routing.is_on_primary(), basis.standing, basis.observed.began);
@@ -282,7 +281,6 @@ fn adopt(call: &mut Call, fetched: Fetched) -> Lookup {
         carrier: carrier.filter(|_| found.is_none()),
         found,
         revision: stored,
-        unstamped,
         is_fresh,
         began,
     }

@@ -98,7 +98,8 @@ pub(super) async fn displace_old_value(
         _ => false,
     };
     if !is_displaced {
-        call.engine.failover.primary.replay_later([call.key()]);
+        let removal = vec![Change::Remove(call.key().clone())];
+        call.engine.failover.primary.make_up_for(call.meter(), removal).await;
     }
     if (route, accepted) != (Route::Fallback, Some(true)) {
         call.engine.host.outdate_fallback();

@@ -182,15 +182,8 @@ async fn send_or_replay(engine: &Engine, meter: &Meter, writes: &[&Write]) -> Re
     } else {
         Err(unavailable())
     };
-    // If only another shard's stamp was lacking, this one need not go out of use.
-    let remove_now = async || {
-        let removals = writes.iter().map(|write| write.effect()).collect();
-        primary.shard(key).is_some()
-            && !primary.is_failing(key)
-            && primary.run(meter, key, primary.apply(removals, engine.host.origin)).await.is_ok()
-    };
-    if result.is_err() && !Box::pin(remove_now()).await {
-        primary.replay_later(writes.iter().map(|write| write.key()));
+    if result.is_err() {
+        primary.make_up_for(meter, writes.iter().map(|write| write.effect()).collect()).await;
     }
     result
 }

@@ -1,6 +1,7 @@
 //! What several rules ask of a history: who was cut off, and when a change had done its work.
 
-use crate::history::{At, Change, Effect, History, RegionLog, Source};
+use super::shards::is_spared;
+use crate::history::{At, Change, Effect, Failure, History, RegionLog, Source};
 use crate::network::{LATEST_REQUEST, SLOWEST_MESSAGE};
 use crate::plan::{Action, COOLDOWN, HostSettings, Plan, Server, TIMEOUT, Trouble};
 use crate::target::{Target, Targets};
@@ -147,8 +148,12 @@ impl<'a> Facts<'a> {
 
     /// Whether the source's stamps may not have been made to last as long as its entry does.
     pub(super) fn is_half_committed(&self, source: &Source) -> bool {
-        let mut failures = self.history.region_of(source.operation).failures.iter();
-        failures.any(|it| source.ended < it.at && it.at.ms <= source.stored.ms + TIMEOUT)
+        let region = self.history.region_of(source.operation);
+        let is_late = |it: &Failure| source.ended < it.at && it.at.ms <= source.stored.ms + TIMEOUT;
+        let may_have_assumed =
+            self.plan.settings.sharding.is_some() && region.is_cut_off(source.asked, source.stored);
+        (region.failures.iter().any(is_late) || may_have_assumed)
+            && !is_spared(self, region, source.target, source.stored)
     }
 
     /// Whether the operation's caller had stopped polling it at some point before `at`.

@@ -1,6 +1,7 @@
 //! Waste: every load needs a reason.
 
 use super::facts::Facts;
+use super::shards::is_spared;
 use super::{Finding, Rule, local};
 use crate::history::{Answer, At, Ending, Origin, Source};
 use crate::network::SLOWEST_MESSAGE;
@@ -75,7 +76,8 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
     if !(has_entries || is_running || local::is_still_kept(facts, (value, earlier), load)) {
         return None;
     }
-    if own.is_cut_off(load.asked, load.began) {
+    let is_cut_off = own.is_cut_off(load.asked, load.began);
+    if is_cut_off && !is_spared(facts, own, load.target, load.began) {
         return has_copy(facts, (value, earlier), load).then_some(Rule::LostCopy);
     }
     let overtaken = facts.sources(load.target).iter().any(|(other, source)| {
@@ -90,14 +92,16 @@ fn waste(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &Source) -
     let half_committed = facts.is_half_committed(earlier);
     let is_stored = earlier.stored < load.asked && !half_committed;
     let may_not_store = half_committed
-        || its.is_cut_off(earlier.asked, load.began)
+        || (its.is_cut_off(earlier.asked, load.began)
+            && !is_spared(facts, its, load.target, load.began))
         || its.closed.is_some_and(|closed| closed < load.began)
         || history.operations[earlier.operation].cancelled
         || facts.was_unpolled(earlier.operation, load.began)
         || earlier.origin == Origin::Write
         || (!is_running
             && (may_run_beside(facts, earlier, load) || took_outdated_value(facts, earlier)));
-    (!overtaken && (is_stored || !may_not_store)).then_some(Rule::ExtraLoad)
+    let rule = if is_cut_off { Rule::SpreadOutage } else { Rule::ExtraLoad };
+    (!overtaken && (is_stored || !may_not_store)).then_some(rule)
 }
 
 /// Whether `load` rode on an entry under which its region must still have `earlier`'s value.

@@ -6,6 +6,7 @@ mod facts;
 mod loads;
 mod local;
 mod permits;
+mod shards;
 mod values;
 mod waits;
 
@@ -29,6 +30,8 @@ pub enum Rule {
     ExtraLoadInProcess,
     /// One load: in an outage, a region loaded a key of which it had a fresh copy.
     LostCopy,
+    /// One load: a host did without the backend for a key whose shard was well while another was not.
+    SpreadOutage,
     /// Nobody queues behind a refresh.
     Queued,
     /// Invalidation wins.

@@ -1,6 +1,7 @@
 //! What calls may return.
 
 use super::facts::{Facts, Settled};
+use super::shards::is_spared;
 use super::{Finding, Rule, local};
 use crate::history::{Answer, At, Effect, Ending, Origin, Read, Source};
 use crate::network::LATEST_REQUEST;
@@ -87,7 +88,8 @@ pub(super) fn binds(facts: &Facts<'_>, settled: &Settled<'_>, read: &Read) -> bo
         true
     } else if facts.plan.settings.has_entries(read.target) {
         read.start.ms >= settled.done + facts.host(region).local_ttl
-            && !facts.may_be_behind(region, read.start, read.end)
+            && (!facts.may_be_behind(region, read.start, read.end)
+                || is_spared(facts, region, read.target, read.end))
     } else {
         local::has_heard(facts, settled, read)
     }

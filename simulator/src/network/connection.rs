@@ -1,14 +1,16 @@
 //! Each operation as a message on a link, and what the history keeps of it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dogpile::backend::*;
 use dogpile::{Error, ErrorKind, MemoryBackend};
+use futures_util::future::{join, join_all};
 use tokio::sync::oneshot;
 
 use super::{Link, Sabotage, at_once};
-use crate::functions::{Value, target_of};
+use crate::functions::{Value, key_of, root_stamp, target_of};
 use crate::history::{self, Effect, Failure};
 use crate::plan::{Action, Server, TIMEOUT, Trouble};
 use crate::target::Target;
@@ -32,14 +34,15 @@ impl Connection {
     /// The request travels in a task of its own, so it arrives even if its caller has gone.
     async fn send<T: Send + 'static>(
         &self,
+        key: &Key,
         lease: Option<&Key>,
         work: impl FnOnce(&Link, &MemoryBackend) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let (link, world) = (self.0.clone(), &self.0.node.world);
-        let result = if link.has(Trouble::Refusing) {
+        let (link, world, shard) = (self.0.clone(), &self.0.node.world, self.0.shard(key));
+        let result = if link.has(Trouble::Refusing, shard) {
             Err(Error::new(ErrorKind::Unavailable, "refused"))
         } else {
-            let (there, back) = (link.travel(), link.travel());
+            let (there, back) = (link.travel(shard), link.travel(shard));
             let in_time = there.zip(back).filter(|(there, back)| there + back < TIMEOUT);
             let (reply, answer) = oneshot::channel();
             tokio::spawn(async move {
@@ -60,6 +63,7 @@ impl Connection {
                 history.regions[self.0.region].failures.push(Failure {
                     at,
                     server,
+                    shard,
                     lease,
                     is_real: true,
                 });
@@ -71,18 +75,21 @@ impl Connection {
     /// For operations that go two at a time. The breaker hears of a failure once both have ended.
     async fn send_paired<T: Send + 'static>(
         &self,
+        key: &Key,
         lease: Option<&Key>,
         work: impl FnOnce(&Link, &MemoryBackend) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let Link { node, region, .. } = &*self.0;
         let began = node.world.now();
-        let result = self.send(lease, work).await?;
+        let result = self.send(key, lease, work).await?;
         node.world.record(|history, now| {
             let log = &mut history.regions[*region];
-            let is_partner = |it: &Failure| it.is_real && it.server == Server::Primary;
+            let shard = self.0.shard(key);
+            let is_partner =
+                |it: &Failure| it.is_real && it.server == Server::Primary && it.shard == shard;
             let mut since = log.failures.iter().rev().take_while(|it| it.at.ms >= began.ms);
             if node.server == Server::Primary && since.any(is_partner) {
-                log.may_fail_late(now);
+                log.may_fail_late(now, shard);
             }
         });
         Ok(result)
@@ -130,8 +137,33 @@ impl Connection {
             return;
         };
         node.world.record(|history, now| {
-            if let Action::Refresh(_) = history.operations[operation].action {
-                history.regions[*region].may_fail_late(now);
+            if let Action::Refresh(target) = history.operations[operation].action {
+                let shard = node.world.settings.shard(Server::Primary, key_of(target));
+                history.regions[*region].may_fail_late(now, shard);
+            }
+        });
+    }
+
+    /// An operation that names keys of several shards needs them all.
+    async fn reach_others(&self, first: &Key, keys: &[Key]) -> Result<(), Error> {
+        let others = keys.iter().filter(|key| self.0.shard(key) != self.0.shard(first));
+        join_all(others.map(|key| self.send(key, None, |_, _| Ok(())))).await.into_iter().collect()
+    }
+
+    fn note_root_stamp(&self, keys: &[Key], mut stamps: impl Iterator<Item = Option<Token>>) {
+        let Link { node, region, .. } = &*self.0;
+        let at = keys.iter().position(|key| key == root_stamp());
+        let Some(stamp) =
+            at.and_then(|at| stamps.nth(at)).filter(|_| node.server == Server::Primary)
+        else {
+            return;
+        };
+        node.world.record(|history, now| {
+            if stamp.is_some() {
+                history.regions[*region].knows_root_stamp.get_or_insert(now);
+            }
+            if history.root_stamps.last().and_then(|(_, last)| *last) != stamp {
+                history.root_stamps.push((now, stamp));
             }
         });
     }
@@ -151,18 +183,21 @@ impl Backend for Connection {
         let Link { node, region, .. } = &*self.0;
         let (began, target, asked) = (node.world.now(), target_of(key), key);
         self.note_carrier(key, None);
-        let (key, groups) = (key.clone(), groups.to_vec());
+        let (key, asked_groups, groups) = (key.clone(), groups, groups.to_vec());
         let read = move |link: &Link, memory: &MemoryBackend| {
             let stored = at_once(memory.read(&key, &groups, source))?;
-            target.inspect(|target| link.node.groups.lock().unwrap()[target.index()] = groups);
+            link.node.note_groups(target, &groups);
             let target = target.filter(|_| stored.entry.is_some());
             Ok((stored, target.and_then(|target| link.node.latest.lock().unwrap()[target.index()])))
         };
-        let (stored, value) = self.send(None, read).await?;
+        let (sent, others) =
+            join(self.send(asked, None, read), self.reach_others(asked, asked_groups)).await;
+        let (stored, value) = others.and(sent)?;
+        self.note_root_stamp(asked_groups, stored.stamps.iter().copied());
         if let (Server::Primary, Some(target)) = (node.server, target) {
             self.note_carrier(asked, value);
             node.world.record(|history, now| {
-                history.regions[*region].good_reads.push(began);
+                history.regions[*region].good_reads.push((began, self.0.shard(asked)));
                 history.regions[*region].answers.push((now, target, value));
             });
         }
@@ -170,8 +205,23 @@ impl Backend for Connection {
     }
 
     async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {
-        let groups = groups.to_vec();
-        self.send_paired(None, move |_, memory| at_once(memory.stamps(&groups, keep))).await
+        let mut by_shard = BTreeMap::<_, Vec<_>>::new();
+        groups
+            .iter()
+            .for_each(|key| by_shard.entry(self.0.shard(key)).or_default().push(key.clone()));
+        let ask = |keys: Vec<Key>| async move {
+            let sent = keys.clone();
+            let stamps = self
+                .send_paired(&keys[0], None, move |_, memory| at_once(memory.stamps(&sent, keep)))
+                .await?;
+            Ok(Vec::from_iter(keys.into_iter().zip(stamps)))
+        };
+        let parts = join_all(by_shard.into_values().map(ask)).await;
+        let found =
+            BTreeMap::from_iter(parts.into_iter().collect::<Result<Vec<_>, Error>>()?.concat());
+        let stamps = Vec::from_iter(groups.iter().map(|key| found[key]));
+        self.note_root_stamp(groups, stamps.iter().copied().map(Some));
+        Ok(stamps)
     }
 
     async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
@@ -184,9 +234,14 @@ impl Backend for Connection {
             _ => {}
         }
         let acquire = move |link: &Link, memory: &MemoryBackend| {
-            link.has_room().and_then(|()| at_once(memory.acquire(&claim)))
+            link.has_room(&claim.holder.key)?;
+            let answer = at_once(memory.acquire(&claim))?;
+            if let Acquired::Held { .. } = answer {
+                link.node.awaited.lock().unwrap().insert(claim.holder.key);
+            }
+            Ok(answer)
         };
-        let acquired = self.send_paired(Some(key), acquire).await?;
+        let acquired = self.send_paired(key, Some(key), acquire).await?;
         let Link { node, region, .. } = &*self.0;
         if let (Acquired::Won { .. }, Server::Primary, Some(target)) =
             (acquired, node.server, target_of(key))
@@ -199,7 +254,7 @@ impl Backend for Connection {
 
     async fn renew(&self, holder: &Holder) -> Result<(), Error> {
         let (key, holder) = (&holder.key, holder.clone());
-        self.send_paired(Some(key), move |_, memory| at_once(memory.renew(&holder))).await
+        self.send_paired(key, Some(key), move |_, memory| at_once(memory.renew(&holder))).await
     }
 
     async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
@@ -211,16 +266,18 @@ impl Backend for Connection {
         let source =
             commit.record.as_ref().and_then(|record| source_of(&self.0.node.world, key, record));
         let commit = move |link: &Link, memory: &MemoryBackend| {
-            let Commit { holder, record, .. } = &commit;
-            record.as_ref().map_or(Ok(()), |_| link.has_room())?;
+            let Commit { holder, record, may_be_quiet, .. } = &commit;
+            record.as_ref().map_or(Ok(()), |_| link.has_room(&holder.key))?;
             let accepted = at_once(memory.commit(&commit))?;
             if accepted {
                 source.inspect(|source| link.node.note_stored(*source));
-                link.node.publish(&holder.key, holder.origin, link.region);
+                if link.node.awaited.lock().unwrap().remove(&holder.key) || !may_be_quiet {
+                    link.node.publish(&holder.key, holder.origin, link.region);
+                }
             }
             Ok(accepted)
         };
-        self.send_paired(Some(key), commit).await
+        self.send_paired(key, Some(key), commit).await
     }
 
     async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {
@@ -232,12 +289,13 @@ impl Backend for Connection {
             link.node.publish(&holder.key, holder.origin, link.region);
             at_once(memory.release(&holder, why))
         };
-        self.send(Some(key), release).await
+        self.send(key, Some(key), release).await
     }
 
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
         self.note_refresh_on_fallback();
-        let mut changes = changes.to_vec();
+        let (keys, mut changes) =
+            (Vec::from_iter(changes.iter().map(|it| it.key().clone())), changes.to_vec());
         changes.retain(|change| {
             let is_stamp = change.key().as_str().ends_with(":stamp");
             match self.sabotage() {
@@ -259,7 +317,7 @@ impl Backend for Connection {
                 return Err(Error::new(ErrorKind::Rejected, "late"));
             }
             if changes.iter().any(|change| matches!(change, Change::Store(..))) {
-                link.has_room()?;
+                link.has_room(changes[0].key())?;
             }
             at_once(memory.apply(&changes, origin))?;
             sources.into_iter().for_each(|source| link.node.note_stored(source));
@@ -269,35 +327,43 @@ impl Backend for Connection {
             }
             Ok(())
         };
-        self.send(None, apply).await
+        let (sent, others) =
+            join(self.send(&keys[0], None, apply), self.reach_others(&keys[0], &keys)).await;
+        others.and(sent)
     }
 
     fn is_apply_atomic(&self) -> bool {
         self.0.node.world.settings.is_apply_atomic
     }
 
+    fn shard(&self, key: &Key) -> Option<u64> {
+        let is_told =
+            self.0.node.server == Server::Primary && self.sabotage() != Sabotage::NoShards;
+        self.0.node.world.settings.sharding.filter(|_| is_told).map(|_| self.0.shard(key).into())
+    }
+
     async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
         self.note_discard(key);
-        let key = key.clone();
+        let (asked, key) = (key, key.clone());
         let discard = move |link: &Link, memory: &MemoryBackend| {
             link.node.publish(&key, origin, link.region);
             at_once(memory.discard(&key, revision, origin))
         };
-        self.send(None, discard).await
+        self.send(asked, None, discard).await
     }
 
     async fn increment(&self, key: &Key, by: i64, origin: Token) -> Result<Incremented, Error> {
-        let key = key.clone();
+        let (asked, key) = (key, key.clone());
         let increment = move |link: &Link, memory: &MemoryBackend| {
             link.node.publish(&key, origin, link.region);
             at_once(memory.increment(&key, by, origin))
         };
-        self.send(None, increment).await
+        self.send(asked, None, increment).await
     }
 
     async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
         let prefix = prefix.to_owned();
-        self.send(None, move |_, memory| at_once(memory.scan(&prefix, from))).await
+        self.send(root_stamp(), None, move |_, memory| at_once(memory.scan(&prefix, from))).await
     }
 
     fn subscribe(&self, _: &str, listener: Listener) {

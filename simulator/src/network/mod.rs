@@ -2,6 +2,7 @@
 
 mod connection;
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, Weak};
 
 use connection::Connection;
@@ -12,7 +13,7 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use crate::functions::{key_of, target_of};
-use crate::plan::{Server, TIMEOUT, Trouble};
+use crate::plan::{SHARDS, Server, TIMEOUT, Trouble};
 use crate::target::Target;
 use crate::world::{World, sleep};
 
@@ -40,6 +41,8 @@ pub enum Sabotage {
     NoDependents,
     /// Expiring a stamp does nothing.
     NoGroupExpiry,
+    /// It does not say which shard a key is on.
+    NoShards,
 }
 
 /// One server, which all hosts share.
@@ -50,19 +53,22 @@ pub(crate) struct Node {
     links: Mutex<Vec<Weak<Link>>>,
     /// The stamps that each target was last read with.
     groups: Mutex<[Vec<Key>; Target::ALL.len()]>,
+    /// The keys for which a claim has been refused since their last commit.
+    awaited: Mutex<BTreeSet<Key>>,
     /// The source of the last entry that was stored for each target.
     latest: Mutex<[Option<usize>; Target::ALL.len()]>,
 }
 
 impl Node {
     pub(crate) fn new(world: &Arc<World>, server: Server) -> Arc<Self> {
-        let (links, groups, latest) = Default::default();
+        let (links, groups, awaited, latest) = Default::default();
         Arc::new(Self {
             world: world.clone(),
             server,
             memory: MemoryBackend::new(),
             links,
             groups,
+            awaited,
             latest,
         })
     }
@@ -76,7 +82,12 @@ impl Node {
         let link = Arc::new(Link { node: self.clone(), host, region, listener: Mutex::default() });
         if notices {
             self.links.lock().unwrap().push(Arc::downgrade(&link));
-            for fault in self.world.faults.iter().filter(|fault| fault.strikes(self.server, host)) {
+            for fault in self
+                .world
+                .faults
+                .iter()
+                .filter(|it| it.strikes(self.server, host) && it.is_on(link.subscribed_to()))
+            {
                 let resumes_in = fault.during.end.checked_sub(self.world.ms());
                 if let (Some(resumes_in), true) = (resumes_in, stops_notices(fault.trouble)) {
                     let link = Arc::downgrade(&link);
@@ -104,7 +115,7 @@ impl Node {
 
     fn publish_write(&self, key: &Key, origin: Token, from: usize, operation: Option<usize>) {
         for link in self.links.lock().unwrap().iter().filter_map(Weak::upgrade) {
-            if link.troubles().any(stops_notices) {
+            if link.troubles(link.subscribed_to()).any(stops_notices) {
                 continue;
             }
             let (key, delay) = (key.clone(), link.delay());
@@ -121,6 +132,19 @@ impl Node {
                 });
                 link.listener().inspect(|listener| listener.changed(key.as_str(), origin));
             });
+        }
+    }
+
+    /// With shards, stamps are read apart from their entries, so any target may be said to have them.
+    fn note_groups(&self, target: Option<Target>, read: &[Key]) {
+        let mut all = self.groups.lock().unwrap();
+        match (target, self.world.settings.sharding) {
+            (Some(target), None) => all[target.index()] = read.to_vec(),
+            (None, Some(_)) => {
+                let target = self.world.state().rng.random_range(0..all.len());
+                all[target] = read.to_vec();
+            }
+            _ => {}
         }
     }
 
@@ -153,15 +177,24 @@ impl Link {
         self.listener.lock().unwrap().clone()
     }
 
-    fn troubles(&self) -> impl Iterator<Item = Trouble> {
+    fn subscribed_to(&self) -> u16 {
+        self.host as u16 % SHARDS
+    }
+
+    fn shard(&self, key: &Key) -> u16 {
+        self.node.world.settings.shard(self.node.server, key)
+    }
+
+    fn troubles(&self, shard: u16) -> impl Iterator<Item = Trouble> {
         let Node { world, server, .. } = &*self.node;
         let now = world.ms();
         let own = world.faults.iter().filter(|fault| fault.strikes(*server, self.host));
+        let own = own.filter(move |fault| fault.is_on(shard));
         own.filter(move |fault| fault.during.contains(&now)).map(|fault| fault.trouble)
     }
 
-    fn has(&self, trouble: Trouble) -> bool {
-        self.troubles().any(|other| other == trouble)
+    fn has(&self, trouble: Trouble, shard: u16) -> bool {
+        self.troubles(shard).any(|other| other == trouble)
     }
 
     fn delay(&self) -> u32 {
@@ -172,18 +205,23 @@ impl Link {
     }
 
     /// How long a message takes one way, or `None` if it is lost.
-    fn travel(&self) -> Option<u32> {
-        let flaky =
-            self.has(Trouble::Flaky).then(|| self.node.world.state().rng.random_range(0..10));
+    fn travel(&self, shard: u16) -> Option<u32> {
+        let flaky = self
+            .has(Trouble::Flaky, shard)
+            .then(|| self.node.world.state().rng.random_range(0..10));
         match flaky {
-            _ if self.has(Trouble::Hung) => None,
+            _ if self.has(Trouble::Hung, shard) => None,
             Some(0) => None,
             Some(1) => Some(self.node.world.state().rng.random_range(0..LATEST_REQUEST)),
             _ => Some(self.delay()),
         }
     }
 
-    fn has_room(&self) -> Result<(), Error> {
-        if self.has(Trouble::Full) { Err(Error::new(ErrorKind::Rejected, "full")) } else { Ok(()) }
+    fn has_room(&self, key: &Key) -> Result<(), Error> {
+        if self.has(Trouble::Full, self.shard(key)) {
+            Err(Error::new(ErrorKind::Rejected, "full"))
+        } else {
+            Ok(())
+        }
     }
 }

@@ -5,11 +5,11 @@ use futures_util::stream;
 use rand::RngExt;
 
 use crate::functions::{
-    Context, Failed, Loaded, Value, feed, item, late_tag, local, page, plain, site,
+    Context, Failed, Loaded, Value, feed, item, key_of, late_tag, local, page, plain, site,
 };
 use crate::history::{Answer, At, Change, Effect, Ending, Increment, Origin};
 use crate::network::Node;
-use crate::plan::{Action, Group};
+use crate::plan::{Action, Group, Server};
 use crate::target::{COUNTER_KEY, DIRECT_KEYS, Target, Targets};
 use crate::world::{World, millis};
 
@@ -283,7 +283,7 @@ async fn refresh(context: &Context, target: Target) {
         let log = &mut history.regions[history.operations[context.operation].region];
         // One that began on the fallback ends as a write that the primary has missed.
         if log.is_cut_off(context.asked, now) && context.world.settings.has_entries(target) {
-            log.may_fail_late(now);
+            log.may_fail_late(now, context.world.settings.shard(Server::Primary, key_of(target)));
         }
     });
     if result.is_ok() {

@@ -1,12 +1,17 @@
 //! What only Redis can show.
 
 mod connecting;
+mod credentials;
+mod hosted;
 mod notices;
 mod outages;
 mod recovery;
 mod replicas;
 mod runtimes;
+mod scale;
 mod stored;
+#[cfg(feature = "tls")]
+mod tls;
 #[cfg(feature = "conformance")]
 mod topologies;
 mod traffic;

@@ -66,6 +66,11 @@ async fn tls_with_a_custom_authority_and_a_client_certificate() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn one_endpoint_with_hidden_shards() {
+    conforms(dogpile_harness::Gateway::start(dogpile_harness::Service::Enterprise).url()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn cluster() {
     let cluster = Cluster::start();
     conforms(cluster.url()).await;
@@ -80,10 +85,6 @@ async fn cluster() {
     assert_eq!(b.count().await.unwrap(), 300);
     a.invalidate_tag("t").await.unwrap();
     assert_eq!((b.count().await.unwrap(), a.stats().backend_errors), (0, 0));
-
-    let misconfigured =
-        host(cluster.nodes[0].url(), strict()).invalidate_many(&keys).await.unwrap_err();
-    assert!(misconfigured.to_string().contains("redis-cluster://"), "{misconfigured}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

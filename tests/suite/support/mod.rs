@@ -1,7 +1,10 @@
 //! What the tests share.
 
 mod fleet;
+#[cfg(feature = "redis")]
+mod log;
 mod origin;
+mod sharded;
 mod silent;
 
 use std::time::Duration;
@@ -9,7 +12,10 @@ use std::time::Duration;
 use dogpile::{Config, ManualClock, Options, Region};
 pub(crate) use dogpile_harness::{PATIENCE, eventually};
 pub(crate) use fleet::*;
+#[cfg(feature = "redis")]
+pub(crate) use log::Log;
 pub(crate) use origin::Origin;
+pub(crate) use sharded::Sharded;
 pub(crate) use silent::Silent;
 
 pub(crate) const fn ms(millis: u64) -> Duration {

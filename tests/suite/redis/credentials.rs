@@ -1,0 +1,99 @@
+//! Passwords that run out.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use dogpile::ErrorKind;
+use dogpile::redis::{Credentials, RedisBackend};
+
+use super::*;
+
+/// A server whose user has one token at a time.
+struct Tokens {
+    redis: Redis,
+    current: Arc<AtomicU64>,
+}
+
+impl Tokens {
+    fn start() -> Self {
+        let tokens = Self { redis: Redis::start(), current: Arc::default() };
+        tokens.rotate();
+        tokens
+    }
+
+    fn rotate(&self) {
+        let next = self.current.fetch_add(1, SeqCst) + 1;
+        self.redis.run(&format!("ACL SETUSER app on resetpass >token{next} ~* &* +@all"));
+    }
+
+    fn config(&self, valid_for: std::time::Duration) -> RedisConfig {
+        let current = self.current.clone();
+        RedisConfig::url(self.redis.url()).username("app").credentials(move || {
+            let token =
+                Credentials::new(format!("token{}", current.load(SeqCst))).valid_for(valid_for);
+            async { std::io::Result::Ok(token) }
+        })
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lease_is_renewed_after_the_first_token_has_run_out() {
+    let (tokens, origin) = (Tokens::start(), Origin::holding(1));
+    let [a, b] = [(); 2].map(|()| host(tokens.config(HOUR), strict()));
+    for host in [&a, &b] {
+        host.invalidate("k").await.unwrap();
+    }
+    tokens.rotate();
+    let pause = origin.pause();
+    let calls = Calls::spawn(2, |n| origin.call_with([&a, &b][n], "k", lasting().lock(secs(1))));
+    tokio::time::sleep(ms(1500)).await;
+    drop(pause);
+    assert_eq!((calls.results().await, origin.loads()), (vec![1; 2], 1));
+    assert_eq!(a.stats().backend_errors + b.stats().backend_errors, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn open_connections_log_in_again_in_time_and_notices_go_on() {
+    let tokens = Tokens::start();
+    let host = host(tokens.config(secs(2)), trusting());
+    listening(&host, &tokens.redis).await;
+    let clients = |kind| {
+        let list = tokens.redis.run(&format!("CLIENT LIST TYPE {kind}")).text();
+        Vec::from_iter(
+            list.lines()
+                .filter(|it| it.contains("user=app"))
+                .map(|it| it.split(' ').next().unwrap().to_owned()),
+        )
+    };
+    let (pool, subscriber) = (clients("normal"), clients("pubsub"));
+    eventually("it logs in again", async || {
+        let list = tokens.redis.run("CLIENT LIST TYPE normal").text();
+        list.lines().any(|it| it.starts_with(&format!("{} ", pool[0])) && it.contains("cmd=auth"))
+    })
+    .await;
+    eventually("another subscriber takes over", async || {
+        clients("pubsub").iter().any(|it| !subscriber.contains(it))
+    })
+    .await;
+    listening(&host, &tokens.redis).await;
+    assert_eq!((clients("normal"), host.stats().backend_errors), (pool, 0));
+}
+
+#[tokio::test]
+async fn a_provider_that_fails_hangs_or_panics_is_named_as_the_cause() {
+    let redis = Redis::start();
+    for cause in ["no identity", "no answer", "panicked"] {
+        let config = RedisConfig::url(redis.url()).connect_timeout(ms(200)).credentials(
+            move || async move {
+                match cause {
+                    "no answer" => std::future::pending().await,
+                    "panicked" => panic!("on purpose"),
+                    _ => Err(cause),
+                }
+            },
+        );
+        let error = RedisBackend::connect(config).await.unwrap_err();
+        assert!(error.kind() == ErrorKind::Auth && error.to_string().contains(cause), "{error}");
+    }
+    assert!(!format!("{:?}", Credentials::new("hunter2")).contains("hunter2"));
+}

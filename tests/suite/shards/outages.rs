@@ -1,0 +1,196 @@
+//! One shard is down.
+
+use dogpile::cache_on_arguments;
+
+use super::*;
+
+/// Two hosts that have read the region's stamp, and then have lost this shard and noticed it.
+async fn two_hosts_without(shard: u64, backend: &MemoryBackend) -> [(Region, Sharded); 2] {
+    let hosts = [(); 2].map(|()| strict(backend));
+    for (host, link) in &hosts {
+        host.set("first", 0, &lasting()).await.unwrap();
+        link.lose(shard);
+        host.get::<u8>(&keys_on::<1>(shard)[0]).await.unwrap();
+        assert_ne!(host.stats().breaker, BreakerState::Closed);
+    }
+    hosts
+}
+
+#[tokio::test]
+async fn the_other_shards_keys_are_still_loaded_once_written_and_invalidated() {
+    for dead in 0..3 {
+        let [(a, _), (b, _)] = two_hosts_without(dead, &MemoryBackend::new()).await;
+        for key in keys_on::<10>((dead + 1) % 3) {
+            let origin = Origin::holding(1);
+            for host in [&a, &b] {
+                origin.call_with(host, &key, lasting()).await;
+            }
+            a.set(&key, 2_u64, &lasting()).await.unwrap();
+            assert_eq!((origin.loads(), b.get(&key).await.unwrap()), (1, Some(2_u64)));
+            b.invalidate(&key).await.unwrap();
+            assert_eq!(a.get::<u64>(&key).await.unwrap(), None);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_write_is_owed_only_to_the_shard_that_missed_it() {
+    let (backend, ([lost], [other, kept])) =
+        (MemoryBackend::new(), (keys_on(root_shard()), keys_on(other_shard())));
+    let ((host, link), (witness, _)) = (strict(&backend), strict(&backend));
+    host.set_many([(&lost, 1), (&other, 1), (&kept, 1)], &lasting()).await.unwrap();
+    link.lose(root_shard());
+    host.set_many([(&lost, 2), (&other, 2)], &lasting()).await.unwrap_err();
+    witness.set(&kept, 3, &lasting()).await.unwrap();
+    assert_eq!(host.get_many([&lost, &other, &kept]).await.unwrap(), [2, 2, 3].map(Some));
+    link.mend();
+    recovered(&host).await;
+    assert_eq!(witness.get_many([&lost, &other, &kept]).await.unwrap(), [None, Some(2), Some(3)]);
+}
+
+#[tokio::test]
+async fn a_group_invalidation_that_is_owed_holds_here_and_spares_other_groups() {
+    let (backend, tag, [tagged, plain]) =
+        (MemoryBackend::new(), tag_on(root_shard()), keys_on(other_shard()));
+    let ((host, link), (witness, _)) = (strict(&backend), strict(&backend));
+    host.set(&tagged, 1, &lasting().tag(&tag)).await.unwrap();
+    host.set(&plain, 1, &lasting()).await.unwrap();
+    link.lose(root_shard());
+    host.invalidate_tag(&tag).await.unwrap_err();
+    assert_eq!(host.get_many([&tagged, &plain]).await.unwrap(), [None, Some(1)]);
+    link.mend();
+    recovered(&host).await;
+    assert_eq!(witness.get::<u8>(&tagged).await.unwrap(), None);
+}
+
+#[tokio::test]
+async fn an_invalidation_that_a_host_has_missed_holds_once_the_shard_is_back() {
+    let (backend, [key]) = (MemoryBackend::new(), keys_on(other_shard()));
+    let ((host, link), (other, _)) =
+        (self::host(&backend, Config::new().local_ttl(HOUR)), strict(&backend));
+    host.set(&key, 1, &lasting()).await.unwrap();
+    link.lose(root_shard());
+    host.contains(&key).await.unwrap_err();
+    other.invalidate_all().await.unwrap();
+    assert_eq!(host.get(&key).await.unwrap(), Some(1));
+    link.mend();
+    recovered(&host).await;
+    assert_eq!(host.get::<u8>(&key).await.unwrap(), None);
+}
+
+#[tokio::test]
+async fn a_host_with_an_old_stamp_does_not_replace_a_newer_entry() {
+    let (backend, [key]) = (MemoryBackend::new(), keys_on(other_shard()));
+    let ([(behind, _), _], (other, _)) =
+        (two_hosts_without(root_shard(), &backend).await, strict(&backend));
+    other.invalidate_all().await.unwrap();
+    other.set(&key, 1_u64, &lasting()).await.unwrap();
+    Origin::holding(2).call_with(&behind, &key, lasting()).await;
+    assert_eq!(other.get(&key).await.unwrap(), Some(1_u64));
+}
+
+#[tokio::test]
+async fn a_write_that_lacks_a_stamp_removes_the_old_value_and_leaves_its_shard_in_use() {
+    let (backend, [key, neighbour]) = (MemoryBackend::new(), keys_on(other_shard()));
+    let [(a, _), (b, _)] = two_hosts_without(root_shard(), &backend).await;
+    a.set_many([(&key, 1), (&neighbour, 1)], &lasting()).await.unwrap();
+    a.set(&key, 2, &lasting().tag(tag_on(root_shard()))).await.unwrap_err();
+    assert_eq!(
+        (b.get::<u8>(&key).await.unwrap(), a.get(&neighbour).await.unwrap()),
+        (None, Some(1))
+    );
+}
+
+#[tokio::test]
+async fn a_value_made_from_the_lost_shards_is_loaded_once_in_each_process_and_not_stored() {
+    let (backend, [lost], [page]) =
+        (MemoryBackend::new(), keys_on(other_shard()), keys_on(root_shard()));
+    let ([(host, link), _], origin) =
+        (two_hosts_without(other_shard(), &backend).await, Origin::holding(1));
+    Origin::holding(1).call_with(&host, &lost, lasting()).await;
+    let load = async || origin.load().await + host.get::<u64>(&lost).await.unwrap().unwrap_or(0);
+    for _ in 0..5 {
+        assert_eq!(host.get_or_create(&page, &lasting(), load).await, 2);
+    }
+    assert_eq!((origin.loads(), strict(&backend).0.contains(&page).await.unwrap()), (1, false));
+    link.mend();
+    recovered(&host).await;
+    assert_eq!(host.get_or_create(&page, &lasting(), load).await, 1);
+}
+
+#[tokio::test]
+async fn a_nested_value_under_an_assumed_stamp_is_stored_only_in_what_bears_that_too() {
+    let (backend, tag) = (MemoryBackend::new(), tag_on(root_shard()));
+    let ((host, link), [plain, tagged, of_plain, of_tagged]) =
+        (strict(&backend), keys_on(other_shard()));
+    host.set(&plain, 1, &lasting()).await.unwrap();
+    host.set(&tagged, 1, &lasting().tag(&tag)).await.unwrap();
+    link.lose(root_shard());
+    let (elsewhere, witness) =
+        (region(Config::new().backend(backend.clone()).prefix("other")), strict(&backend).0);
+    for (region, outer, inner) in
+        [(&host, &of_plain, &plain), (&host, &of_tagged, &tagged), (&elsewhere, &of_plain, &plain)]
+    {
+        let load = async || host.get::<u8>(inner).await.unwrap();
+        assert_eq!(region.get_or_create(outer, &lasting(), load).await, Some(1));
+    }
+    assert!(witness.contains(&of_plain).await.unwrap());
+    assert!(!witness.contains(&of_tagged).await.unwrap());
+    assert!(!elsewhere.contains(&of_plain).await.unwrap());
+}
+
+#[cache_on_arguments(ttl = 3600, local, region = region, skip(region, origin))]
+async fn own(region: &Region, origin: &Origin, id: u8) -> u64 {
+    origin.load().await + u64::from(id)
+}
+
+#[tokio::test]
+async fn local_values_are_loaded_once_whichever_shard_is_lost() {
+    for dead in 0..3 {
+        let ((host, link), origin) = (strict(&MemoryBackend::new()), Origin::default());
+        own(&host, &origin, 0).await;
+        link.lose(dead);
+        for id in (0..10).cycle().take(30) {
+            own(&host, &origin, id).await;
+        }
+        assert_eq!(origin.loads(), 10);
+    }
+}
+
+#[tokio::test]
+async fn permits_on_another_shard_still_hold_across_hosts() {
+    let dead = (Sharded::shard_of("dogpile:{test:(direct)1#}:0") + 1) % 3;
+    let ([(a, _), (b, _)], origin) =
+        (two_hosts_without(dead, &MemoryBackend::new()).await, Origin::default());
+    let (keys, pause) = (keys_on::<2>(dead), origin.pause());
+    let calls =
+        Calls::spawn(2, |n| origin.call_with([&a, &b][n], &keys[n], lasting().max_loads(1)));
+    eventually("one queues", async || a.stats().queued + b.stats().queued == 1).await;
+    assert!(origin.loads() <= 1);
+    drop(pause);
+    calls.results().await;
+}
+
+#[tokio::test]
+async fn what_is_owed_follows_a_key_to_its_new_shard_and_an_overflow_waits_for_the_old() {
+    for max_replay_keys in [0, 10] {
+        let (backend, [lost], [kept]) =
+            (MemoryBackend::new(), keys_on(other_shard()), keys_on(root_shard()));
+        let (host, link) =
+            self::host(&backend, Config::new().local_ttl(HOUR).max_replay_keys(max_replay_keys));
+        host.set_many([(&lost, 1), (&kept, 1)], &lasting()).await.unwrap();
+        link.lose(other_shard());
+        host.invalidate(&lost).await.unwrap_err();
+        let errors = host.stats().backend_errors;
+        eventually("it is probed", async || host.stats().backend_errors > errors + 1).await;
+        assert!(host.contains(&kept).await.unwrap());
+        link.renumber();
+        link.mend();
+        assert_eq!(host.get::<u8>(&lost).await.unwrap(), None);
+        recovered(&host).await;
+        assert_eq!(
+            (host.get::<u8>(&lost).await.unwrap(), host.contains(&lost).await.unwrap()),
+            (None, false)
+        );
+    }
+}
