@@ -22,9 +22,9 @@ async fn evict(backend: &Arc<dyn Backend>, key: &str) {
     backend.apply(&[Change::Remove(Key::from(key))], unheard).await.unwrap();
 }
 
-#[cache_on_arguments(ttl = ttl, beta = 1e9, namespace = "f", should_cache = |it| *it > 0, region = region, key = 0)]
+#[cache_on_arguments(ttl = ttl, beta = 100, namespace = "f", should_cache = |it| *it > 0, region = region, key = 0)]
 async fn value(region: &Region, ttl: Duration, new: u64) -> u64 {
-    tokio::time::sleep(ms(2)).await;
+    tokio::time::sleep(ms(30)).await;
     new
 }
 

@@ -1,6 +1,6 @@
 //! The invalidations that a backend has missed, and must get before it is used again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::key::Key;
 
@@ -12,26 +12,25 @@ pub(super) type Chunk = Vec<(Key, u64)>;
 
 pub(super) struct Replay {
     keys: BTreeMap<Key, u64>,
+    /// Of all keys since it was last done, also those that an overflow has replaced.
+    slots: BTreeSet<u16>,
     missed: u64,
     max_keys: usize,
     /// The root region's stamp. Removing it covers every other key.
     everything: Key,
-    /// That stamp only stands in for other keys, and has not been invalidated itself.
-    is_stand_in: bool,
 }
 
 impl Replay {
     pub(super) fn new(max_keys: usize, everything: Key) -> Self {
-        Self { keys: BTreeMap::new(), missed: 0, max_keys, everything, is_stand_in: true }
+        Self { keys: BTreeMap::new(), slots: BTreeSet::new(), missed: 0, max_keys, everything }
     }
 
     pub(super) fn is_done(&self) -> bool {
         self.keys.is_empty()
     }
 
-    /// Whether the key has been invalidated, and the backend does not know.
-    pub(super) fn has(&self, key: &Key) -> bool {
-        self.keys.contains_key(key) && !(self.is_stand_in && *key == self.everything)
+    pub(super) fn may_have(&self, key: &Key) -> bool {
+        !self.is_done() && self.slots.contains(&key.slot())
     }
 
     pub(super) fn into_keys(self) -> impl Iterator<Item = Key> {
@@ -41,7 +40,7 @@ impl Replay {
     pub(super) fn add<'a>(&mut self, keys: impl IntoIterator<Item = &'a Key>) {
         self.missed += 1;
         for key in keys {
-            self.is_stand_in &= *key != self.everything;
+            self.slots.insert(key.slot());
             self.keys.insert(key.clone(), self.missed);
         }
         if self.keys.len() > self.max_keys || self.keys.contains_key(&self.everything) {
@@ -59,6 +58,9 @@ impl Replay {
             if self.keys.get(key) == Some(write) {
                 self.keys.remove(key);
             }
+        }
+        if self.is_done() {
+            self.slots.clear();
         }
     }
 }

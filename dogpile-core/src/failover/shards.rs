@@ -62,7 +62,7 @@ impl Shards {
     /// A key may have moved here from a shard that is owed its invalidation.
     pub(super) fn can_serve(&self, shard: Shard, key: &Key) -> bool {
         !(self.of(shard).any(Trouble::is_out_of_use)
-            || self.troubled.values().any(|it| it.replay.has(key)))
+            || self.troubled.values().any(|it| it.replay.may_have(key)))
     }
 
     pub(super) fn out_of_use(&self) -> usize {

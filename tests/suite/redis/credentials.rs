@@ -38,18 +38,12 @@ impl Tokens {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lease_is_renewed_after_the_first_token_has_run_out() {
-    let (tokens, origin) = (Tokens::start(), Origin::holding(1));
-    let [a, b] = [(); 2].map(|()| host(tokens.config(HOUR), strict()));
-    for host in [&a, &b] {
-        host.invalidate("k").await.unwrap();
-    }
+    let tokens = Tokens::start();
+    let host = host(tokens.config(HOUR), strict());
+    host.invalidate("k").await.unwrap();
     tokens.rotate();
-    let pause = origin.pause();
-    let calls = Calls::spawn(2, |n| origin.call_with([&a, &b][n], "k", lasting().lock(secs(1))));
-    tokio::time::sleep(ms(1500)).await;
-    drop(pause);
-    assert_eq!((calls.results().await, origin.loads()), (vec![1; 2], 1));
-    assert_eq!(a.stats().backend_errors + b.stats().backend_errors, 0);
+    renews_leases(&host, std::slice::from_ref(&tokens.redis)).await;
+    assert_eq!(host.stats().backend_errors, 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -22,13 +22,12 @@ async fn shares_everything(url: &str) {
         })
         .await
     };
-    // They outlast their `lock`, and so need their renewals.
-    let (origin, slow) = (Origin::holding(1), options.clone().lock(secs(1)));
+    let origin = Origin::holding(1);
     let pause = origin.pause();
     let calls =
-        Calls::spawn(40, |n| origin.call_with([&a, &b][n / 20], &keys[n % 20], slow.clone()));
+        Calls::spawn(40, |n| origin.call_with([&a, &b][n / 20], &keys[n % 20], options.clone()));
     origin.began(20).await;
-    tokio::time::sleep(ms(1500)).await;
+
     drop(pause);
     assert_eq!((calls.results().await, origin.loads()), (vec![1; 40], 20));
     all_are(Some(1)).await;
@@ -53,6 +52,7 @@ async fn one_endpoint_whose_scripts_may_not_cross_slots() {
 async fn a_proxy_that_sends_a_script_to_its_first_keys_shard() {
     let gateway = Gateway::start(Service::Envoy);
     shares_everything(&gateway.url()).await;
+    renews_leases(&host(gateway.url(), strict()), &gateway.shards).await;
     assert!(gateway.shards.iter().all(|shard| shard.run("KEYS *probe*").texts().is_empty()));
 }
 

@@ -65,3 +65,21 @@ async fn recovered(host: &Region) {
     })
     .await;
 }
+
+/// Holds some loads up until each one's lease has been renewed on one of these servers.
+async fn renews_leases(host: &Region, servers: &[Redis]) {
+    let origin = Origin::default();
+    let pause = origin.pause();
+    let calls =
+        Calls::spawn(10, |n| origin.call_with(host, &format!("slow{n}"), lasting().lock(secs(2))));
+    let renewed = |redis: &Redis| {
+        let times = |key: &String| redis.run(&format!("HMGET {key} began until")).texts();
+        let is_renewed = |times: &Vec<String>| {
+            times[1].parse::<f64>().unwrap() > times[0].parse::<f64>().unwrap() + 2000.0
+        };
+        redis.run("KEYS *slow*:lock").texts().iter().map(times).filter(is_renewed).count()
+    };
+    eventually("all are renewed", async || servers.iter().map(renewed).sum::<usize>() == 10).await;
+    drop(pause);
+    calls.results().await;
+}

@@ -35,7 +35,7 @@ async fn a_load_that_nobody_waits_for_is_not_published() {
     assert_eq!(redis.command_counts().get("publish"), None);
 }
 
-#[tokio::test(flavor = "multi_thread")]
+#[tokio::test]
 async fn reads_spread_evenly_over_shards() {
     let cluster = Cluster::with(3, "");
     loads_for(&host(cluster.url(), Config::new()), 0..1500).await;
