@@ -15,14 +15,14 @@ use crate::deployment::Layout;
 use crate::router::Router;
 
 /// For this long after a refusal, no more are tried.
-const PAUSE: Duration = Duration::from_secs(10);
+const PAUSE: Duration = Duration::from_secs(1);
 /// What a script's reply starts with if it has notices to hand back.
 const HANDED_BACK: i64 = -1;
 
 /// The channel to give a script. If it is empty, the script hands all notices back.
 pub(crate) fn channel_for_script(router: &Router, key: &Key) -> Value {
     match router.deployment().layout() {
-        Layout::Proxy { .. } => text(""),
+        Layout::Proxy(_) => text(""),
         _ => text(router.deployment().channel(key.prefix())),
     }
 }
@@ -44,13 +44,14 @@ pub(crate) async fn take_from(router: &Router, reply: Value) -> Value {
 /// A notice only saves time, so a failure fails nothing.
 pub(crate) async fn send(router: &Router, key: &Key, origin: Token) {
     let deployment = router.deployment();
-    if deployment.publish_refused.lock().is_some_and(|at| at.elapsed() < PAUSE) {
+    let channel = deployment.channel(key.prefix());
+    if deployment.publish_refused.lock().get(&channel).is_some_and(|at| at.elapsed() < PAUSE) {
         return;
     }
-    let words = vec![text(deployment.channel(key.prefix())), text(format_args!("{origin}{key}"))];
+    let words = vec![text(&channel), text(format_args!("{origin}{key}"))];
     let sent = router.send(deployment.slot(key), &Command::Plain("PUBLISH", words)).await;
     if let Some(error) = sent.err().filter(|error| error.kind() == ErrorKind::Rejected) {
-        *deployment.publish_refused.lock() = Some(Instant::now());
+        deployment.publish_refused.lock().insert(channel, Instant::now());
         deployment.warn_of_no_notices(&error);
     }
 }

@@ -22,7 +22,7 @@ use crate::reads::Read;
 use crate::replicas::{HEARTBEAT_INTERVAL, ReplicaRead, Replicas};
 use crate::scripts::{Releasing, Stamping};
 use crate::session::{Session, Sessions};
-use crate::survey::{Example, Need, survey};
+use crate::survey::{self, Example, Need, survey};
 use crate::{reads, scripts};
 
 /// Keeps entries and leases in Redis, where a whole fleet shares them.
@@ -144,7 +144,8 @@ impl Backend for RedisBackend {
     }
 
     async fn read(&self, key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error> {
-        let (client, session) = (self.client(), self.session_for(key, Need::Once).await?);
+        let (client, session) = (self.client(), self.session()?);
+        client.example.get_or_init(|| key.clone());
         // Only the primary is asked the time, without which no entry can be judged.
         if let Some(replicas) = &client.replicas
             && source == Source::Any
@@ -155,7 +156,19 @@ impl Backend for RedisBackend {
         {
             return Ok(stored);
         }
-        session.reads.run(self.shard(key), Read::new(key, groups)).await
+        let mut layout = client.deployment().layout();
+        loop {
+            let error = match session.reads.run(self.shard(key), Read::new(key, groups)).await {
+                Err(error) if error.kind() == ErrorKind::Rejected => error,
+                stored => return stored,
+            };
+            // Only now, so that reads go on where a script cannot.
+            Box::pin(self.session_for(key, Need::Soon)).await?;
+            let was = std::mem::replace(&mut layout, client.deployment().layout());
+            if !was.lets_reads_span_slots() || layout.lets_reads_span_slots() {
+                return Err(error);
+            }
+        }
     }
 
     async fn stamps(&self, groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error> {
@@ -201,7 +214,9 @@ impl Backend for RedisBackend {
             [first, ..] => (first, Need::Now),
         };
         let session = self.session_for(first.key(), need).await?;
-        let result = scripts::apply(&session.router, changes, origin).await;
+        let is_single =
+            changes.len() > 1 && survey::is_single(&session.router, first.key()).await?;
+        let result = scripts::apply(&session.router, changes, origin, is_single).await;
         self.wrote(changes.iter().map(Change::key), result)
     }
 
@@ -224,7 +239,7 @@ impl Backend for RedisBackend {
     }
 
     async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
-        reads::scan(&self.session_for(&prefix.into(), Need::Once).await?.router, prefix, from).await
+        reads::scan(&self.session_for(&prefix.into(), Need::Soon).await?.router, prefix, from).await
     }
 
     fn subscribe(&self, prefix: &str, listener: Listener) {

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use dogpile_core::Error;
 use dogpile_core::backend::Key;
+use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 
 use crate::clock::ServerClock;
@@ -19,15 +20,26 @@ pub(crate) enum Layout {
     Unknown,
     /// One server has all keys.
     Single,
-    /// One endpoint hides several shards. A script must keep to one slot.
-    Proxy { splits_reads: bool },
+    /// One endpoint may hide several shards. A script must keep to one slot.
+    Proxy(Hidden),
     /// So must every command, and it goes to that slot's owner.
     Cluster,
 }
 
+/// What a proxy was seen to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Hidden {
+    /// It had one server for all keys. Nothing would tell if it got another.
+    OneShard,
+    /// It reads from several shards in one command.
+    SplitReads,
+    /// It refuses that too.
+    OneSlotOnly,
+}
+
 impl Layout {
     pub(crate) fn lets_reads_span_slots(self) -> bool {
-        matches!(self, Self::Unknown | Self::Single | Self::Proxy { splits_reads: true })
+        !matches!(self, Self::Cluster | Self::Proxy(Hidden::OneSlotOnly))
     }
 }
 
@@ -37,16 +49,19 @@ pub(crate) struct Deployment {
     pub(crate) clock: ServerClock,
     layout: RwLock<Layout>,
     /// Why nothing can be shared, as it was last logged.
-    pub(crate) obstacle: Mutex<Option<Error>>,
-    /// When PUBLISH was last refused.
-    pub(crate) publish_refused: Mutex<Option<Instant>>,
+    pub(crate) obstacle: Mutex<Option<String>>,
+    /// When PUBLISH was last refused, by channel.
+    pub(crate) publish_refused: Mutex<HashMap<String, Instant>>,
+    /// The last try to renew a connection's credentials failed.
+    pub(crate) is_renewal_failing: AtomicBool,
     has_warned_of_notices: AtomicBool,
 }
 
 impl Deployment {
     pub(crate) fn new(config: Checked) -> Self {
         let is_cluster = matches!(config.servers, Servers::Cluster(_));
-        let (clock, obstacle, publish_refused, has_warned_of_notices) = Default::default();
+        let (clock, obstacle, publish_refused, is_renewal_failing, has_warned_of_notices) =
+            Default::default();
         Self {
             topology: Topology::new(&config.servers),
             layout: RwLock::new(if is_cluster { Layout::Cluster } else { Layout::Unknown }),
@@ -54,6 +69,7 @@ impl Deployment {
             clock,
             obstacle,
             publish_refused,
+            is_renewal_failing,
             has_warned_of_notices,
         }
     }

@@ -7,6 +7,9 @@ use fred::error::{Error as FredError, ErrorKind as FredKind};
 
 use crate::address::Address;
 
+/// How those of fred's own errors start that it gives the same kind as a server's.
+const FREDS_OWN: [&str; 4] = ["Missing ", "Failed to ", "Client is not", "Spawn Error"];
+
 /// Why a command gave no reply.
 pub(crate) enum Failure {
     /// The slot is on another node, for good or just for this command.
@@ -24,11 +27,15 @@ pub(crate) enum Failure {
 /// The refusals that say something about the server.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Refusal {
-    /// The keys are not all on this shard.
-    Sharded,
+    /// The keys are in several slots.
+    CrossSlot,
+    /// They are on another node.
+    Moved,
     ReadOnly,
     /// The ACL does not allow one of the keys.
     KeyDenied,
+    /// It does not allow the command.
+    Denied,
     Other,
 }
 
@@ -43,13 +50,14 @@ impl Failure {
             code @ ("MOVED" | "ASK") => {
                 match words.nth(1).and_then(|to| Address::announced(to, from)) {
                     Some(to) => Self::Redirect { to, asking: code == "ASK" },
-                    None => refused(Refusal::Sharded),
+                    None => refused(Refusal::Moved),
                 }
             }
             "TRYAGAIN" => Self::TryAgain,
             "LATE" => Self::Late(describe(ErrorKind::Rejected)),
-            _ if text.contains("CROSSSLOT") => refused(Refusal::Sharded),
+            _ if text.contains("CROSSSLOT") => refused(Refusal::CrossSlot),
             "NOPERM" if text.contains("to access") => refused(Refusal::KeyDenied),
+            "NOPERM" => refused(Refusal::Denied),
             "NOAUTH" | "WRONGPASS" => Self::Broken(Error::new(
                 ErrorKind::Auth,
                 format_args!("Redis at {from} refused the credentials: {text}"),
@@ -65,14 +73,18 @@ impl Failure {
             "LOADING" | "MASTERDOWN" | "BUSY" => {
                 Self::Refused(Refusal::Other, describe(ErrorKind::Unavailable))
             }
-            "ERR" | "OOM" | "NOPERM" | "MISCONF" | "NOREPLICAS" | "WRONGTYPE" => {
-                refused(Refusal::Other)
-            }
+            "ERR" | "OOM" | "MISCONF" | "NOREPLICAS" | "WRONGTYPE" => refused(Refusal::Other),
             _ if *error.kind() == FredKind::Timeout => Self::Broken(timeout(from)),
             _ if text.contains("InvalidCertificate") => {
                 let hint =
                     "trust it or its authority with `ca_pem`, or set the `server_name` in it";
                 Self::Broken(unreachable(from, format_args!("{text}; {hint}")))
+            }
+            // Some proxies put no code before an error.
+            _ if *error.kind() == FredKind::Unknown
+                && !FREDS_OWN.iter().any(|it| text.starts_with(it)) =>
+            {
+                refused(Refusal::Other)
             }
             _ => Self::Broken(unreachable(from, text)),
         }
@@ -87,10 +99,8 @@ impl Failure {
             Self::Refused(refusal, error) => (refusal, error),
             Self::Late(error) | Self::Broken(error) => (Refusal::Other, error),
             Self::Redirect { .. } | Self::TryAgain => {
-                let cause = format_args!(
-                    "Redis at {from} is part of a cluster, and did not answer CLUSTER SLOTS"
-                );
-                (Refusal::Sharded, Error::new(ErrorKind::Rejected, cause))
+                let cause = format_args!("Redis at {from} redirects to another node");
+                (Refusal::Moved, Error::new(ErrorKind::Rejected, cause))
             }
         }
     }

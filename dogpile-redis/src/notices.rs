@@ -9,11 +9,13 @@ use dogpile_core::{Error, ErrorKind};
 use foldhash::HashMap;
 use fred::interfaces::{EventInterface, PubsubInterface};
 use fred::types::{Builder, Message, Value};
+use futures_util::FutureExt;
 use futures_util::future::join;
 use parking_lot::Mutex;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::task::AbortHandle;
+use tokio::task::coop::unconstrained;
 use tokio::time::{sleep, timeout};
 
 use crate::budget::Budget;
@@ -101,24 +103,23 @@ async fn subscribe(
         failures = if opened.is_ok() { 0 } else { failures.saturating_add(1) };
         let mut pause = config.backoff(failures);
         match opened {
-            Ok((connection, mut messages)) => {
+            Ok(first) => {
                 listeners.lock().iter().for_each(Listener::missed);
-                let is_of_use = || {
-                    is_wanted()
-                        && topology.has(&connection.address)
-                        && !connection.needs_new_password()
-                };
-                tokio::select! {
-                    () = deliver(&mut messages, &listeners) => {}
-                    () = keep_checking(&connection, is_of_use) => {}
-                }
-                if connection.needs_new_password() {
-                    // A subscriber cannot log in again. It goes on until the next one is there.
-                    let listeners = listeners.clone();
-                    tokio::spawn(timeout(3 * config.connect_timeout, async move {
-                        deliver(&mut messages, &listeners).await;
-                        drop(connection);
-                    }));
+                let mut next = Some(first);
+                while let Some((connection, mut messages)) = next.take() {
+                    let is_of_use = || is_wanted() && topology.has(&connection.address);
+                    tokio::select! {
+                        () = deliver(&mut messages, &listeners) => {}
+                        () = keep_checking(&connection, is_of_use) => {}
+                        opened = successor(&connection, &discovery, &prefix) => next = Some(opened),
+                    }
+                    if next.is_some() {
+                        // All that was sent before the next one subscribed comes before this answer.
+                        if ping(&connection).await.is_err() {
+                            listeners.lock().iter().for_each(Listener::missed);
+                        }
+                        unconstrained(deliver(&mut messages, &listeners)).now_or_never();
+                    }
                 }
             }
             Err(error) if error.kind() == ErrorKind::Rejected => {
@@ -153,6 +154,22 @@ async fn open(
     Ok((connection, messages))
 }
 
+/// A subscriber cannot log in again, so another takes over before its password runs out.
+async fn successor(
+    of: &Connection,
+    discovery: &Discovery,
+    prefix: &str,
+) -> (Connection, Receiver<Message>) {
+    loop {
+        sleep(PING_INTERVAL).await;
+        if of.needs_new_password()
+            && let Ok(opened) = open(discovery, prefix).await
+        {
+            return opened;
+        }
+    }
+}
+
 /// fred neither waits for SUBSCRIBE's reply nor reports a refusal. But only a connection that is
 /// subscribed answers PING with an array.
 async fn ping(connection: &Connection) -> Result<(), Error> {
@@ -166,11 +183,8 @@ async fn ping(connection: &Connection) -> Result<(), Error> {
 }
 
 async fn keep_checking(connection: &Connection, is_wanted: impl Fn() -> bool) {
-    while ping(connection).await.is_ok() {
+    while is_wanted() && ping(connection).await.is_ok() {
         sleep(PING_INTERVAL).await;
-        if !is_wanted() {
-            return;
-        }
     }
 }
 

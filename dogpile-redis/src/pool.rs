@@ -152,7 +152,9 @@ async fn watch(deployment: Arc<Deployment>, role: Role, connection: Weak<Connect
         if connection.needs_new_password() {
             let renewed =
                 async { connection.log_in_again(deployment.config.auth(role).await?).await };
-            if let Err(error) = renewed.await {
+            let renewed = renewed.await;
+            let was_failing = deployment.is_renewal_failing.swap(renewed.is_err(), Relaxed);
+            if let (Err(error), false) = (renewed, was_failing) {
                 tracing::warn!(target: "dogpile", %error, "a connection's credentials were not renewed");
             }
         }

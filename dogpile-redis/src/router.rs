@@ -89,7 +89,9 @@ impl Router {
                 }
                 failure => {
                     let (refusal, error) = failure.into_refusal(&address);
-                    if refusal == Refusal::Sharded && deployment.layout() == Layout::Single {
+                    if let (Refusal::CrossSlot, Layout::Single) | (Refusal::Moved, _) =
+                        (refusal, deployment.layout())
+                    {
                         // The service has been given shards since.
                         deployment.set_layout(Layout::Unknown);
                     }

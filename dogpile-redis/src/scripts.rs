@@ -138,8 +138,7 @@ impl Operation for Holder {
         let mut call = Call::default();
         for holder in all {
             call.slot = router.deployment().slot(&holder.key);
-            if call.keys.is_empty() && matches!(router.deployment().layout(), Layout::Proxy { .. })
-            {
+            if call.keys.is_empty() && matches!(router.deployment().layout(), Layout::Proxy(_)) {
                 // One that knows no hash tags sends a script where its first key is.
                 call.keys.push(text(&holder.key));
             }
@@ -214,7 +213,8 @@ impl Operation for Stamping {
         for (place, keep) in distinct.places.iter().zip(keeps) {
             groups[*place].1 = keep.max(groups[*place].1);
         }
-        let parts = per_slot(router, &groups).map(|groups| stamps(router, groups));
+        let is_single = router.deployment().layout() == Layout::Single;
+        let parts = per_slot(&groups, is_single).map(|groups| stamps(router, groups));
         let stamps = unconstrained(join_all(parts))
             .await
             .into_iter()
@@ -241,13 +241,18 @@ async fn stamps(router: &Router, groups: &[(&Key, Duration)]) -> Result<Vec<Toke
 }
 
 /// All together, or with shards one by one.
-fn per_slot<'a, T>(router: &Router, items: &'a [T]) -> std::slice::Chunks<'a, T> {
-    items.chunks(if router.deployment().layout() == Layout::Single { usize::MAX } else { 1 })
+fn per_slot<T>(items: &[T], is_single: bool) -> std::slice::Chunks<'_, T> {
+    items.chunks(if is_single { usize::MAX } else { 1 })
 }
 
-pub(crate) async fn apply(router: &Router, changes: &[Change], origin: Token) -> Result<(), Error> {
+pub(crate) async fn apply(
+    router: &Router,
+    changes: &[Change],
+    origin: Token,
+    is_single: bool,
+) -> Result<(), Error> {
     // Every part is sent even if one fails, so that as much as possible takes effect.
-    let parts = per_slot(router, changes).map(|changes| apply_in_slot(router, changes, origin));
+    let parts = per_slot(changes, is_single).map(|changes| apply_in_slot(router, changes, origin));
     unconstrained(join_all(parts)).await.into_iter().collect()
 }
 

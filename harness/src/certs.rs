@@ -1,6 +1,8 @@
 use std::path::PathBuf;
 
-use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, PublicKeyData, SigningKey,
+};
 use tempfile::TempDir;
 
 use crate::Redis;
@@ -33,6 +35,33 @@ impl Certs {
         let (mut subject, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
         subject.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         let cert = subject.self_signed(&key).unwrap().pem();
+        Self::write(cert.clone(), cert, &key)
+    }
+
+    /// The same as X.509 version 1, which `openssl x509 -req` made before OpenSSL 3.2.
+    pub fn version_1() -> Self {
+        let der = |tag: u8, parts: &[&[u8]]| {
+            let body = parts.concat();
+            let head = match (body.len() as u16).to_be_bytes() {
+                [0, short @ ..0x80] => vec![tag, short],
+                [0, low] => vec![tag, 0x81, low],
+                [high, low] => vec![tag, 0x82, high, low],
+            };
+            [head, body].concat()
+        };
+        let key = KeyPair::generate().unwrap();
+        let ecdsa_with_sha_256 = der(0x30, &[&der(6, &[b"\x2a\x86\x48\xce\x3d\x04\x03\x02"])]);
+        let common_name = der(0x30, &[&der(6, &[b"\x55\x04\x03"]), &der(0x0c, &[b"redis"])]);
+        let name = der(0x30, &[&der(0x31, &[&common_name])]);
+        let dates = der(0x30, &[&der(0x17, &[b"200101000000Z"]), &der(0x17, &[b"490101000000Z"])]);
+        let public_key = key.subject_public_key_info();
+        let signed =
+            der(0x30, &[&der(2, &[&[1]]), &ecdsa_with_sha_256, &name, &dates, &name, &public_key]);
+        let signature = der(3, &[&[0], &key.sign(&signed).unwrap()]);
+        let cert = pem::encode(&pem::Pem::new(
+            "CERTIFICATE",
+            der(0x30, &[&signed, &ecdsa_with_sha_256, &signature]),
+        ));
         Self::write(cert.clone(), cert, &key)
     }
 

@@ -8,22 +8,45 @@ use std::thread::spawn;
 
 use crate::{Redis, Reply, resp};
 
+const SCRIPTS: &[&str] = &["EVAL", "EVALSHA"];
+
 /// What a [`Gateway`] behaves like.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Service {
-    /// One server with no rules.
-    Plain,
-    /// Redis Enterprise: `MGET` may cross slots, scripts may not, and there is no `CLUSTER`.
-    Enterprise,
-    /// The same, but `MGET` may not either.
-    StrictEnterprise,
-    /// Two shards, by the hash of the whole key. It splits `MGET`, sends a script to its first key's
-    /// shard and pub/sub to the first shard, and knows few other commands.
-    Envoy,
+#[derive(Clone, Copy)]
+pub struct Service {
+    /// Keys that start with this are spread over two shards, by the hash of the whole key. It then
+    /// splits `MGET`, and sends a script to its first key's shard and pub/sub to the first shard.
+    pub spreads: Option<&'static str>,
+    /// The commands whose keys must be in one slot.
+    pub one_slot_only: &'static [&'static str],
+    /// Its error if they are not.
+    pub crossing_error: &'static str,
+    /// The commands that it does not pass on.
+    pub unknown: &'static [&'static str],
+    /// Its error for those. `None`: it hangs up.
+    pub unknown_error: Option<&'static str>,
     /// Clients can publish, and scripts cannot.
-    MuteScripts,
-    /// It hangs up at a command that it does not know.
-    Twemproxy,
+    pub mutes_scripts: bool,
+}
+
+impl Service {
+    /// One server with no rules.
+    pub const PLAIN: Self = Self {
+        spreads: None,
+        one_slot_only: &[],
+        crossing_error: "CROSSSLOT Keys in request don't hash to the same slot",
+        unknown: &[],
+        unknown_error: Some("ERR unknown command"),
+        mutes_scripts: false,
+    };
+    /// Redis Enterprise with one endpoint.
+    pub const ENTERPRISE: Self =
+        Self { one_slot_only: SCRIPTS, unknown: &["CLUSTER"], ..Self::PLAIN };
+    /// Envoy, but with pub/sub.
+    pub const ENVOY: Self =
+        Self { spreads: Some(""), unknown: &["CLIENT", "CLUSTER", "INFO", "SCAN"], ..Self::PLAIN };
+    /// twemproxy.
+    pub const TWEMPROXY: Self =
+        Self { unknown: &["CLIENT", "INFO", "TIME"], unknown_error: None, ..Self::PLAIN };
 }
 
 struct Shared {
@@ -34,7 +57,7 @@ struct Shared {
 
 /// One endpoint in front of servers of its own.
 pub struct Gateway {
-    /// Those servers.
+    /// Those servers. The second has only keys that are spread.
     pub shards: Vec<Redis>,
     port: u16,
     shared: Arc<Mutex<Shared>>,
@@ -43,11 +66,8 @@ pub struct Gateway {
 impl Gateway {
     /// Starts it, and its servers.
     pub fn start(service: Service) -> Self {
-        let shards = match service {
-            Service::Envoy => vec![Redis::start(), Redis::start()],
-            Service::MuteScripts => vec![Redis::with("rename-command PUBLISH ANNOUNCE")],
-            _ => vec![Redis::start()],
-        };
+        let settings = if service.mutes_scripts { "rename-command PUBLISH ANNOUNCE" } else { "" };
+        let shards = vec![Redis::with(settings), Redis::with(settings)];
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let (port, addresses) = (
             listener.local_addr().unwrap().port(),
@@ -68,6 +88,11 @@ impl Gateway {
             }
         });
         gateway
+    }
+
+    /// Its port.
+    pub fn port(&self) -> u16 {
+        self.port
     }
 
     /// Its URL.
@@ -105,20 +130,19 @@ fn serve(mut client: &TcpStream, addresses: &[String], shared: &Mutex<Shared>) -
             Reply::Bytes(word) => &word[..],
             _ => &[],
         }));
-        if words[0] == b"SUBSCRIBE" {
+        let service = shared.lock().unwrap().service;
+        if words[0] == b"SUBSCRIBE" && !service.unknown.contains(&"SUBSCRIBE") {
             let (mut shard, mut back) = (shards.swap_remove(0).into_inner(), client.try_clone()?);
             let mut messages = shard.try_clone()?;
             shard.write_all(&resp::encode(&words))?;
             spawn(move || io::copy(&mut messages, &mut back));
             return io::copy(&mut requests, &mut shard).and(shard.shutdown(Shutdown::Both));
         }
-        let service = shared.lock().unwrap().service;
         client.write_all(&answer(service, &words, &mut shards)?)?;
     }
 }
 
 fn answer(service: Service, words: &[&[u8]], shards: &mut [Shard]) -> io::Result<Vec<u8>> {
-    use Service::{Enterprise, Envoy, MuteScripts, StrictEnterprise, Twemproxy};
     let name = &*String::from_utf8_lossy(words[0]).to_uppercase();
     let keys = match name {
         "MGET" => &words[1..],
@@ -130,23 +154,25 @@ fn answer(service: Service, words: &[&[u8]], shards: &mut [Shard]) -> io::Result
     let mut ask = |key: Option<&&[u8]>, words: &[&[u8]]| {
         let mut hasher = DefaultHasher::new();
         key.hash(&mut hasher);
-        let shard = &mut shards[key.map_or(0, |_| hasher.finish() as usize % shards.len())];
+        let is_spread =
+            key.zip(service.spreads).is_some_and(|(key, it)| key.starts_with(it.as_bytes()));
+        let shard = &mut shards[if is_spread { hasher.finish() as usize % 2 } else { 0 }];
         shard.get_mut().write_all(&resp::encode(words))?;
         resp::read_raw(shard)
     };
-    match (service, name) {
-        (Enterprise, "EVAL" | "EVALSHA") | (StrictEnterprise, _) if crosses_slots => {
-            Ok(b"-CROSSSLOT Keys in request don't hash to the same slot\r\n".into())
+    match name {
+        _ if service.unknown.contains(&name) => {
+            Ok(format!("-{}\r\n", service.unknown_error.ok_or(io::ErrorKind::Unsupported)?).into())
         }
-        (Enterprise | StrictEnterprise, "CLUSTER") => Ok(b"-ERR command is not allowed\r\n".into()),
-        (Envoy, "CLIENT" | "CLUSTER" | "INFO" | "SCAN") => Ok(b"-ERR unknown command\r\n".into()),
-        (Envoy, "MGET") => {
-            keys.iter().try_fold(format!("*{}\r\n", keys.len()).into_bytes(), |all, key| {
-                Ok([all, ask(Some(key), &[b"GET", key])?].concat())
-            })
+        _ if crosses_slots && service.one_slot_only.contains(&name) => {
+            Ok(format!("-{}\r\n", service.crossing_error).into())
         }
-        (MuteScripts, "PUBLISH") => ask(None, &[b"ANNOUNCE", words[1], words[2]]),
-        (Twemproxy, "CLIENT" | "INFO" | "TIME") => Err(io::ErrorKind::Unsupported.into()),
+        "MGET" if service.spreads.is_some() => {
+            let head = format!("*{}\r\n", keys.len()).into_bytes();
+            keys.iter()
+                .try_fold(head, |all, key| Ok([all, ask(Some(key), &[b"GET", key])?].concat()))
+        }
+        "PUBLISH" if service.mutes_scripts => ask(None, &[b"ANNOUNCE", words[1], words[2]]),
         _ => ask(keys.first(), words),
     }
 }

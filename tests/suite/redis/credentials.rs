@@ -1,10 +1,10 @@
 //! Passwords that run out.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use dogpile::ErrorKind;
-use dogpile::redis::{Credentials, RedisBackend};
+use dogpile::redis::Credentials;
 
 use super::*;
 
@@ -71,6 +71,28 @@ async fn open_connections_log_in_again_in_time_and_notices_go_on() {
     .await;
     listening(&host, &tokens.redis).await;
     assert_eq!((clients("normal"), host.stats().backend_errors), (pool, 0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_provider_that_is_down_for_a_while_costs_one_warning_and_no_notices() {
+    let (redis, log) = (Redis::start(), Log::from_now());
+    let (shared, cause) = (Arc::new((AtomicBool::new(false), AtomicU64::new(0))), redis.address());
+    let (is_down, failures) = &*shared.clone();
+    let config = RedisConfig::url(allow(&redis, true)).credentials(move || {
+        let is_down = shared.0.load(SeqCst);
+        shared.1.fetch_add(is_down.into(), SeqCst);
+        std::future::ready(if is_down {
+            Err(cause.clone())
+        } else {
+            Ok(Credentials::new("secret").valid_for(secs(2)))
+        })
+    });
+    let host = host(config, trusting());
+    listening(&host, &redis).await;
+    is_down.store(true, SeqCst);
+    eventually("it is asked again and again", async || failures.load(SeqCst) >= 10).await;
+    listening(&host, &redis).await;
+    assert_eq!(log.lines(&["not renewed", &redis.address()]).len(), 1);
 }
 
 #[tokio::test]

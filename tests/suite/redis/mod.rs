@@ -1,5 +1,6 @@
 //! What only Redis can show.
 
+mod check;
 mod connecting;
 mod credentials;
 mod hosted;
@@ -16,7 +17,7 @@ mod tls;
 mod topologies;
 mod traffic;
 
-use dogpile::redis::RedisConfig;
+use dogpile::redis::{RedisBackend, RedisConfig};
 use dogpile::{BreakerState, Config, Region};
 use dogpile_harness::Redis;
 
@@ -82,4 +83,8 @@ async fn renews_leases(host: &Region, servers: &[Redis]) {
     eventually("all are renewed", async || servers.iter().map(renewed).sum::<usize>() == 10).await;
     drop(pause);
     calls.results().await;
+}
+
+async fn connect(config: impl Into<RedisConfig>) -> RedisBackend {
+    RedisBackend::connect(config.into().timeout(PATIENCE).connect_timeout(PATIENCE)).await.unwrap()
 }

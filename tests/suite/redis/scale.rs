@@ -1,7 +1,6 @@
 //! How Redis's work grows with hosts and shards, by counts.
 
 use dogpile::cache_on_arguments;
-use dogpile::redis::RedisBackend;
 use dogpile_harness::{Cluster, Signal};
 use futures_util::StreamExt;
 

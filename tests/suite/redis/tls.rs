@@ -1,7 +1,7 @@
 //! The certificates that hosted services show.
 
 use dogpile::Settings;
-use dogpile::redis::{RedisBackend, TlsConfig};
+use dogpile::redis::TlsConfig;
 use dogpile_harness::{Certs, Cluster};
 
 use super::*;
@@ -21,7 +21,7 @@ fn trusting(certs: &Certs, file: &str) -> TlsConfig {
 
 #[tokio::test]
 async fn a_servers_own_certificate_can_be_pinned() {
-    for make in [Certs::self_signed, || Certs::for_names(&["elsewhere.test"])] {
+    for make in [Certs::self_signed, Certs::version_1, || Certs::for_names(&["elsewhere.test"])] {
         let (certs, another) = (make(), make());
         let redis = Redis::with(&server(&certs));
         check(redis.url(), trusting(&certs, "cert.pem")).await.unwrap();
@@ -36,7 +36,7 @@ async fn a_servers_own_certificate_can_be_pinned() {
 
 #[tokio::test]
 async fn checks_are_off_only_by_the_loudly_named_setting() {
-    let certs = Certs::self_signed();
+    let certs = Certs::version_1();
     let redis = Redis::with(&server(&certs));
     for is_on in [true, false] {
         let text = format!(

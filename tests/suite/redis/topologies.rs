@@ -67,7 +67,7 @@ async fn tls_with_a_custom_authority_and_a_client_certificate() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn one_endpoint_with_hidden_shards() {
-    conforms(dogpile_harness::Gateway::start(dogpile_harness::Service::Enterprise).url()).await;
+    conforms(dogpile_harness::Gateway::start(dogpile_harness::Service::ENTERPRISE).url()).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
