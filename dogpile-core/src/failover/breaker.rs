@@ -187,6 +187,12 @@ impl Breaker {
 
     pub(super) fn signal(&self, shard: Shard, key: &Key, signal: Signal) {
         let (from, to) = self.update(|state| {
+            // It failed before it knew its shards, and no more failures can be added to those.
+            if let Some(Trouble { phase: phase @ Phase::Closed { .. }, .. }) =
+                state.shards.troubled.get_mut(&None).filter(|_| shard.is_some())
+            {
+                *phase = Phase::HEALTHY;
+            }
             let Trouble { phase, .. } = state.shards.trouble(shard, key);
             (std::mem::replace(phase, phase.next(signal, self.thresholds)).state(), phase.state())
         });

@@ -11,6 +11,7 @@ use futures_util::future::{join, join_all};
 use super::{Breaker, unavailable};
 use crate::backend::{Key, Source, Stored, Token};
 use crate::changes::Observed;
+use crate::clock::Tick;
 use crate::error::Error;
 use crate::telemetry::Meter;
 
@@ -29,8 +30,8 @@ pub(crate) enum Reuse {
 pub(crate) struct Reused {
     /// The oldest reading among those that had just been read.
     pub(crate) recent: Option<Observed>,
-    /// The places of those whose shard could not be asked.
-    pub(crate) assumed: Vec<usize>,
+    /// Those whose shard could not be asked: their places, and when they were last read.
+    pub(crate) assumed: BTreeMap<usize, Tick>,
 }
 
 /// Some groups' stamps, as far as they are known yet.
@@ -65,8 +66,9 @@ impl<'a> Gathering<'a> {
 
     fn assume(&mut self, at: usize) -> Option<()> {
         let known = self.from.known.get(&self.from.host.changes, &self.groups[at]);
-        self.stamps[at] = Some(known.filter(|_| self.reuse != Reuse::Never)?.stamp);
-        self.reused.assumed.push(at);
+        let known = known.filter(|_| self.reuse != Reuse::Never)?;
+        self.stamps[at] = Some(known.stamp);
+        self.reused.assumed.insert(at, known.read_at);
         Some(())
     }
 
@@ -86,13 +88,13 @@ impl<'a> Gathering<'a> {
             let keys = Vec::from_iter(places.iter().map(|at| groups[*at].clone()));
             let watches = Vec::from_iter(keys.iter().map(|key| changes.watch(key)));
             // Only then the look at the shard: a write that takes it out of use must outdate this.
-            let observed = changes.begin();
+            let began = (changes.clock.now(), changes.begin());
             let stamps = match keys.iter().all(|key| from.serves(key)) {
                 true => from.run(meter, &groups[places[0]], ask(keys)).await,
                 false => Err(unavailable()),
             };
             for ((at, stamp), watch) in places.iter().zip(stamps.iter().flatten()).zip(watches) {
-                from.known.note(&groups[*at], *stamp, watch, observed);
+                from.known.note(&groups[*at], *stamp, watch, began);
             }
             (places, stamps)
         };

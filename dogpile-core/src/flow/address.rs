@@ -10,11 +10,12 @@ use super::nesting::{self, Standing};
 use super::routing::Routing;
 use crate::backend::{Revision, Stored, Token};
 use crate::changes::{Observed, WatchedGroups, Watches};
+use crate::clock::Tick;
 use crate::engine::Engine;
 use crate::entry::Entry;
 use crate::error::{Error, ErrorKind};
 use crate::expiry::Life;
-use crate::failover::{Reuse, Reused, unavailable};
+use crate::failover::{Reuse, Reused};
 use crate::key::{Key, RegionPath, Tag};
 use crate::telemetry::Meter;
 
@@ -85,6 +86,8 @@ pub(crate) struct Fetched {
     pub(super) revision: Revision,
     /// Unless it is missing, unreadable, gone or in an invalidated group.
     pub(crate) live: Option<(Entry, Life)>,
+    /// The entry differs from a stamp whose shard is out, and either may be the newer.
+    pub(super) is_in_doubt: bool,
     pub(super) basis: Basis,
 }
 
@@ -161,7 +164,7 @@ impl Address {
         carrier: Revision,
     ) -> Option<bool> {
         let fetched = self.fetch(engine, meter, &mut Routing::for_a_carrier(), None).await;
-        Some(fetched.ok()?.confirms(carrier))
+        Some(fetched.ok().filter(|it| !it.is_in_doubt)?.confirms(carrier))
     }
 
     /// Reads them from wherever the routing leads, after the stamps that a `dependent` would bear.
@@ -195,21 +198,18 @@ impl Address {
                 retagged = Some(address);
                 continue;
             }
+            let (now, mut is_in_doubt) = (engine.config.clock.now(), false);
             if let Some(entry) = entry.as_ref().filter(|it| !it.bears(stamps.iter().copied())) {
+                let born = now - entry.age(from.backend.now()) + CLOCK_ERROR;
                 // Shards are read apart, and a whole load can fit between a stamp and the entry.
-                let took = engine.config.clock.now().since(began);
-                let is_new = entry.age(from.backend.now()) < took + CLOCK_ERROR;
-                let may_be_misread = is_new && !from.backend.is_apply_atomic() && reads < MAX_READS;
+                let may_be_misread =
+                    born > began && !from.backend.is_apply_atomic() && reads < MAX_READS;
                 if reused.recent.is_some() || may_be_misread {
                     reuse = reuse.min(Reuse::InAnOutage);
                     continue;
                 }
-                if may_be_newer(entry, &stamps, &reused) {
-                    routing.move_on();
-                    return Err(unavailable());
-                }
+                is_in_doubt = may_be_newer(entry, born, &stamps, &reused);
             }
-            let now = engine.config.clock.now();
             let live = entry
                 .and_then(|entry| entry.under(&stamps))
                 .map(|entry| (entry.life(from.backend.now(), now), entry))
@@ -218,7 +218,7 @@ impl Address {
             let observed = Observed { began: observed.began, ..reused.recent.unwrap_or(observed) };
             let basis =
                 Basis::new(address.watches.clone(), observed, standing(engine, routing, &reused));
-            return Ok(Fetched { revision, live, basis });
+            return Ok(Fetched { revision, live, is_in_doubt, basis });
         }
     }
 
@@ -229,18 +229,16 @@ impl Address {
     }
 }
 
-/// Whether only assumed stamps speak against the entry. Either it or they may be out of date.
-fn may_be_newer(entry: &Entry, stamps: &[Option<Token>], Reused { assumed, .. }: &Reused) -> bool {
+/// Whether all that speaks against the entry are assumed stamps, which were read before it was born.
+fn may_be_newer(entry: &Entry, born: Tick, stamps: &[Option<Token>], reused: &Reused) -> bool {
     let mut against = entry.ended_stamps(stamps).peekable();
-    against.peek().is_some() && against.all(|at| assumed.contains(&at))
+    let is_older = |at| reused.assumed.get(&at).is_some_and(|read_at| *read_at < born);
+    against.peek().is_some() && against.all(is_older)
 }
 
 fn standing(engine: &Engine, routing: &Routing, reused: &Reused) -> Standing {
-    let is_sure = match reused.assumed[..] {
-        [] => reused.recent.is_none(),
-        // Whatever is made of the value bears the root region's stamp too, and dies with it.
-        [0] => nesting::is_inside_loads_of(engine),
-        _ => false,
-    };
+    // Whatever is made of the value bears the root region's stamp too, and dies with it.
+    let is_harmless = |at: &usize| *at == 0 && nesting::is_inside_loads_of(engine);
+    let is_sure = reused.recent.is_none() && reused.assumed.keys().all(is_harmless);
     if is_sure && routing.is_on_primary() { Standing::Verified } else { Standing::Unverified }
 }

@@ -144,6 +144,13 @@ async fn until_in_other_hands(call: &mut Call, last_look: Moment) {
     }
 }
 
+/// Whether a load that took this long must be announced for other processes' queues, whose callers
+/// wait for their keys without asking for a lease. If it was quick, their first look finds it.
+pub(super) fn may_be_awaited(call: &Call, took: Duration) -> bool {
+    call.policy.max_loads().is_some()
+        && (took >= FIRST_LOOK / 2 || call.engine.permits.had_rivals_during(took))
+}
+
 /// Ends a call that was refused a permit.
 pub(super) fn defer_refresh(call: &mut Call, stale: Found, lead: Option<Leader>) -> AnyValue {
     call.meter().count(Event::DeferredRefresh);

@@ -13,7 +13,7 @@ use super::offer::Offer;
 use super::read::read_back;
 use super::update::{discard, displace_old_value};
 use super::value::{self, Contents};
-use super::{claim, entryless, failure};
+use super::{admission, claim, entryless, failure};
 use crate::backend::{Change, Record, Revision};
 use crate::changes::{GroupChange, Observed, Validity};
 use crate::clock::Tick;
@@ -269,7 +269,10 @@ impl Load {
             self.basis(observed, if is_unconfirmed { Standing::Unverified } else { standing });
         match (observed, value, &sealed) {
             (None, ..) => call.meter().count(Event::RefusedCommit),
-            (Some(_), Some(value), Some(it)) => call.keep(value, it.label, &basis, !is_unconfirmed),
+            (Some(_), Some(value), Some(it)) => {
+                let label = Label { is_unverified: standing == Standing::Unverified, ..it.label };
+                call.keep(value, label, &basis, !is_unconfirmed);
+            }
             _ => {}
         }
         let is_offered = sealed.as_ref().is_some_and(|sealed| sealed.offer.is_some());
@@ -332,14 +335,11 @@ impl Load {
 
     /// Whether only those who have asked for the lease need to hear of the commit.
     fn may_be_quiet(&self, lease: &Lease, stores: bool) -> bool {
-        let Call { engine, policy, .. } = &*self.call;
         let removes_nothing = |seen| stores || seen == Revision::default();
-        // Callers who queue for a permit wait for their keys without asking for a lease.
-        let others_queue =
-            || engine.permits.had_rivals_during(self.call.now().since(self.began_at));
+
         !self.replaces_fresh
             && lease.terms.claim.seen.is_some_and(removes_nothing)
-            && !(policy.max_loads().is_some() && others_queue())
+            && !admission::may_be_awaited(&self.call, self.call.now().since(self.began_at))
     }
 
     /// Whether the backend accepted it. `None` if it was not asked, or did not say.

@@ -11,6 +11,7 @@ use super::routing::Routing;
 use super::{entryless, value};
 use crate::backend::{Revision, Source};
 use crate::changes::{Moment, Observed, Validity};
+use crate::clock::Tick;
 use crate::codec::Undecodable;
 use crate::entry::Entry;
 use crate::erased::AnyValue;
@@ -115,9 +116,11 @@ async fn find(call: &mut Call) -> Lookup {
         let fetch =
             likely.as_ref().unwrap_or(address).fetch(engine, meter, &mut call.routing, dependent);
         if let Ok(fetched) = fetch.await {
-            let began = fetched.basis.observed.began;
+            let (began, is_in_doubt) = (fetched.basis.observed.began, fetched.is_in_doubt);
             let lookup = adopt(call, fetched);
-            if lookup.found.as_ref().is_none_or(|it| it.needs_refresh) && lacks_a_shard(call) {
+            if lookup.found.as_ref().is_none_or(|it| it.needs_refresh)
+                && (is_in_doubt || lacks_a_shard(call))
+            {
                 call.routing.move_on();
                 continue;
             }
@@ -136,11 +139,15 @@ async fn find(call: &mut Call) -> Lookup {
     }
 }
 
-/// Whether the last load could not be stored while some shard is out, as when it used a value from
-/// that one. The next would fare no better, so the key is treated as that shard's own are.
+/// Whether the last load used a value from a shard that is out, and so was not stored. The next
+/// would fare no better, so the key is treated as that shard's own are, until any shard is back.
 fn lacks_a_shard(call: &Call) -> bool {
     let is_partly_out = call.routing.is_on_primary() && !call.engine.failover.primary.is_usable();
-    is_partly_out && call.has_copy(|copy| !copy.is_shared())
+    let needs_no_recheck = |copy: &LocalCopy| {
+        let observed = Observed { trusted_until: Tick::NEVER, ..copy.observed.get() };
+        call.engine.changes().validity(&copy.watches, observed) == Validity::Current
+    };
+    is_partly_out && call.has_copy(|it| it.is_unverified && !it.is_shared() && needs_no_recheck(it))
 }
 
 /// If the copy has other tags than the call. Its entry most likely has those, and this spares a read.
@@ -259,7 +266,7 @@ pub(super) fn unconfirmed_copy(call: &mut Call) -> Option<Found> {
 
 /// Brings the local copy in line with what was read.
 fn adopt(call: &mut Call, fetched: Fetched) -> Lookup {
-    let Fetched { revision: stored, live, basis } = fetched;
+    let Fetched { revision: stored, live, basis, .. } = fetched;
     let revision = live.as_ref().map_or(stored, |(entry, _)| entry.revision());
     let (shared, standing, began) =
         (call.routing.is_on_primary(), basis.standing, basis.observed.began);

@@ -20,6 +20,8 @@ pub(crate) struct Label {
     pub(crate) size: u32,
     /// False if serde had to make the value fit its type. It is then only for direct reads.
     pub(crate) is_exact: bool,
+    /// It was made from a value that the primary could not be asked about.
+    pub(crate) is_unverified: bool,
 }
 
 impl Label {
@@ -27,7 +29,7 @@ impl Label {
     pub(crate) fn new(entry: &Entry, life: Life, weight: usize) -> Self {
         // Entries and values are far smaller than 4 GiB.
         let size = (entry.bytes.len() + weight) as u32;
-        Self { revision: entry.revision(), life, size, is_exact: true }
+        Self { revision: entry.revision(), life, size, is_exact: true, is_unverified: false }
     }
 
     /// What `expire` makes of it.
@@ -36,7 +38,13 @@ impl Label {
     }
 
     pub(crate) fn without_entry(life: Life, weight: usize) -> Self {
-        Self { revision: Revision::unique(), life, size: weight as u32, is_exact: true }
+        Self {
+            revision: Revision::unique(),
+            life,
+            size: weight as u32,
+            is_exact: true,
+            is_unverified: false,
+        }
     }
 }
 
@@ -55,6 +63,7 @@ pub(crate) struct LocalCopy {
     pub(super) size: u32,
     pub(crate) observed: AtomicObserved,
     pub(crate) revision: Revision,
+    pub(crate) is_unverified: bool,
     /// With its `beta` applied, so that no call need consider a refresh before `no_refresh_before`.
     life: Life,
     pub(crate) watches: Watches,
@@ -65,7 +74,7 @@ pub(crate) struct LocalCopy {
 
 impl LocalCopy {
     pub(crate) fn new(
-        Label { revision, life, size, is_exact }: Label,
+        Label { revision, life, size, is_exact, is_unverified }: Label,
         (beta, idle): (f64, Option<Box<Idle>>),
         (watches, observed): (Watches, Observed),
         shared: bool,
@@ -80,6 +89,7 @@ impl LocalCopy {
             size,
             observed: AtomicObserved::new(observed),
             revision,
+            is_unverified,
             life: Life { no_refresh_before: life.no_refresh_until(beta), ..life },
             watches,
             retry_at: AtomicTick::default(),
@@ -119,7 +129,8 @@ impl LocalCopy {
 
     /// For the same value under an entry that `expire` has changed.
     pub(crate) fn label_under(&self, revision: Revision, life: Life) -> Label {
-        Label { revision, life: life.within(self.life()), size: self.size, is_exact: self.is_exact }
+        let Self { size, is_exact, is_unverified, .. } = *self;
+        Label { revision, life: life.within(self.life()), size, is_exact, is_unverified }
     }
 
     /// When the backend was last asked about it. Hits that are still trusted count as of now, once.

@@ -81,8 +81,12 @@ impl Listing {
         let Host { meter, names, root_stamp, .. } = &*engine.host;
         let (primary, prefix) = (&engine.failover.primary, names.scan_prefix(path));
         primary.is_usable().then_some(()).ok_or_else(unavailable)?;
-        let (keys, next) =
-            primary.run(meter, root_stamp, primary.backend.scan(&prefix, from)).await?;
+        let scan = primary.backend.scan(&prefix, from);
+        let (keys, next) = match primary.shard(root_stamp) {
+            None => primary.run(meter, root_stamp, scan).await?,
+            // There is no telling which shard has failed.
+            Some(_) => scan.await.inspect_err(|error| meter.fault(None, error))?,
+        };
         let mut checks = Vec::new();
         for key in keys {
             if let Some((name, function)) = names.parse_entry(path, &key)

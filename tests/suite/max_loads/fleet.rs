@@ -71,3 +71,21 @@ async fn in_a_cluster_the_limit_holds_too() {
     Calls::spawn(100, |key| gauge.call(&hosts[key % 2], key, 4)).results().await;
     assert!(gauge.peak_and_total() <= (4, 100));
 }
+
+/// On paused time, so that the next look of the caller in the queue is known to be far off.
+#[tokio::test(start_paused = true)]
+async fn a_caller_in_another_hosts_queue_hears_of_its_keys_load() {
+    dogpile::__private::simulate(0);
+    let (fleet, options) = (Fleet::memory(), lasting().max_loads(1));
+    let ([a, b], [wanted, slow]) = ([(); 2].map(|()| fleet.host()), [1, 2].map(Origin::holding));
+    let (pause, _for_ever) = (wanted.pause(), slow.pause());
+    let loader = tokio::spawn(wanted.call_with(&a, "key", options.clone()));
+    wanted.began(1).await;
+    tokio::spawn(slow.call_with(&b, "slow", options.clone()));
+    queued(&b, 1).await;
+    let waiter = tokio::spawn(wanted.call_with(&b, "key", options));
+    tokio::time::sleep(secs(10)).await;
+    drop(pause);
+    loader.await.unwrap();
+    assert_eq!(tokio::time::timeout(secs(1), waiter).await.unwrap().unwrap(), 1);
+}

@@ -26,7 +26,9 @@ fn number(redis: &Redis, field: &str) -> u64 {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_load_that_nobody_waits_for_is_not_published() {
     let redis = Redis::start();
-    let (host, origin) = (host(redis.url(), Config::new()), Origin::default());
+    // On a clock that stands still, no load counts as slow.
+    let host = host(redis.url(), Config::new().clock(dogpile::ManualClock::new()));
+    let origin = Origin::default();
     assert_eq!(loads_for(&host, 0..200).await, 200);
     Calls::spawn(20, |n| origin.call_with(&host, &n.to_string(), lasting().max_loads(2)))
         .results()

@@ -1,6 +1,7 @@
 //! A backend whose shards fail one by one.
 
 mod outages;
+mod recovery;
 mod stamps;
 
 use dogpile::{BreakerState, Config, MemoryBackend, Region};
@@ -14,6 +15,13 @@ fn host(backend: &MemoryBackend, config: Config) -> (Region, Sharded) {
 
 fn strict(backend: &MemoryBackend) -> (Region, Sharded) {
     host(backend, Config::new().local_ttl(ms(0)))
+}
+
+/// Returns once the host has noticed.
+async fn lose((host, link): &(Region, Sharded), shard: u64) {
+    link.lose(shard);
+    host.get::<u8>(&keys_on::<1>(shard)[0]).await.unwrap();
+    assert_ne!(host.stats().breaker, BreakerState::Closed);
 }
 
 /// That of the region's stamp.

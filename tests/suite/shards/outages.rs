@@ -7,11 +7,9 @@ use super::*;
 /// Two hosts that have read the region's stamp, and then have lost this shard and noticed it.
 async fn two_hosts_without(shard: u64, backend: &MemoryBackend) -> [(Region, Sharded); 2] {
     let hosts = [(); 2].map(|()| strict(backend));
-    for (host, link) in &hosts {
-        host.set("first", 0, &lasting()).await.unwrap();
-        link.lose(shard);
-        host.get::<u8>(&keys_on::<1>(shard)[0]).await.unwrap();
-        assert_ne!(host.stats().breaker, BreakerState::Closed);
+    for host in &hosts {
+        host.0.set("first", 0, &lasting()).await.unwrap();
+        lose(host, shard).await;
     }
     hosts
 }
@@ -31,51 +29,6 @@ async fn the_other_shards_keys_are_still_loaded_once_written_and_invalidated() {
             assert_eq!(a.get::<u64>(&key).await.unwrap(), None);
         }
     }
-}
-
-#[tokio::test]
-async fn a_write_is_owed_only_to_the_shard_that_missed_it() {
-    let (backend, ([lost], [other, kept])) =
-        (MemoryBackend::new(), (keys_on(root_shard()), keys_on(other_shard())));
-    let ((host, link), (witness, _)) = (strict(&backend), strict(&backend));
-    host.set_many([(&lost, 1), (&other, 1), (&kept, 1)], &lasting()).await.unwrap();
-    link.lose(root_shard());
-    host.set_many([(&lost, 2), (&other, 2)], &lasting()).await.unwrap_err();
-    witness.set(&kept, 3, &lasting()).await.unwrap();
-    assert_eq!(host.get_many([&lost, &other, &kept]).await.unwrap(), [2, 2, 3].map(Some));
-    link.mend();
-    recovered(&host).await;
-    assert_eq!(witness.get_many([&lost, &other, &kept]).await.unwrap(), [None, Some(2), Some(3)]);
-}
-
-#[tokio::test]
-async fn a_group_invalidation_that_is_owed_holds_here_and_spares_other_groups() {
-    let (backend, tag, [tagged, plain]) =
-        (MemoryBackend::new(), tag_on(root_shard()), keys_on(other_shard()));
-    let ((host, link), (witness, _)) = (strict(&backend), strict(&backend));
-    host.set(&tagged, 1, &lasting().tag(&tag)).await.unwrap();
-    host.set(&plain, 1, &lasting()).await.unwrap();
-    link.lose(root_shard());
-    host.invalidate_tag(&tag).await.unwrap_err();
-    assert_eq!(host.get_many([&tagged, &plain]).await.unwrap(), [None, Some(1)]);
-    link.mend();
-    recovered(&host).await;
-    assert_eq!(witness.get::<u8>(&tagged).await.unwrap(), None);
-}
-
-#[tokio::test]
-async fn an_invalidation_that_a_host_has_missed_holds_once_the_shard_is_back() {
-    let (backend, [key]) = (MemoryBackend::new(), keys_on(other_shard()));
-    let ((host, link), (other, _)) =
-        (self::host(&backend, Config::new().local_ttl(HOUR)), strict(&backend));
-    host.set(&key, 1, &lasting()).await.unwrap();
-    link.lose(root_shard());
-    host.contains(&key).await.unwrap_err();
-    other.invalidate_all().await.unwrap();
-    assert_eq!(host.get(&key).await.unwrap(), Some(1));
-    link.mend();
-    recovered(&host).await;
-    assert_eq!(host.get::<u8>(&key).await.unwrap(), None);
 }
 
 #[tokio::test]
@@ -172,25 +125,31 @@ async fn permits_on_another_shard_still_hold_across_hosts() {
 }
 
 #[tokio::test]
-async fn what_is_owed_follows_a_key_to_its_new_shard_and_an_overflow_waits_for_the_old() {
-    for max_replay_keys in [0, 10] {
-        let (backend, [lost], [kept]) =
-            (MemoryBackend::new(), keys_on(other_shard()), keys_on(root_shard()));
-        let (host, link) =
-            self::host(&backend, Config::new().local_ttl(HOUR).max_replay_keys(max_replay_keys));
-        host.set_many([(&lost, 1), (&kept, 1)], &lasting()).await.unwrap();
-        link.lose(other_shard());
-        host.invalidate(&lost).await.unwrap_err();
-        let errors = host.stats().backend_errors;
-        eventually("it is probed", async || host.stats().backend_errors > errors + 1).await;
-        assert!(host.contains(&kept).await.unwrap());
-        link.renumber();
-        link.mend();
-        assert_eq!(host.get::<u8>(&lost).await.unwrap(), None);
-        recovered(&host).await;
-        assert_eq!(
-            (host.get::<u8>(&lost).await.unwrap(), host.contains(&lost).await.unwrap()),
-            (None, false)
-        );
+async fn a_write_on_a_live_shard_ends_a_copy_though_the_hosts_assume_different_stamps() {
+    let (backend, [key]) = (MemoryBackend::new(), keys_on(other_shard()));
+    let (writer, reader) = (strict(&backend), strict(&backend));
+    writer.0.set("first", 0, &lasting()).await.unwrap();
+    reader.0.invalidate_all().await.unwrap();
+    Origin::holding(1).call_with(&reader.0, &key, lasting()).await;
+    writer.1.lose(root_shard());
+    reader.1.lose(root_shard());
+    writer.0.set(&key, 2_u64, &lasting()).await.unwrap();
+    assert_ne!(reader.0.get(&key).await.unwrap(), Some(1_u64));
+}
+
+#[tokio::test]
+async fn a_key_that_was_invalidated_before_the_outage_is_loaded_once() {
+    let (backend, [key]) = (MemoryBackend::new(), keys_on(other_shard()));
+    let (hosts, origin) = ([(); 3].map(|()| strict(&backend)), Origin::holding(2));
+    hosts[0].0.set(&key, 1_u64, &lasting()).await.unwrap();
+    hosts[0].0.invalidate_all().await.unwrap();
+    tokio::time::sleep(ms(200)).await;
+    for host in &hosts {
+        host.0.set("first", 0, &lasting()).await.unwrap();
+        lose(host, root_shard()).await;
     }
+    for (host, _) in &hosts {
+        origin.call_with(host, &key, lasting()).await;
+    }
+    assert_eq!(origin.loads(), 1);
 }

@@ -98,6 +98,9 @@ impl Backend for Sharded {
     }
 
     async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
+        if self.lost.load(SeqCst) != NONE {
+            return Err(Error::new(ErrorKind::Unavailable, "a shard is down"));
+        }
         self.inner.scan(prefix, from).await
     }
 }
