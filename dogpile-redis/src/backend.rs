@@ -9,11 +9,8 @@ use dogpile_core::backend::{
     Revision, Source, Stored, Token, async_trait,
 };
 use dogpile_core::{Error, ErrorKind};
-use futures_util::FutureExt;
-use futures_util::future::{join_all, select_ok};
+use futures_util::future::join_all;
 
-use crate::budget::Budget;
-use crate::command::Command;
 use crate::config::{Checked, RedisConfig};
 use crate::deployment::{Deployment, Layout};
 use crate::discovery::Discovery;
@@ -65,19 +62,7 @@ impl RedisBackend {
     /// If the settings are wrong, Redis cannot be reached, or it refuses the credentials.
     pub async fn connect(config: impl Into<RedisConfig>) -> Result<Self, Error> {
         let backend = Self::connect_lazy(config)?;
-        let config = &backend.client().deployment().config;
-        // Time enough for discovery and connection to fail by themselves, and say why.
-        let time = 3 * config.connect_timeout + config.timeout;
-        let (router, ping) = (&backend.session()?.router, &Command::Plain("PING", Vec::new()));
-        let known = router.discovery.find_owner(0, &mut Budget::new(time)).await;
-        let primaries = router.deployment().topology.primaries();
-        if primaries.is_empty() {
-            known?;
-        }
-        let slots =
-            primaries.iter().map(|(slot, _)| *slot).chain(primaries.is_empty().then_some(0));
-        let pings = slots.map(|slot| router.send_within(slot, ping, time).boxed());
-        select_ok(pings).await.map_err(|(_, error)| error)?;
+        backend.session()?.router.ping_any().await?;
         if let Some(error) =
             backend.check().await.err().filter(|it| it.kind() != ErrorKind::Rejected)
         {
@@ -156,18 +141,15 @@ impl Backend for RedisBackend {
         {
             return Ok(stored);
         }
-        let mut layout = client.deployment().layout();
-        loop {
-            let error = match session.reads.run(self.shard(key), Read::new(key, groups)).await {
-                Err(error) if error.kind() == ErrorKind::Rejected => error,
-                stored => return stored,
-            };
-            // Only now, so that reads go on where a script cannot.
-            Box::pin(self.session_for(key, Need::Soon)).await?;
-            let was = std::mem::replace(&mut layout, client.deployment().layout());
-            if !was.lets_reads_span_slots() || layout.lets_reads_span_slots() {
-                return Err(error);
+        let read = || session.reads.run(self.shard(key), Read::new(key, groups));
+        let spans_slots = || client.deployment().layout().lets_reads_span_slots();
+        match (spans_slots(), read().await) {
+            (true, Err(error)) if error.kind() == ErrorKind::Rejected => {
+                // The survey comes only now, so that reads go on where a script cannot.
+                Box::pin(self.session_for(key, Need::Soon)).await?;
+                if spans_slots() { Err(error) } else { Box::pin(read()).await }
             }
+            (_, stored) => stored,
         }
     }
 

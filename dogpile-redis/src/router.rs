@@ -7,7 +7,7 @@ use dogpile_core::__private::sleep;
 use dogpile_core::{Error, ErrorKind};
 use fred::types::Value;
 use futures_util::TryFutureExt;
-use futures_util::future::{OptionFuture, join};
+use futures_util::future::{OptionFuture, join, select_ok};
 
 use crate::budget::Budget;
 use crate::command::Command;
@@ -40,6 +40,21 @@ impl Router {
     ) -> impl Future<Output = Result<Value, Error>> {
         self.send_within(slot, command, self.deployment().config.timeout)
             .map_err(|(_, error)| error)
+    }
+
+    /// Succeeds if any primary answers.
+    pub(crate) async fn ping_any(&self) -> Result<(), Error> {
+        let Deployment { config, topology, .. } = self.deployment();
+        // Time enough for discovery and connection to fail by themselves, and say why.
+        let time = 3 * config.connect_timeout + config.timeout;
+        let found = self.discovery.find_owner(0, &mut Budget::new(time)).await;
+        let (primaries, ping) = (topology.primaries(), Command::Plain("PING", Vec::new()));
+        if primaries.is_empty() {
+            return found.map(drop);
+        }
+        let pings =
+            primaries.iter().map(|(slot, _)| Box::pin(self.send_within(*slot, &ping, time)));
+        select_ok(pings).await.map(drop).map_err(|(_, error)| error)
     }
 
     pub(crate) async fn send_within(

@@ -62,7 +62,7 @@ on_both_backends! {
         let (loader, listener) = hosts(&fleet, secs(4)).await;
         eventually("it refreshes", async || value(&loader, HOUR, 2).await == 2).await;
         hear_all(&loader, &listener).await;
-        assert_eq!(value(&listener, HOUR, 9).await, 2);
+        assert_eq!(value::peek(&listener, HOUR, 0).await, Some(2));
     }
 
     async fn a_load_that_removes_a_stale_entry_is_announced(fleet: Fleet) {

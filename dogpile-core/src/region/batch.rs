@@ -35,7 +35,7 @@ impl Region {
         Ok(flow::all(reads).await)
     }
 
-    /// [`set`](Self::set) for each pair, in one atomic write. In Cluster each key is written apart.
+    /// [`set`](Self::set) for each pair, in one atomic write. With shards each key is written apart.
     ///
     /// # Errors
     /// As `set`. If any value cannot be stored, none is.

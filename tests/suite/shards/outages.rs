@@ -42,8 +42,10 @@ async fn a_host_with_an_old_stamp_does_not_replace_a_newer_entry() {
     assert_eq!(other.get(&key).await.unwrap(), Some(1_u64));
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_write_that_lacks_a_stamp_removes_the_old_value_and_leaves_its_shard_in_use() {
+    // On this thread, no replay can run before the last line.
+    dogpile::__private::simulate(0);
     let (backend, [key, neighbour]) = (MemoryBackend::new(), keys_on(other_shard()));
     let [(a, _), (b, _)] = two_hosts_without(root_shard(), &backend).await;
     a.set_many([(&key, 1), (&neighbour, 1)], &lasting()).await.unwrap();

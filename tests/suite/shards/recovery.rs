@@ -83,11 +83,11 @@ async fn an_invalidation_that_a_host_has_missed_holds_once_the_shard_is_back() {
     let (backend, [key]) = (MemoryBackend::new(), keys_on(other_shard()));
     let ((host, link), (other, _)) =
         (self::host(&backend, Config::new().local_ttl(HOUR)), strict(&backend));
-    host.set(&key, 1, &lasting()).await.unwrap();
+    host.set(&key, 1_u8, &lasting()).await.unwrap();
     link.lose(root_shard());
     host.contains(&key).await.unwrap_err();
     other.invalidate_all().await.unwrap();
-    assert_eq!(host.get(&key).await.unwrap(), Some(1));
+    assert_eq!(host.get(&key).await.unwrap(), Some(1_u8));
     link.mend();
     recovered(&host).await;
     assert_eq!(host.get::<u8>(&key).await.unwrap(), None);
@@ -115,4 +115,32 @@ async fn what_is_owed_follows_a_key_to_its_new_shard_and_an_overflow_waits_for_t
             (None, false)
         );
     }
+}
+
+#[tokio::test]
+async fn failures_from_before_the_shards_were_known_are_forgotten() {
+    let link = Sharded::on(&MemoryBackend::new());
+    let (host, [key]) =
+        (region(Config::new().backend(link.clone()).breaker_failures(2)), keys_on(other_shard()));
+    for _ in 0..2 {
+        link.hide_shards(true);
+        link.lose(other_shard());
+        host.contains(&key).await.unwrap_err();
+        link.hide_shards(false);
+        link.mend();
+        host.contains(&key).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_stamp_that_an_overflow_has_removed_is_not_assumed_afterwards() {
+    let (backend, [key]) = (MemoryBackend::new(), keys_on(other_shard()));
+    let (host, link) = self::host(&backend, Config::new().max_replay_keys(0));
+    host.set(&key, 1, &lasting()).await.unwrap();
+    link.lose(other_shard());
+    host.invalidate(&key).await.unwrap_err();
+    link.mend();
+    eventually("it has replayed", async || host.stats().breaker == BreakerState::Closed).await;
+    link.lose(root_shard());
+    assert_eq!(host.get::<u8>(&key).await.unwrap(), None);
 }

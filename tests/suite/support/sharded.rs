@@ -1,5 +1,5 @@
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use dogpile::backend::{
@@ -17,13 +17,20 @@ pub(crate) struct Sharded {
     lost: Arc<AtomicU64>,
     /// Added to each shard's number, as a resharding might.
     renumbering: Arc<AtomicU64>,
+    hides_shards: Arc<AtomicBool>,
     stamps_read: Arc<AtomicU64>,
 }
 
 impl Sharded {
     pub(crate) fn on(inner: &MemoryBackend) -> Self {
-        let (renumbering, stamps_read) = Default::default();
-        Self { inner: inner.clone(), lost: Arc::new(NONE.into()), renumbering, stamps_read }
+        let (renumbering, hides_shards, stamps_read) = Default::default();
+        Self {
+            inner: inner.clone(),
+            lost: Arc::new(NONE.into()),
+            renumbering,
+            hides_shards,
+            stamps_read,
+        }
     }
 
     pub(crate) fn shard_of(key: &str) -> u64 {
@@ -40,6 +47,10 @@ impl Sharded {
 
     pub(crate) fn renumber(&self) {
         self.renumbering.fetch_add(10, SeqCst);
+    }
+
+    pub(crate) fn hide_shards(&self, hide: bool) {
+        self.hides_shards.store(hide, SeqCst);
     }
 
     pub(crate) fn stamps_read(&self) -> u64 {
@@ -62,6 +73,7 @@ impl Backend for Sharded {
 
     fn shard(&self, key: &Key) -> Option<u64> {
         Some(Self::shard_of(key.as_str()) + self.renumbering.load(SeqCst))
+            .filter(|_| !self.hides_shards.load(SeqCst))
     }
 
     async fn read(&self, key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error> {
