@@ -55,7 +55,9 @@ impl Failure {
             }
             "TRYAGAIN" => Self::TryAgain,
             "LATE" => Self::Late(describe(ErrorKind::Rejected)),
-            _ if text.contains("CROSSSLOT") => refused(Refusal::CrossSlot),
+            _ if text.contains("CROSSSLOT") || text.contains("same slot") => {
+                refused(Refusal::CrossSlot)
+            }
             "NOPERM" if text.contains("to access") => refused(Refusal::KeyDenied),
             "NOPERM" => refused(Refusal::Denied),
             "NOAUTH" | "WRONGPASS" => Self::Broken(Error::new(
@@ -79,6 +81,9 @@ impl Failure {
                 let hint =
                     "trust it or its authority with `ca_pem`, or set the `server_name` in it";
                 Self::Broken(unreachable(from, format_args!("{text}; {hint}")))
+            }
+            "upstream" | "no" if text.contains("upstream") => {
+                Self::Refused(Refusal::Other, describe(ErrorKind::Unavailable))
             }
             // Some proxies put no code before an error.
             _ if *error.kind() == FredKind::Unknown

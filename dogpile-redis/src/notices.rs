@@ -113,9 +113,11 @@ async fn subscribe(
                         () = keep_checking(&connection, is_of_use) => {}
                         opened = successor(&connection, &discovery, &prefix) => next = Some(opened),
                     }
-                    if next.is_some() {
-                        // All that was sent before the next one subscribed comes before this answer.
-                        if ping(&connection).await.is_err() {
+                    if let Some((successor, _)) = &next {
+                        // On one node, all that was sent before it subscribed comes before this answer.
+                        if ping(&connection).await.is_err()
+                            || successor.address != connection.address
+                        {
                             listeners.lock().iter().for_each(Listener::missed);
                         }
                         unconstrained(deliver(&mut messages, &listeners)).now_or_never();

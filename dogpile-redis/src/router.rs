@@ -38,8 +38,15 @@ impl Router {
         slot: u16,
         command: &Command,
     ) -> impl Future<Output = Result<Value, Error>> {
-        self.send_within(slot, command, self.deployment().config.timeout)
-            .map_err(|(_, error)| error)
+        self.send_within(slot, command, self.deployment().config.timeout).map_err(
+            |(refusal, error)| {
+                if matches!(refusal, Refusal::CrossSlot | Refusal::Moved) {
+                    // The service has changed since it was surveyed.
+                    self.deployment().set_layout(Layout::Unknown);
+                }
+                error
+            },
+        )
     }
 
     /// Succeeds if any primary answers.
@@ -102,16 +109,7 @@ impl Router {
                     late += 1;
                     continue;
                 }
-                failure => {
-                    let (refusal, error) = failure.into_refusal(&address);
-                    if let (Refusal::CrossSlot, Layout::Single) | (Refusal::Moved, _) =
-                        (refusal, deployment.layout())
-                    {
-                        // The service has been given shards since.
-                        deployment.set_layout(Layout::Unknown);
-                    }
-                    return Err((refusal, error));
-                }
+                failure => return Err(failure.into_refusal(&address)),
             }
             if Instant::now() >= *last_try.get_or_insert_with(|| Instant::now() + time) {
                 let cause = format_args!("Redis at {address}: slot {slot} is still migrating");

@@ -24,6 +24,8 @@ pub struct Service {
     pub unknown: &'static [&'static str],
     /// Its error for those. `None`: it hangs up.
     pub unknown_error: Option<&'static str>,
+    /// Its own answer to `INFO`.
+    pub info: Option<&'static str>,
     /// Clients can publish, and scripts cannot.
     pub mutes_scripts: bool,
 }
@@ -36,6 +38,7 @@ impl Service {
         crossing_error: "CROSSSLOT Keys in request don't hash to the same slot",
         unknown: &[],
         unknown_error: Some("ERR unknown command"),
+        info: None,
         mutes_scripts: false,
     };
     /// Redis Enterprise with one endpoint.
@@ -160,6 +163,9 @@ fn answer(service: Service, words: &[&[u8]], shards: &mut [Shard]) -> io::Result
         shard.get_mut().write_all(&resp::encode(words))?;
         resp::read_raw(shard)
     };
+    if let ("INFO", Some(info)) = (name, service.info) {
+        return Ok(format!("${}\r\n{info}\r\n", info.len()).into());
+    }
     match name {
         _ if service.unknown.contains(&name) => {
             Ok(format!("-{}\r\n", service.unknown_error.ok_or(io::ErrorKind::Unsupported)?).into())

@@ -44,8 +44,9 @@ impl TlsConfig {
         self
     }
 
-    /// Checks every certificate against this name instead of the address. Without it, a server that
-    /// Sentinel or Cluster announces by its IP address may show the certificate of a configured host.
+    /// Checks every certificate against this name instead of the address. Without it, a server that is
+    /// known by its IP address, as Sentinel and Cluster announce them, may show the certificate of a
+    /// host in the URL.
     pub fn server_name(mut self, name: impl Into<String>) -> Self {
         self.server_name = Some(name.into());
         self

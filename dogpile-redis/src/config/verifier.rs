@@ -17,7 +17,7 @@ pub(super) struct Verifier {
     pub(super) usual: Option<Arc<WebPkiServerVerifier>>,
     /// These very certificates are accepted, whatever their names and dates.
     pub(super) pinned: Vec<CertificateDer<'static>>,
-    /// The configured hosts. Their certificate also serves for an IP address that they announce.
+    /// The configured hosts. Their certificate also serves for a server that is known by its IP address.
     pub(super) hosts: Vec<ServerName<'static>>,
     pub(super) algorithms: WebPkiSupportedAlgorithms,
 }

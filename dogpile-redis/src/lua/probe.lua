@@ -1,4 +1,4 @@
--- Uses what the other scripts use. KEYS: an entry, its lock record, any more. ARGV: a mark, keep.
+-- Uses the commands that a load needs. KEYS: an entry, its lock record, any more. ARGV: a mark, keep.
 -- Removes all keys, and returns how many there were. Then leaves the mark, unless that is empty.
 local entry, lock, mark, keep = KEYS[1], KEYS[2], ARGV[1], ARGV[2]
 

@@ -137,14 +137,11 @@ async fn is_the_server_itself(router: &Router) -> Tried<bool> {
         let command = Command::Plain(name, vec![text(argument)]);
         router.send_within(0, &command, router.deployment().config.timeout).await
     };
-    Ok(match join(ask("CLIENT", "ID"), ask("INFO", "server")).await {
-        (Ok(Value::Integer(_)) | Err((Refusal::Denied, _)), _) | (_, Err((Refusal::Denied, _))) => {
-            true
-        }
-        (_, info) => {
-            answer(info)?.is_some_and(|it| it.as_str().is_some_and(|it| it.contains("run_id:")))
-        }
-    })
+    let (id, info) = join(ask("CLIENT", "ID"), ask("INFO", "server")).await;
+    // Envoy passes on its first shard's, and says that it is a cluster.
+    let is_own = |info: &str| info.contains("run_id:") && info.contains("_mode:standalone");
+    Ok(matches!(id, Ok(Value::Integer(_)) | Err((Refusal::Denied, _)))
+        || answer(info)?.is_some_and(|it| it.as_str().is_some_and(|it| is_own(&it))))
 }
 
 /// `None` if the server said no.

@@ -39,7 +39,7 @@ async fn shares_everything(url: &str) {
 async fn one_endpoint_whose_scripts_may_not_cross_slots() {
     let strict = Service { one_slot_only: &["EVAL", "EVALSHA", "MGET"], ..Service::ENTERPRISE };
     let terse = Service { unknown_error: Some("unsupported command"), ..Service::ENTERPRISE };
-    let reworded = Service { crossing_error: "ERR command keys must in same slot", ..strict };
+    let reworded = Service { crossing_error: "ERR too many shards for one command", ..strict };
     for service in [Service::ENTERPRISE, strict, terse, reworded] {
         shares_everything(&Gateway::start(service).url()).await;
     }
@@ -55,7 +55,8 @@ async fn a_proxy_that_sends_a_script_to_its_first_keys_shard() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_proxy_with_one_shard_writes_atomically_and_is_not_trusted_to_stay_so() {
-    let gateway = Gateway::start(Service { spreads: None, ..Service::ENVOY });
+    let info = Some("redis_mode:cluster\r\nrun_id:of its first shard\r\n");
+    let gateway = Gateway::start(Service { spreads: None, info, ..Service::ENVOY });
     let (host, keys) =
         (region(strict().backend(connect(gateway.url()).await)), || (0..20).map(|n| n.to_string()));
     gateway.shards[0].run("CONFIG RESETSTAT");
@@ -112,10 +113,14 @@ async fn a_plain_url_at_a_cluster_node() {
 async fn a_service_that_is_given_shards_later() {
     let gateway = Gateway::start(Service::PLAIN);
     let host = region(quick(strict()).backend(connect(gateway.url()).await));
-    gateway.turn_into(Service::ENTERPRISE);
+    let crossing_error = "ERR command keys must in same slot";
+    gateway.turn_into(Service { crossing_error, ..Service::ENTERPRISE });
     host.invalidate_many(["a", "b"]).await.unwrap_err();
     recovered(&host).await;
-    host.invalidate_many(["a", "b"]).await.unwrap();
+    host.set_many([("a", 1), ("b", 1)], &lasting()).await.unwrap();
+    gateway
+        .turn_into(Service { one_slot_only: &["EVAL", "EVALSHA", "MGET"], ..Service::ENTERPRISE });
+    assert_eq!(host.get("a").await.unwrap(), Some(1));
 }
 
 #[tokio::test(flavor = "multi_thread")]
