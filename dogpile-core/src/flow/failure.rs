@@ -159,9 +159,11 @@ async fn check(call: &mut Call, basis: &Basis, remembered: &Remembered) -> Check
         Some(stamps) if !is_current || nesting::is_inside_a_load() => stamps,
         _ => return if is_current { Check::Assumed } else { Check::Ended },
     };
-    match primary.read(call.meter(), (call.key(), keys), Source::Primary, Reuse::Never).await {
-        Ok((stored, _)) if stored.stamps.iter().map(Option::as_ref).eq(tokens.iter().map(Some)) => {
-            Check::Confirmed(now)
+    match primary.read(call.meter(), (call.key(), keys), Source::Primary, Reuse::InAnOutage).await {
+        Ok((stored, reused))
+            if stored.stamps.iter().map(Option::as_ref).eq(tokens.iter().map(Some)) =>
+        {
+            if reused.assumed.is_empty() { Check::Confirmed(now) } else { Check::Assumed }
         }
         Ok(_) => Check::Ended,
         Err(_) => Check::Assumed,

@@ -126,16 +126,18 @@ impl<'a> Facts<'a> {
         source: &Source,
         to: At,
     ) -> impl Iterator<Item = &Settled<'a>> {
-        // A tracking load is no fresher than an expired value that it was made from.
-        let since = self
-            .made_from(source)
-            .filter(|_| self.plan.settings.tracks)
-            .map(|it| it.asked)
-            .fold(source.asked, At::min);
+        let since =
+            if self.plan.settings.tracks { self.oldest_input(source) } else { source.asked };
         self.changes(source.target).iter().filter(move |settled| {
             let own = settled.change.operation == source.operation && settled.sent;
             !own && settled.change.start < to && since.ms <= settled.done + SLOWEST_MESSAGE
         })
+    }
+
+    /// A tracking load is no fresher than an expired value that went into it, or into its carrier.
+    fn oldest_input(&self, source: &Source) -> At {
+        let inputs = [source.inner, source.plain, source.carrier].into_iter().flatten();
+        inputs.map(|it| self.oldest_input(&self.history.sources[it])).fold(source.asked, At::min)
     }
 
     /// The values and errors that went into it, at any depth.
@@ -149,7 +151,9 @@ impl<'a> Facts<'a> {
     /// Whether the source's stamps may not have been made to last as long as its entry does.
     pub(super) fn is_half_committed(&self, source: &Source) -> bool {
         let region = self.history.region_of(source.operation);
-        let is_late = |it: &Failure| source.ended < it.at && it.at.ms <= source.stored.ms + TIMEOUT;
+        // Those of its dependencies must also be kept alive while it runs.
+        let since = if self.plan.settings.tracks { source.began } else { source.ended };
+        let is_late = |it: &Failure| since < it.at && it.at.ms <= source.stored.ms + TIMEOUT;
         let may_have_assumed =
             self.plan.settings.sharding.is_some() && region.is_cut_off(source.asked, source.stored);
         (region.failures.iter().any(is_late) || may_have_assumed)

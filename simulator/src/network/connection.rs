@@ -104,7 +104,8 @@ impl Connection {
         }
     }
 
-    /// A rider that can be shared and not kept discards its carrier, which may cost others a load.
+    /// A rider discards its carrier if it can be shared and not kept, or cannot give that its
+    /// dependencies. That may cost others a load.
     fn note_discard(&self, key: &Key) {
         let (region, target) = (self.0.region, target_of(key));
         self.0.node.world.record(|history, now| {
@@ -115,7 +116,7 @@ impl Connection {
             let rider = history.sources.iter().rfind(|it| {
                 Some(it.target) == target
                     && it.carrier.is_some()
-                    && !it.is_private
+                    && (!it.is_private || self.0.node.world.settings.tracks)
                     && operations[it.operation].region == region
             });
             history.changes.extend(rider.filter(|_| !is_refresh).map(|rider| history::Change {

@@ -155,3 +155,15 @@ async fn a_key_that_was_invalidated_before_the_outage_is_loaded_once() {
     }
     assert_eq!(origin.loads(), 1);
 }
+
+#[tokio::test]
+async fn a_write_on_a_live_shard_ends_a_kept_error() {
+    let ([(a, _), (b, _)], [key]) =
+        (two_hosts_without(root_shard(), &MemoryBackend::new()).await, keys_on(other_shard()));
+    let (a, options) = (a.clone_error(u8::clone), lasting().error_ttl(HOUR));
+    for answer in [Err(1), Ok(2_u8)] {
+        assert_eq!(a.try_get_or_create(&key, &options, async || answer).await, Err(1));
+    }
+    b.invalidate(&key).await.unwrap();
+    assert_eq!(a.try_get_or_create(&key, &options, async || Ok(2_u8)).await, Ok(2));
+}
