@@ -10,7 +10,7 @@ use dogpile_core::backend::{Key, Token};
 use fred::types::Value;
 use futures_util::future::join_all;
 
-use crate::command::{Command, text};
+use crate::command::{self, Command, text};
 use crate::deployment::Layout;
 use crate::router::Router;
 
@@ -33,11 +33,9 @@ pub(crate) async fn take_from(router: &Router, reply: Value) -> Value {
     let [Value::Integer(HANDED_BACK), own, Value::Array(notices)] = &items[..] else {
         return reply;
     };
-    let notices = notices.iter().filter_map(|notice| {
-        let (origin, key) = notice.as_bytes()?.split_at_checked(16)?;
-        Some((Key::from(str::from_utf8(key).ok()?), Token::parse(origin)?))
-    });
-    join_all(notices.map(|(key, origin)| async move { send(router, &key, origin).await })).await;
+    let notices = notices.iter().filter_map(command::notice);
+    join_all(notices.map(|(key, origin)| async move { send(router, &key.into(), origin).await }))
+        .await;
     own.clone()
 }
 

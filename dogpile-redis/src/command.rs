@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dogpile_core::Error;
-use dogpile_core::backend::Bytes;
+use dogpile_core::backend::{Bytes, Token};
 use fred::types::{Key as FredKey, Value};
 
 use crate::error;
@@ -53,4 +53,10 @@ pub(crate) fn bytes(reply: Value) -> Option<Bytes> {
         Value::String(text) => Some(text.into_inner()),
         _ => None,
     }
+}
+
+/// A notice is its origin's token, then the key.
+pub(crate) fn notice(message: &Value) -> Option<(&str, Token)> {
+    let (origin, key) = message.as_bytes()?.split_at_checked(16)?;
+    Some((str::from_utf8(key).ok()?, Token::parse(origin)?))
 }

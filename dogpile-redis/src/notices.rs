@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dogpile_core::__private::{housekeeper, random};
-use dogpile_core::backend::{Listener, Token};
+use dogpile_core::backend::Listener;
 use dogpile_core::{Error, ErrorKind};
 use foldhash::HashMap;
 use fred::interfaces::{EventInterface, PubsubInterface};
@@ -19,6 +19,7 @@ use tokio::task::coop::unconstrained;
 use tokio::time::{sleep, timeout};
 
 use crate::budget::Budget;
+use crate::command;
 use crate::config::Role;
 use crate::connection::Connection;
 use crate::deployment::Deployment;
@@ -190,15 +191,11 @@ async fn keep_checking(connection: &Connection, is_wanted: impl Fn() -> bool) {
     }
 }
 
-/// A notice is its origin's token, then the key.
 async fn deliver(messages: &mut Receiver<Message>, listeners: &Listeners) {
     loop {
         match messages.recv().await {
             Ok(message) => {
-                let parts = message.value.as_bytes().and_then(|notice| notice.split_at_checked(16));
-                if let Some((Some(origin), Ok(key))) =
-                    parts.map(|(origin, key)| (Token::parse(origin), str::from_utf8(key)))
-                {
+                if let Some((key, origin)) = command::notice(&message.value) {
                     listeners.lock().iter().for_each(|listener| listener.changed(key, origin));
                 }
             }

@@ -38,8 +38,7 @@ impl Redis {
         Self::with("")
     }
 
-    /// A server with these lines added to its configuration. `{port}` stands for its port, and
-    /// `{spare}` for another free one.
+    /// A server with these lines added to its configuration. `{port}` stands for its port.
     pub fn with(settings: &str) -> Self {
         let sentinel = settings.contains("sentinel monitor");
         let password = settings
@@ -47,9 +46,7 @@ impl Redis {
             .find_map(|line| Some(line.trim().strip_prefix("requirepass ")?.to_owned()));
         for _ in 0..5 {
             let (dir, port) = (TempDir::new().unwrap(), free_port());
-            let settings = settings
-                .replace("{port}", &port.to_string())
-                .replace("{spare}", &free_port().to_string());
+            let settings = settings.replace("{port}", &port.to_string());
             let storage = if sentinel { "" } else { "save \"\"\nrepl-diskless-sync-delay 0" };
             let socket = dir.path().join("socket").display().to_string();
             let config = format!(

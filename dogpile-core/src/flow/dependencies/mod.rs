@@ -222,7 +222,7 @@ impl Dependencies {
 
     /// Takes over those of a load that ran inside this one.
     fn inherit(self: &Arc<Self>, inner: &Self, inner_has_entry: bool) {
-        if !Arc::ptr_eq(&self.engine, &inner.engine) {
+        if !self.is_under(&inner.engine) {
             return;
         }
         let (mut state, of_inner) = (self.state.lock(), inner.state.lock());
