@@ -2,15 +2,16 @@
 
 use std::hint::black_box;
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use cached::macros::concurrent_cached;
+use cached::macros::{cached, concurrent_cached};
 use dogpile::cache_on_arguments;
 
 use crate::origin::{load, zipf};
 use crate::rounds::race;
+use crate::tasks::{self, Callers};
 
-const TURN: Duration = Duration::from_millis(400);
+const TURN: Duration = Duration::from_millis(300);
 const CAPACITY: u64 = 100_000;
 
 #[derive(serde::Serialize, serde::Deserialize)]
@@ -33,8 +34,23 @@ async fn dogpile_user(tenant: &str, id: u64) -> Arc<User> {
     user(tenant, id)
 }
 
+#[cached(max_size = 100_000, ttl_secs = 3600)]
+async fn locked_number(key: u64) -> u64 {
+    load(key)
+}
+
+#[cached(
+    max_size = 100_000,
+    ttl_secs = 3600,
+    key = "(String, u64)",
+    convert = "{ (tenant.to_owned(), id) }"
+)]
+async fn locked_user(tenant: &str, id: u64) -> Arc<User> {
+    user(tenant, id)
+}
+
 #[concurrent_cached(max_size = 100_000, ttl_secs = 3600)]
-async fn cached_number(key: u64) -> u64 {
+async fn sharded_number(key: u64) -> u64 {
     load(key)
 }
 
@@ -44,28 +60,29 @@ async fn cached_number(key: u64) -> u64 {
     key = "(String, u64)",
     convert = "{ (tenant.to_owned(), id) }"
 )]
-async fn cached_user(tenant: &str, id: u64) -> Arc<User> {
+async fn sharded_user(tenant: &str, id: u64) -> Arc<User> {
     user(tenant, id)
 }
 
-fn moka<K, V>() -> moka::future::Cache<K, V>
+pub(crate) fn moka<K, V>(capacity: u64) -> moka::future::Cache<K, V>
 where
     K: std::hash::Hash + Eq + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
     moka::future::Cache::builder()
-        .max_capacity(CAPACITY)
+        .max_capacity(capacity)
         .time_to_live(Duration::from_secs(3600))
         .build()
 }
 
 async fn moka_number(key: u64) -> u64 {
-    static CACHE: LazyLock<moka::future::Cache<u64, u64>> = LazyLock::new(moka);
+    static CACHE: LazyLock<moka::future::Cache<u64, u64>> = LazyLock::new(|| moka(CAPACITY));
     CACHE.get_with(key, async { load(key) }).await
 }
 
 async fn moka_user(tenant: &str, id: u64) -> Arc<User> {
-    static CACHE: LazyLock<moka::future::Cache<(String, u64), Arc<User>>> = LazyLock::new(moka);
+    static CACHE: LazyLock<moka::future::Cache<(String, u64), Arc<User>>> =
+        LazyLock::new(|| moka(CAPACITY));
     CACHE.get_with((tenant.to_owned(), id), async { user(tenant, id) }).await
 }
 
@@ -90,40 +107,11 @@ async fn quick_user(tenant: &'static str, id: u64) -> Arc<User> {
     })
 }
 
-/// Calls per second over all threads. `call` must return its key.
-fn rate<F: Future<Output = u64>>(
-    threads: usize,
-    trace: &[u64],
-    turn: Duration,
-    call: impl Fn(u64) -> F + Sync,
-) -> f64 {
-    let one = |thread: usize| {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let (later, earlier) = trace.split_at(thread * trace.len() / threads);
-        let (started, mut calls) = (Instant::now(), 0);
-        runtime.block_on(async {
-            while started.elapsed() < turn {
-                for part in [earlier, later] {
-                    for &key in part {
-                        assert!(call(black_box(key)).await == key);
-                    }
-                }
-                calls += trace.len();
-            }
-        });
-        calls as f64 / started.elapsed().as_secs_f64()
-    };
-    std::thread::scope(|scope| {
-        let running: Vec<_> = (0..threads).map(|thread| scope.spawn(move || one(thread))).collect();
-        running.into_iter().map(|thread| thread.join().unwrap()).sum()
-    })
-}
-
 pub(crate) fn run() {
     println!(
-        "| Million hits a second | dogpile | cached | moka | quick_cache | × cached | × moka |"
+        "| Million hits a second | dogpile | `#[cached]` | `#[concurrent_cached]` | moka | quick_cache | × cached | × moka |"
     );
-    println!("|---|--:|--:|--:|--:|--:|--:|");
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|");
     let rows = [
         (false, 1, 1),
         (false, 1, 10_000),
@@ -133,32 +121,34 @@ pub(crate) fn run() {
         (true, 2, 10_000),
     ];
     for (users, threads, keys) in rows {
-        let (trace, tenant) = (&zipf(keys, 0.0, 1 << 16), black_box("tenant-europe-42"));
+        let callers = Callers { runtime: &tasks::runtime(threads), count: threads, burst: 1 << 16 };
+        let (trace, tenant) = (&zipf(keys, 0.0, 1 << 16).into(), black_box("tenant-europe-42"));
         let rates = if users {
             race(
                 TURN,
                 [
-                    &|turn| {
-                        rate(threads, trace, turn, async |id| dogpile_user(tenant, id).await.id)
-                    },
-                    &|turn| rate(threads, trace, turn, async |id| cached_user(tenant, id).await.id),
-                    &|turn| rate(threads, trace, turn, async |id| moka_user(tenant, id).await.id),
-                    &|turn| rate(threads, trace, turn, async |id| quick_user(tenant, id).await.id),
+                    &|turn| callers.hits(trace, turn, move |id| dogpile_user(tenant, id)),
+                    &|turn| callers.hits(trace, turn, move |id| locked_user(tenant, id)),
+                    &|turn| callers.hits(trace, turn, move |id| sharded_user(tenant, id)),
+                    &|turn| callers.hits(trace, turn, move |id| moka_user(tenant, id)),
+                    &|turn| callers.hits(trace, turn, move |id| quick_user(tenant, id)),
                 ],
             )
         } else {
             race(
                 TURN,
                 [
-                    &|turn| rate(threads, trace, turn, dogpile_number),
-                    &|turn| rate(threads, trace, turn, cached_number),
-                    &|turn| rate(threads, trace, turn, moka_number),
-                    &|turn| rate(threads, trace, turn, quick_number),
+                    &|turn| callers.hits(trace, turn, dogpile_number),
+                    &|turn| callers.hits(trace, turn, locked_number),
+                    &|turn| callers.hits(trace, turn, sharded_number),
+                    &|turn| callers.hits(trace, turn, moka_number),
+                    &|turn| callers.hits(trace, turn, quick_number),
                 ],
             )
         };
         let shape = if users { "`(&str, u64)` to `Arc`" } else { "`u64` to `u64`" };
-        let (cells, cached, moka) = (rates.cells(1e6), rates.lead_over(1), rates.lead_over(2));
+        let (cached, moka) = (rates.lead_over(rates.better_of(1, 2)), rates.lead_over(3));
+        let cells = rates.cells(1e6);
         println!("| {shape}, threads: {threads}, keys: {keys} | {cells} | {cached:.2} | {moka} |");
     }
 }

@@ -8,20 +8,24 @@ mod compile_time;
 mod hit_rate;
 mod in_process;
 mod memory;
+mod misses;
 mod on_redis;
 mod origin;
 mod permits;
 mod rounds;
 mod scale;
 mod stampede;
+mod tasks;
 mod trips;
 mod values;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 11] = [
+const SECTIONS: [(&str, fn()); 13] = [
     ("in-process", in_process::run),
+    ("misses", misses::in_process),
     ("redis", on_redis::run),
+    ("redis-misses", misses::on_redis),
     ("values", values::run),
     ("trips", trips::run),
     ("stampede", stampede::run),

@@ -1,7 +1,7 @@
 //! Hits on Redis.
 
-use std::sync::{Arc, LazyLock, OnceLock};
-use std::time::{Duration, Instant};
+use std::sync::{LazyLock, OnceLock};
+use std::time::Duration;
 
 use cached::macros::concurrent_cached;
 use dogpile::redis::RedisBackend;
@@ -9,12 +9,15 @@ use dogpile::{Config, Region, cache_on_arguments};
 use dogpile_harness::Redis;
 use fred::prelude::{Builder, Client, ClientLike, KeysInterface};
 use futures_util::future::join_all;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::runtime::Runtime;
 
 use crate::origin::{load, page, zipf};
 use crate::rounds::race;
+use crate::tasks::Callers;
 
-const TURN: Duration = Duration::from_millis(1000);
+const TURN: Duration = Duration::from_millis(500);
 
 static URL: OnceLock<String> = OnceLock::new();
 static FRED: OnceLock<Client> = OnceLock::new();
@@ -31,7 +34,10 @@ async fn tiered(key: u64) -> String {
     load(page(key))
 }
 
-pub(crate) async fn cached_store(url: &str, ttl: Duration) -> cached::AsyncRedisCache<u64, String> {
+pub(crate) async fn cached_store<V: Serialize + DeserializeOwned + Send>(
+    url: &str,
+    ttl: Duration,
+) -> cached::AsyncRedisCache<u64, V> {
     cached::AsyncRedisCache::builder("bench").ttl(ttl).connection_string(url).build().await.unwrap()
 }
 
@@ -58,37 +64,6 @@ async fn bare_get(key: u64) -> String {
     FRED.get().unwrap().get(format!("bare:{key}")).await.unwrap()
 }
 
-fn rate<F>(
-    runtime: &Runtime,
-    callers: usize,
-    trace: &Arc<[u64]>,
-    turn: Duration,
-    call: fn(u64) -> F,
-) -> f64
-where
-    F: Future<Output = String> + Send + 'static,
-{
-    let started = Instant::now();
-    let caller = |at: usize| {
-        let trace = trace.clone();
-        runtime.spawn(async move {
-            let (start, mut calls) = (at * trace.len() / callers, 0);
-            while started.elapsed() < turn {
-                for _ in 0..16 {
-                    assert_eq!(call(trace[(start + calls) % trace.len()]).await.len(), 200);
-                    calls += 1;
-                }
-                // A local hit never yields, but a real caller would between requests.
-                tokio::task::consume_budget().await;
-            }
-            calls
-        })
-    };
-    let calls: usize =
-        runtime.block_on(join_all((0..callers).map(caller))).into_iter().map(Result::unwrap).sum();
-    calls as f64 / started.elapsed().as_secs_f64()
-}
-
 pub(crate) fn run() {
     let (redis, runtime) = (Redis::start(), &Runtime::new().unwrap());
     let url = URL.get_or_init(|| redis.url());
@@ -113,22 +88,19 @@ pub(crate) fn run() {
         [(false, 1, 1000), (false, 64, 1000), (false, 512, 10_000), (true, 64, 10_000)]
     {
         let trace = &zipf(keys, if local { 1.0 } else { 0.0 }, 1 << 18).into();
+        let tasks = Callers { runtime, count: callers, burst: 16 };
         let rates = race(
             TURN,
             [
                 &|turn| {
                     if local {
-                        rate(runtime, callers, trace, turn, tiered)
+                        tasks.hits(trace, turn, tiered)
                     } else {
-                        rate(runtime, callers, trace, turn, strict)
+                        tasks.hits(trace, turn, strict)
                     }
                 },
-                &|turn| {
-                    rate(runtime, callers, trace, turn, |key| async move {
-                        cached_page(key).await.unwrap()
-                    })
-                },
-                &|turn| rate(runtime, callers, trace, turn, bare_get),
+                &|turn| tasks.hits(trace, turn, async |key| cached_page(key).await.unwrap()),
+                &|turn| tasks.hits(trace, turn, bare_get),
             ],
         );
         let setting = if local { "default local tier, Zipf" } else { "`local_ttl = 0`" };

@@ -35,20 +35,28 @@ impl fmt::Display for Figure {
 /// Each contender's calls per second in each round.
 pub(crate) struct Rates<const N: usize>([[f64; N]; ROUNDS]);
 
-/// A contender runs for about the given time, and returns its calls per second.
-pub(crate) fn race<const N: usize>(
-    turn: Duration,
-    contenders: [&dyn Fn(Duration) -> f64; N],
-) -> Rates<N> {
+/// It runs for about the given time, and returns its calls per second.
+type Contender<'a> = &'a dyn Fn(Duration) -> f64;
+
+/// After one turn each to warm up, no call may load.
+pub(crate) fn race<const N: usize>(turn: Duration, contenders: [Contender<'_>; N]) -> Rates<N> {
     contenders.iter().for_each(|warm_up| _ = warm_up(turn));
     let loads = origin::loads();
+    let rates = take_turns(turn, contenders);
+    assert_eq!(origin::loads(), loads, "a timed call was not a hit");
+    rates
+}
+
+pub(crate) fn take_turns<const N: usize>(
+    turn: Duration,
+    contenders: [Contender<'_>; N],
+) -> Rates<N> {
     let mut rates = [[0.0; N]; ROUNDS];
     for (round, rates) in rates.iter_mut().enumerate() {
         for at in (0..N).map(|at| (at + round) % N) {
             rates[at] = contenders[at](turn);
         }
     }
-    assert_eq!(origin::loads(), loads, "a timed call was not a hit");
     Rates(rates)
 }
 
@@ -57,6 +65,12 @@ impl<const N: usize> Rates<N> {
     pub(crate) fn cells(&self, unit: f64) -> String {
         let cell = |at: usize| Figure::of(self.0.map(|rates| rates[at] / unit)).to_string();
         (0..N).map(cell).collect::<Vec<_>>().join(" | ")
+    }
+
+    /// Whichever of the two has the higher median.
+    pub(crate) fn better_of(&self, one: usize, other: usize) -> usize {
+        let median = |at: usize| Figure::of(self.0.map(|rates| rates[at])).median;
+        if median(one) >= median(other) { one } else { other }
     }
 
     /// The first contender's rate over another's, round by round.
