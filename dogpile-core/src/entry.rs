@@ -45,9 +45,9 @@ impl Revision {
     }
 
     /// One for a value that has no entry.
-    pub(crate) fn unique() -> Self {
+    pub(crate) fn with_id(id: u64) -> Self {
         let mut bytes = [0; REVISION_LEN];
-        bytes[ID_AT..].copy_from_slice(&Token::random().0.to_be_bytes());
+        bytes[ID_AT..].copy_from_slice(&id.to_be_bytes());
         Self::of(&bytes)
     }
 

@@ -89,7 +89,8 @@ impl Settings {
 
     /// If not, its values go to no backend.
     pub(crate) fn has_entries(self, target: Target) -> bool {
-        !(matches!(target, Target::Plain(_)) || (target.is_local() && self.values == Values::Alone))
+        !matches!(target, Target::Plain(_))
+            && (self.values != Values::Alone || target.child().is_none())
     }
 
     /// For this long nobody has a reason to refresh an entry.

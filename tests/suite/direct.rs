@@ -148,7 +148,7 @@ async fn scopes_keep_parallel_tests_apart() {
 
 #[tokio::test]
 async fn stats_count_each_kind_of_call_by_region_and_function() {
-    let (region, clock) = on_manual_clock(Config::new());
+    let (region, clock) = on_manual_clock(Config::new().backend(dogpile::MemoryBackend::new()));
     for pause in [0, 0, 0, 2] {
         clock.advance(secs(pause));
         region.scope(double(1)).await;

@@ -15,10 +15,18 @@ pub(crate) use watch::Watch;
 
 use crate::clock::{AtomicTick, Clock, Tick};
 use crate::key::{Key, Tag};
+use crate::runtime;
 
 /// A reading of the region's counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Moment(u64);
+
+impl Moment {
+    /// Different for each change, also between regions.
+    pub(crate) fn id(self) -> u64 {
+        self.0
+    }
+}
 
 /// An entry's key and its groups.
 #[derive(Clone, PartialEq)]
@@ -39,6 +47,18 @@ impl WatchedGroups {
     pub(crate) fn has(&self, tag: Tag) -> bool {
         self.tags.binary_search(&tag).is_ok()
     }
+
+    pub(crate) fn change_since(&self, since: Moment) -> GroupChange {
+        let change = |Watch(group): &Watch| {
+            // In this order, since a removal is marked as one before it is marked as a change.
+            match [&group.changed, &group.removed].map(|it| it.load(SeqCst) > since.0) {
+                [_, true] => GroupChange::Removal,
+                [true, false] => GroupChange::Expiry,
+                [false, false] => GroupChange::None,
+            }
+        };
+        self.stamps.iter().map(change).fold(GroupChange::None, Ord::max)
+    }
 }
 
 impl Watches {
@@ -48,11 +68,6 @@ impl Watches {
 
     pub(crate) fn have_changed(&self, since: Moment) -> bool {
         self.all().any(|watch| watch.0.changed.load(SeqCst) > since.0)
-    }
-
-    /// Whether a change was more than an expiry. Where there is an entry, that tells.
-    pub(crate) fn were_removed(&self, since: Moment) -> bool {
-        self.all().any(|watch| watch.0.removed.load(SeqCst) > since.0)
     }
 
     /// Whether its value was made from one that has no entry.
@@ -70,6 +85,13 @@ pub(crate) struct Observed {
     pub(crate) asked: Moment,
     /// `local_ttl` after that.
     pub(crate) trusted_until: Tick,
+}
+
+impl Observed {
+    /// For a value that no backend could be asked about.
+    pub(crate) fn for_good(began: Moment) -> Self {
+        Self { began, asked: Moment(u64::MAX), trusted_until: Tick::NEVER }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,8 +112,16 @@ pub(crate) enum GroupChange {
     Removal,
 }
 
+/// A load that may commit.
+#[derive(Clone, Copy)]
+pub(crate) struct Fenced {
+    /// Its value is right as of then.
+    pub(crate) at: Moment,
+    /// One of its groups has been expired since it began.
+    pub(crate) was_expired: bool,
+}
+
 /// Every read moves it, and every hit looks at its neighbours.
-#[derive(Default)]
 #[repr(align(64))]
 struct Counter(AtomicU64);
 
@@ -108,7 +138,10 @@ pub(crate) struct Changes {
 
 impl Changes {
     pub(crate) fn new(clock: Clock, local_ttl: Duration) -> Self {
-        let (latest, recheck, counter, registry) = Default::default();
+        let (recheck, registry, start) =
+            (0.into(), Arc::default(), runtime::random::<u64>() >> 1 | 1);
+        // `latest` is never zero, which is what a new copy has been checked at.
+        let (latest, counter) = (start.into(), Counter(start.into()));
         Self { clock, local_ttl, latest, recheck, counter, registry }
     }
 
@@ -128,18 +161,34 @@ impl Changes {
 
     /// Notes the beginning of a read or a load.
     pub(crate) fn begin(&self) -> Observed {
+        if self.local_ttl.is_zero() {
+            self.begin_untrusted()
+        } else {
+            self.begin_at(self.clock.now())
+        }
+    }
+
+    /// The same, for a caller who has just read the clock.
+    pub(crate) fn begin_at(&self, now: Tick) -> Observed {
         let trusted_until =
-            if self.local_ttl.is_zero() { Tick::PAST } else { self.clock.now() + self.local_ttl };
+            if self.local_ttl.is_zero() { Tick::PAST } else { now + self.local_ttl };
+        Observed { trusted_until, ..self.begin_untrusted() }
+    }
+
+    /// The same, for a value that no later caller is to take on trust.
+    pub(crate) fn begin_untrusted(&self) -> Observed {
         let now = Moment(self.advance());
-        Observed { began: now, asked: now, trusted_until }
+        Observed { began: now, asked: now, trusted_until: Tick::PAST }
     }
 
     pub(crate) fn validity(&self, watches: &Watches, observed: Observed) -> Validity {
-        if watches.have_changed(observed.began) {
-            Validity::Changed
-        } else if self.recheck.load(SeqCst) > observed.asked.0
-            || self.clock.now() >= observed.trusted_until
-        {
+        if watches.have_changed(observed.began) { Validity::Changed } else { self.trust(observed) }
+    }
+
+    /// The validity of a value that has not changed.
+    pub(crate) fn trust(&self, observed: Observed) -> Validity {
+        let has_run_out = |until| until != Tick::NEVER && self.clock.now() >= until;
+        if self.recheck.load(SeqCst) > observed.asked.0 || has_run_out(observed.trusted_until) {
             Validity::Unconfirmed
         } else {
             Validity::Current
@@ -163,12 +212,13 @@ impl Changes {
 
     /// Records that an entry or a group has changed. Call it once the backend has.
     pub(crate) fn record(&self, key: &str) {
-        self.registry.with(key, |it| it.map(|it| self.mark(&[&it.removed, &it.changed])));
+        self.registry
+            .with(key, |it| it.map(|it| self.mark(&[&it.removed, &it.changed, &it.for_copies])));
     }
 
     /// The same for a change that leaves stale values.
     pub(crate) fn record_expiry(&self, key: &str) {
-        self.registry.with(key, |it| it.map(|it| self.mark(&[&it.changed])));
+        self.registry.with(key, |it| it.map(|it| self.mark(&[&it.changed, &it.for_copies])));
     }
 
     /// Records that a load has changed the key to a value that it holds. That value alone is not
@@ -176,40 +226,38 @@ impl Changes {
     pub(crate) fn record_own(&self, watches: &Watches, observed: Observed) -> Observed {
         self.registry.locked(|| {
             let is_outdated = self.validity(watches, observed) == Validity::Changed;
-            let now = self.mark(&[&watches.key.0.removed, &watches.key.0.changed]);
+            let Watch(key) = &watches.key;
+            let now = self.mark(&[&key.removed, &key.changed, &key.for_copies]);
             if is_outdated { observed } else { Observed { began: now, ..observed } }
         })
     }
 
-    /// Outdates the key's loads and copies, but for the one value that has this observation. Does
-    /// nothing if that has been removed itself, and calls `expire` first if it has been expired.
-    /// Returns the observation's new beginning.
-    pub(crate) fn fence(
-        &self,
-        watches: &Watches,
-        spared: &AtomicObserved,
-        expire: impl FnOnce(),
-    ) -> Option<Moment> {
+    /// Outdates the key's loads and their results, but leaves its copies to the caller.
+    pub(crate) fn fence(&self, key: &Watch) -> Moment {
+        self.registry.locked(|| self.mark_fence(key))
+    }
+
+    /// The same, unless a load that `began` then has been outdated itself.
+    pub(crate) fn fence_for(&self, watches: &Watches, began: Moment) -> Option<Fenced> {
         self.registry.locked(|| {
-            let (began, key) = (spared.get().began, &watches.key.0);
-            (!watches.were_removed(began)).then(|| {
-                watches.have_changed(began).then(expire);
-                self.mark(&[&spared.began, &key.removed, &key.changed])
+            let groups = watches.groups.change_since(began);
+            let has_changed = watches.key.0.changed.load(SeqCst) > began.0;
+            (!has_changed && groups != GroupChange::Removal).then(|| Fenced {
+                at: self.mark_fence(&watches.key),
+                was_expired: groups == GroupChange::Expiry,
             })
         })
     }
 
+    fn mark_fence(&self, Watch(key): &Watch) -> Moment {
+        let now = self.advance();
+        key.changed.store(now, SeqCst);
+        Moment(now)
+    }
+
     /// It takes the lock, so that the answer holds for any read that has begun.
-    pub(crate) fn groups_since(&self, watches: &Watches, since: Moment) -> GroupChange {
-        let change = |Watch(group): &Watch| match [&group.removed, &group.changed]
-            .map(|it| it.load(SeqCst) > since.0)
-        {
-            [true, _] => GroupChange::Removal,
-            [false, true] => GroupChange::Expiry,
-            [false, false] => GroupChange::None,
-        };
-        self.registry
-            .locked(|| watches.groups.stamps.iter().map(change).fold(GroupChange::None, Ord::max))
+    pub(crate) fn groups_since(&self, groups: &WatchedGroups, since: Moment) -> GroupChange {
+        self.registry.locked(|| groups.change_since(since))
     }
 
     /// Records that anything may have changed unheard: everything so far is unconfirmed.

@@ -4,12 +4,14 @@
 //! keys with one hash would cost each other a recheck, and no more.
 
 use std::hash::BuildHasher;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
 use foldhash::quality::RandomState;
 use parking_lot::Mutex;
+
+use super::Moment;
 
 #[derive(Default)]
 pub(super) struct Registry {
@@ -21,6 +23,8 @@ pub(super) struct Watched {
     pub(super) changed: AtomicU64,
     /// The last change that was more than an expiry.
     pub(super) removed: AtomicU64,
+    /// The last change that copies must heed. That is any but a [fence](super::Changes::fence).
+    pub(super) for_copies: AtomicU64,
     id: u64,
     registry: Arc<Registry>,
 }
@@ -48,8 +52,9 @@ impl Registry {
         let (id, mut keys) = (self.hasher.hash_one(key), self.keys.lock());
         let listed = keys.entry(id).or_default();
         Watch(listed.upgrade().unwrap_or_else(|| {
-            let (changed, removed) = Default::default();
-            let new = Arc::new(Watched { changed, removed, id, registry: self.clone() });
+            let (changed, removed, for_copies) = Default::default();
+            let new =
+                Arc::new(Watched { changed, removed, for_copies, id, registry: self.clone() });
             *listed = Arc::downgrade(&new);
             new
         }))
@@ -58,6 +63,13 @@ impl Registry {
     #[cfg(test)]
     pub(super) fn len(&self) -> usize {
         self.keys.lock().len()
+    }
+}
+
+impl Watch {
+    /// For a copy of this key.
+    pub(crate) fn outdates(&self, began: Moment) -> bool {
+        self.0.for_copies.load(SeqCst) > began.0
     }
 }
 

@@ -60,6 +60,15 @@ pub(crate) enum Packed {
     },
 }
 
+impl Packed {
+    pub(crate) fn size(&self) -> usize {
+        match self {
+            Self::Shared(encoded) => encoded.bytes.len(),
+            Self::Private { weight, .. } => *weight,
+        }
+    }
+}
+
 pub(crate) struct Decoded {
     pub(crate) value: AnyValue,
     /// False if serde made it fit, with a default, an alias or a conversion.

@@ -101,14 +101,10 @@ impl Engine {
     }
 
     /// Whether such a function's values have entries. An entry is how other hosts' invalidations
-    /// reach a value, and the default backend has no other hosts. There a bounded function would
-    /// only crowd out other functions' entries.
+    /// reach a value, and the default backend has no other hosts.
     #[inline]
-    pub(crate) fn has_entries_for(
-        &self,
-        Keeping { is_local, is_plain, is_bounded }: Keeping,
-    ) -> bool {
-        !(is_plain || ((is_local || is_bounded) && self.private_backend.is_some()))
+    pub(crate) fn has_entries_for(&self, keeping: Keeping) -> bool {
+        !keeping.is_plain && self.private_backend.is_none()
     }
 
     /// `Ok(false)` if the region is disabled.

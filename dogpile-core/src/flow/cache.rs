@@ -14,8 +14,8 @@ use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::RegionPath;
 use crate::lease::Contention;
-use crate::local::{AnyTable, Local, Table};
-use crate::options::Keeping;
+use crate::local::{AnyTable, Local, Owner, Table};
+
 use crate::singleflight::{self, Flights};
 use crate::telemetry::{DIRECT, Meter};
 
@@ -54,8 +54,8 @@ pub(crate) struct Cache {
     pub(crate) meter: Arc<Meter>,
     pub(super) flights: Flights<Outcome, Contention>,
     pub(super) offers: Arc<Offers>,
-    /// Nobody else can read the backend, so its values are not encoded for it. Those of direct
-    /// calls are, since they may be read as another type.
+    /// It is a function in a region that names no backend. Direct calls have entries even there,
+    /// since they may be read as another type.
     pub(super) is_held: bool,
     /// It has the `local` option.
     pub(super) is_local: bool,
@@ -91,7 +91,7 @@ impl Cache {
         let create = |name: Option<Name>| {
             let is_held = name.is_some() && engine.private_backend.is_some();
             let meter = engine.telemetry.meter(name.as_ref().map_or(DIRECT, |it| &it.function));
-            let table = tier(engine, is_held).add_table::<T>(meter, keeping(name.as_ref()));
+            let table = tier(engine, is_held).add_table::<T>(owner(meter, name.as_ref()));
             Typed { cache: Self::new(engine, name, table.clone(), is_held), table }
         };
         engine.directory.get_or_insert(site, name, create).cache.clone()
@@ -105,11 +105,11 @@ impl Cache {
     ) -> Arc<Self> {
         let function = name.as_ref().map(|name| name.function.as_str());
         let usual_groups = Groups::new(engine, RegionPath::ROOT, function, &[]);
-        let (meter, flights) = (table.header().meter.clone(), Flights::new());
+        let (meter, flights) = (table.header().owner.meter.clone(), Flights::new());
         let (offers, errors, [has_warned, has_warned_of_errors, has_warned_of_dependencies]) =
             Default::default();
-        let keeping = keeping(name.as_ref());
-        let (is_local, has_entries) = (keeping.is_local, engine.has_entries_for(keeping));
+        let keeping = table.header().owner.keeping;
+        let (is_local, has_entries) = (keeping.is_local, !is_held && !keeping.is_plain);
         Arc::new(Self {
             table,
             meter,
@@ -128,18 +128,25 @@ impl Cache {
         })
     }
 
+    /// Whether its changes reach the backend's stamps, so that entries can depend on its values.
+    pub(super) fn has_stamps(&self) -> bool {
+        self.has_entries || self.is_held
+    }
+
     /// A local hit, or `None`.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hit<T: Cacheable>(engine: &Engine, site: Instance, key: &[u64]) -> Option<T> {
         let Typed::<T> { table, cache } = engine.directory.get(site)?;
         table.hit(engine.changes(), key, |copy| {
-            !nesting::is_inside_a_load() || nesting::needs_no_check(copy, cache.has_entries)
+            !nesting::is_inside_a_load()
+                || nesting::needs_no_check(&copy.revision(), cache.has_entries)
         })
     }
 }
 
-fn keeping(name: Option<&Name>) -> Keeping {
-    name.map(|name| name.keeping).unwrap_or_default()
+pub(super) fn owner(meter: Arc<Meter>, name: Option<&Name>) -> Owner {
+    let (name, keeping) = name.map(|it| (it.instance.clone(), it.keeping)).unwrap_or_default();
+    Owner { meter, name, keeping }
 }
 
 pub(super) fn tier(engine: &Engine, is_held: bool) -> &Local {

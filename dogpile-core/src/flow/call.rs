@@ -15,7 +15,7 @@ use super::load::Absent;
 use super::routing::Routing;
 use super::{failure, nesting};
 use crate::backend::{Revision, Source};
-use crate::changes::{Moment, Observed, Validity};
+use crate::changes::{Moment, Observed, Validity, Watches};
 use crate::clock::Tick;
 use crate::codec::{Coder, Format};
 use crate::engine::Engine;
@@ -24,7 +24,7 @@ use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::{Key, RegionPath};
-use crate::local::{Idle, Label, Lent, Local, LocalCopy, LocalKey};
+use crate::local::{Extras, Idle, Label, Lent, Local, LocalCopy, LocalKey};
 use crate::options::{Bounds, MAX_DURATION, Options, Policy};
 use crate::telemetry::{Event, Meter};
 
@@ -57,6 +57,8 @@ pub(crate) struct Manner {
     pub(crate) is_lenient: bool,
     /// The function has a span of its own, which its body must find current.
     pub(crate) keeps_span: bool,
+    /// The `hash_key` option.
+    pub(crate) hashes_key: bool,
 }
 
 /// One call, with its key built and its options settled.
@@ -171,7 +173,7 @@ impl Call {
         read: impl FnOnce(&LocalCopy, &Lent<'_>) -> Option<R>,
     ) -> Option<R> {
         self.cache.table.with(&self.local_key, |copy, value| {
-            let is_of_use = (copy.is_exact || self.manner.is_lenient)
+            let is_of_use = (copy.is_exact() || self.manner.is_lenient)
                 && !copy.has_been_idle(|| self.now())
                 && !copy.has_lost_a_dependency(self.engine.changes());
             is_of_use.then(|| read(copy, value))?
@@ -192,8 +194,7 @@ impl Call {
     pub(super) fn has_newer_copy(&self, began: Moment, brought_fresh: bool) -> bool {
         self.has_copy(|copy| {
             let was_refused = !copy.is_shared() && !brought_fresh;
-            self.now() < copy.life().fresh_until
-                && (was_refused || copy.observed.get().began > began)
+            self.now() < copy.life().fresh_until && (was_refused || copy.began() > began)
         })
     }
 
@@ -208,40 +209,31 @@ impl Call {
 
     /// Keeps a copy of the value, if there is room.
     pub(super) fn keep(&self, value: &AnyValue, label: Label, basis: &Basis, shared: bool) {
-        self.keep_if(value, label, basis, shared, |_| true);
-    }
-
-    /// The same if `commit` agrees, which is asked under the tier's lock.
-    pub(super) fn keep_if(
-        &self,
-        value: &AnyValue,
-        label: Label,
-        basis: &Basis,
-        shared: bool,
-        commit: impl FnOnce(&LocalCopy) -> bool,
-    ) {
         if self.has_room(label.size) {
-            if basis.watches.groups.tags != self.policy.tags() {
+            let Basis { watches: Watches { key, groups }, observed, .. } = basis.clone();
+            if groups.tags != self.policy.tags() {
                 self.cache.has_gained_tags.store(true, Relaxed);
             }
-            let (Basis { watches, observed, .. }, Bounds { idle, max_entries }) =
-                (basis.clone(), self.policy.bounds);
-            let expiry = (self.policy.beta(), idle.map(|span| Idle::new(span, self.now())));
-            let copy = LocalCopy::new(label, expiry, (watches, observed), shared);
-            let place = (&*self.cache.table, &self.local_key);
-            self.tier().keep(self.engine.changes(), place, (copy, value), max_entries, commit);
+            let extras = Extras { watch: Some(key), idle: self.idle(), key: None };
+            let copy =
+                LocalCopy::new(label, (self.policy.beta(), extras), (groups, observed), shared);
+            self.keep_if(value, || Some(copy));
         }
+    }
+
+    /// Keeps the copy that `commit` makes, which is called under the tier's lock.
+    pub(super) fn keep_if(&self, value: &AnyValue, commit: impl FnOnce() -> Option<LocalCopy>) {
+        let (place, most) = ((&*self.cache.table, &self.local_key), self.policy.bounds.max_entries);
+        self.tier().keep(self.engine.changes(), place, value, most, commit);
+    }
+
+    /// For a copy that is made now.
+    pub(super) fn idle(&self) -> Option<Box<Idle>> {
+        self.policy.bounds.idle.map(|span| Idle::new(span, self.now()))
     }
 
     pub(super) fn remove_copy_if(&self, test: impl FnOnce(&LocalCopy) -> bool) {
         self.tier().remove_if((&*self.cache.table, &self.local_key), test);
-    }
-
-    /// After a removal. A value that is only here would go on taking a live one's room.
-    pub(super) fn free_own_value(&self) {
-        if self.cache.is_held || self.cache.is_local {
-            self.remove_copy_if(|copy| copy.validity(self.engine.changes()) == Validity::Changed);
-        }
     }
 
     /// Lets this process serve the copy without trying a refresh for a while.

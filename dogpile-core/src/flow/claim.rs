@@ -81,11 +81,11 @@ pub(super) async fn claim_for_flight(
 ) -> Claimed {
     failure::prepare(call).await;
     let (has_stale, route) = (lookup.found.is_some(), call.routing.route);
-    let wakeup = call.engine.host.wakeups.register(call.key());
+
     let permit =
         call.manner.background.then(|| call.engine.background_loads.clone().try_acquire_owned());
     if has_stale && matches!(permit, Some(Err(_))) {
-        return Claimed::Lost(wakeup, Duration::ZERO);
+        return Claimed::Lost(call.engine.host.wakeups.register(call.key()), Duration::ZERO);
     }
     let win = |call: &Call, footing| {
         if !leader.begin_load(call.now(), call.policy.wait()) {
@@ -100,7 +100,7 @@ pub(super) async fn claim_for_flight(
     // Without a backend's word, a flight that has ended since the lookup has left only a copy.
     if !call.cache.has_entries {
         let news = entryless::with_copy(call, |copy, _| {
-            let is_news = copy.revision != lookup.revision || call.now() < copy.retry_at.get();
+            let is_news = copy.revision() != lookup.revision || call.now() < copy.retry_at.get();
             (is_news && call.now() < copy.gone_at()).then_some(Claimed::ReadAgain)
         });
         return news.unwrap_or_else(|| win(call, Footing::None));
@@ -120,6 +120,7 @@ pub(super) async fn claim_for_flight(
             return win(call, Footing::Carrier(entry.revision(), *life));
         }
     }
+    let wakeup = call.engine.host.wakeups.register(call.key());
     let contention = leader.notes().on(route == Route::Primary);
     let is_impatient = !has_stale && (leader.is_ramping() || contention.has_waited_enough());
     let seen = (!contention.keeps_changing()).then_some(lookup.revision);

@@ -1,154 +1,149 @@
-//! Values that have no entry: those of a plain function, and some on the default backend.
+//! Values that have no entry: those of a plain function, and all functions' on the default backend.
 //!
 //! The copy is all there is, and the region's record of changes does the work of a fence: a load
-//! commits only if nothing has changed its key or groups since it began.
+//! commits only if nothing has changed its key or groups since it began. A change to the key first
+//! fences out its loads, and then sees to its copies, which so need no watch of their own.
 
-use std::cell::Cell;
 use std::time::Duration;
 
-use super::cache::Basis;
 use super::call::Call;
-use super::nesting::Standing;
 use super::value;
-use crate::backend::{Change, Key, Revision};
-use crate::changes::{AtomicObserved, Moment, Observed};
-use crate::clock::Tick;
-use crate::codec::Packed;
+use crate::backend::{Change, Key};
+use crate::changes::{Fenced, Moment};
+
 use crate::engine::Engine;
 use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::expiry::Life;
-use crate::local::{Label, Lent, LocalCopy};
-use crate::options::Spans;
+use crate::key::{RegionPath, can_spell, spell};
+use crate::local::{Extras, Lent, LocalCopy};
+use crate::options::{Keeping, Spans};
 
-/// Nobody could tell this process more than it knows, so its trust never runs out.
-pub(super) fn observe(call: &Call) -> Observed {
-    Observed { trusted_until: Tick::NEVER, ..call.engine.changes().begin() }
-}
+/// A value with its life and its size.
+pub(super) type New<'a> = (&'a AnyValue, (Life, u32));
 
 /// Makes the value what callers are to get, and measures it.
-pub(super) fn label(
-    call: &Call,
-    value: &mut AnyValue,
-    spans: Spans,
-    load: Duration,
-) -> Result<Label, Error> {
-    let weight = match value::encode_or_weigh(call, value)? {
-        Packed::Private { weight, .. } => weight,
-        Packed::Shared(encoded) => encoded.bytes.len(),
-    };
-    Ok(Label::without_entry(Life::new(call.now(), spans, load), weight))
+pub(super) fn measure(call: &Call, value: &mut AnyValue, life: Life) -> Result<(Life, u32), Error> {
+    // Values are far smaller than 4 GiB.
+    Ok((life, value::encode_or_weigh(call, value)?.size() as u32))
+}
+
+/// On the default backend, and as long as the attribute does not say that it stays in the process.
+fn is_listed(keeping: Keeping) -> bool {
+    !(keeping.is_local || keeping.is_bounded)
+}
+
+fn extras(call: &Call) -> Extras {
+    let Call { cache, address, local_key, manner, .. } = call;
+    let needs_key = is_listed(cache.table.header().owner.keeping)
+        && (manner.hashes_key || !can_spell(local_key.words()));
+    Extras {
+        // For the notices of other hosts.
+        watch: (!cache.is_held).then(|| address.watches.key.clone()),
+        idle: call.idle(),
+        key: needs_key.then(|| call.key().clone().into()),
+    }
 }
 
 /// Puts the new value, or none, in the old one's place. `None` if that has changed since `began`.
-pub(super) fn commit(
-    call: &Call,
-    began: Moment,
-    new: Option<(&AnyValue, Label)>,
-) -> Option<Observed> {
-    let (changes, watches) = (call.engine.changes(), &call.address.watches);
-    let (observed, mut committed) = (Observed { began, ..observe(call) }, None);
-    let was_expired = Cell::new(false);
+pub(super) fn commit(call: &Call, began: Moment, new: Option<New<'_>>) -> Option<Fenced> {
+    let (changes, watches, mut fenced) = (call.engine.changes(), &call.address.watches, None);
     // Nothing could invalidate it any more.
     call.engine.is_caching().ok()?;
-    if let Some((value, label)) = new.filter(|(_, label)| call.has_room(label.size)) {
-        let basis = Basis::new(watches.clone(), observed, Standing::Verified);
-        call.keep_if(value, label, &basis, false, |copy| {
-            committed = changes.fence(watches, &copy.observed, || {
-                copy.expire();
-                was_expired.set(true);
-            });
-            committed.is_some()
+    if let Some((value, label)) = new.filter(|(_, (_, size))| call.has_room(*size)) {
+        let (expiry, groups) = ((call.policy.beta(), extras(call)), watches.groups.clone());
+        call.keep_if(value, || {
+            fenced = changes.fence_for(watches, began);
+            Some(LocalCopy::entryless(label, expiry, groups, fenced?))
         });
     } else {
-        committed =
-            changes.fence(watches, &AtomicObserved::new(observed), || was_expired.set(true));
-        call.free_own_value();
+        fenced = changes.fence_for(watches, began);
+        fenced.inspect(|it| call.remove_copy_if(|copy| copy.began() < it.at));
     }
-    // If it was expired meanwhile, later callers must go round and see what is left of it.
-    let for_followers = if was_expired.get() {
-        Observed { asked: began, trusted_until: Tick::PAST, ..observed }
-    } else {
-        observed
-    };
-    committed.map(|began| Observed { began, ..for_followers })
+    fenced
 }
 
-/// Reads the key's copy unless it has been removed. It can seem so for a moment, while a fence
-/// spares it or a commit replaces it, and that must not pass for a miss.
+/// Reads the key's copy unless it has been removed.
 pub(super) fn with_copy<R>(
     call: &Call,
-    read: impl Fn(&LocalCopy, &Lent<'_>) -> Option<R>,
+    read: impl FnOnce(&LocalCopy, &Lent<'_>) -> Option<R>,
 ) -> Option<R> {
-    let mut outdated = None;
-    loop {
-        let answer = call.with_copy(|copy, value| {
-            let began = copy.observed.get().began;
-            if copy.watches.have_changed(began) {
-                if copy.watches.were_removed(began) {
-                    return Some(Err((copy.revision, began)));
-                }
-                copy.expire();
-            }
-            Some(Ok(read(copy, value)))
-        })?;
-        match answer {
-            Ok(answer) => return answer,
-            Err(seen) if outdated.replace(seen) == Some(seen) => return None,
-            Err(_) => call.tier().wait_for_commits(),
-        }
-    }
+    call.with_copy(|copy, value| if copy.was_removed() { None } else { read(copy, value) })
 }
 
-/// Whatever load is under way cannot commit. The copy stays, and its revision is returned.
-pub(super) fn fence(call: &Call, expires: bool) -> Option<Revision> {
-    forget_entry(&call.engine, call.key());
-    let changes = call.engine.changes();
-    let spared = call.with_copy(|copy, _| {
-        if expires {
-            copy.expire();
-        }
-        changes.fence(&copy.watches, &copy.observed, || copy.expire()).map(|_| copy.revision)
-    });
-    if spared.is_none() {
-        changes.record(call.key().as_str());
+/// Whatever load is under way cannot commit. The copy stays.
+pub(super) fn fence(call: &Call) -> Moment {
+    call.engine.changes().fence(&call.address.watches.key)
+}
+
+/// Removes the key's copies from before that moment, also other functions' with its name, and
+/// then what was made from them.
+pub(super) fn remove_older(call: &Call, than: Moment) {
+    for table in call.tier().namesakes(&*call.cache.table) {
+        call.tier().remove_if((&*table, &call.local_key), |copy| copy.began() < than);
     }
-    spared
+    change_dependents(&call.engine, &Change::Remove(call.key().clone()));
+}
+
+pub(super) fn invalidate(call: &Call) {
+    let changes = call.engine.changes();
+    changes.record(call.key().as_str());
+    remove_older(call, changes.begin_untrusted().began);
 }
 
 pub(super) fn expire(call: &Call) {
-    fence(call, true);
+    let now = fence(call);
+    for table in call.tier().namesakes(&*call.cache.table) {
+        table.with(&call.local_key, |copy, _| (copy.began() < now).then(|| copy.expire()));
+    }
     change_dependents(&call.engine, &Change::Expire(call.key().clone()));
 }
 
 pub(super) fn save(call: &Call, mut value: AnyValue, spans: Option<Spans>) -> Result<(), Error> {
-    let label = spans.map(|spans| label(call, &mut value, spans, Duration::ZERO)).transpose()?;
-    forget_entry(&call.engine, call.key());
-    let new = label.map(|label| (&value, label));
-    while commit(call, call.engine.changes().now(), new).is_none() {
+    let life = spans.map(|spans| Life::new(call.now(), spans, Duration::ZERO));
+    let label = life.map(|life| measure(call, &mut value, life)).transpose()?;
+    loop {
+        if let Some(saved) = commit(call, call.engine.changes().now(), label.map(|it| (&value, it)))
+        {
+            remove_older(call, saved.at);
+            return Ok(());
+        }
         call.engine.is_caching()?;
     }
-    change_dependents(&call.engine, &Change::Remove(call.key().clone()));
-    Ok(())
 }
 
-/// Removes a key, or removes or expires a function's stamp.
-pub(super) fn apply(engine: &Engine, change: &Change) {
-    apply_here(engine, change);
+/// Removes or expires a function's stamp.
+pub(super) fn change_function(engine: &Engine, change: &Change) {
+    engine.host.record(change);
     change_dependents(engine, change);
 }
 
-/// What was made from such a value stays in this process too, so no shared backend need hear of it.
-pub(super) fn change_dependents(engine: &Engine, change: &Change) {
-    engine.host.change_to_dependents(change).inspect(|change| apply_here(engine, change));
+/// What was made from such a value is in this process too, so no shared backend need hear of it.
+fn change_dependents(engine: &Engine, change: &Change) {
+    if let Some(change) = engine.host.change_to_dependents(change) {
+        if let Some(backend) = &engine.private_backend {
+            // Before as well, for a load that has taken the old value and not yet read the stamp.
+            engine.host.record(&change);
+            backend.apply_quietly(&change);
+        }
+        engine.host.record(&change);
+    }
 }
 
-fn apply_here(engine: &Engine, change: &Change) {
-    engine.private_backend.iter().for_each(|backend| backend.apply_quietly(change));
-    engine.host.record(change);
-}
-
-/// Another function with this one's namespace may have an entry under the key.
-fn forget_entry(engine: &Engine, key: &Key) {
-    engine.private_backend.iter().for_each(|it| it.apply_quietly(&Change::Remove(key.clone())));
+/// The keys that the default backend would have, in all regions. Some may come twice.
+pub(crate) fn held_keys(engine: &Engine) -> Vec<Key> {
+    let (now, mut keys) = (engine.config.clock.now(), Vec::new());
+    engine.held.for_each(|owner, (words, key), copy| {
+        if is_listed(owner.keeping) && !copy.was_removed() && now < copy.gone_at() {
+            let spelt = || {
+                Some(engine.host.names.function_entry(
+                    RegionPath::ROOT,
+                    &owner.name,
+                    &spell(words)?,
+                ))
+            };
+            keys.extend(key.cloned().or_else(spelt));
+        }
+    });
+    keys
 }

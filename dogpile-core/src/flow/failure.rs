@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::cache::{Basis, Leader};
+use super::cache::{Basis, Leader, owner};
 use super::call::{Call, Found};
 use super::nesting::{self, Checks, Standing};
 use crate::backend::{Holder, Key, Source, Token};
@@ -18,8 +18,8 @@ use crate::erased::AnyValue;
 use crate::expiry::Life;
 use crate::failover::Reuse;
 use crate::lease::STAMP_MARGIN;
-use crate::local::{Label, Lent, LocalCopy};
-use crate::options::{Keeping, Spans};
+use crate::local::{Extras, Label, Lent, LocalCopy};
+use crate::options::Spans;
 use crate::runtime;
 use crate::telemetry::Event;
 
@@ -99,13 +99,14 @@ pub(super) fn remember(
         });
     }
     let life = Life::new(call.now(), Spans { fresh: ttl, stale: Duration::ZERO }, Duration::ZERO);
-    let copy = LocalCopy::new(Label::without_entry(life, 0), (0.0, None), (watches, began), false);
+    let extras = Extras { watch: Some(watches.key), ..Extras::default() };
+    let copy =
+        LocalCopy::new(Label::of_an_error(life), (0.0, extras), (watches.groups, began), false);
     let (errors, value) =
         (&call.engine.errors, Remembered { error: error.clone(), stamps, checks: checks.clone() });
-    let add_table =
-        || errors.add_table::<Remembered>(call.meter().clone(), Keeping::default()) as _;
+    let add_table = || errors.add_table::<Remembered>(owner(call.meter().clone(), None)) as _;
     let place = (&**call.cache.errors.get_or_init(add_table), &call.local_key);
-    errors.keep(call.engine.changes(), place, (copy, &AnyValue::new(value)), None, |_| true);
+    errors.keep(call.engine.changes(), place, &AnyValue::new(value), None, || Some(copy));
 }
 
 fn report_unshared(call: &Call) {
@@ -174,12 +175,16 @@ async fn check(call: &mut Call, basis: &Basis, remembered: &Remembered) -> Check
 pub(super) async fn recall(call: &mut Call) -> Option<(AnyValue, Basis)> {
     let (revision, mut basis, remembered) = with_error(call, |copy, it| {
         (
-            copy.revision,
-            Basis::new(copy.watches.clone(), copy.observed.get(), it.checks.standing_so_far()),
+            copy.revision(),
+            Basis::new(
+                copy.watches(&call.address.watches.key),
+                copy.observed(),
+                it.checks.standing_so_far(),
+            ),
             it,
         )
     })?;
-    if let Some(dependent) = call.dependent.as_ref().filter(|_| call.cache.has_entries) {
+    if let Some(dependent) = call.dependent.as_ref().filter(|_| call.cache.has_stamps()) {
         let entry = (&call.address, &basis.watches.groups.tags[..]);
         dependent.prepare(&call.engine, entry, &mut call.routing).await;
     }
@@ -192,13 +197,13 @@ pub(super) async fn recall(call: &mut Call) -> Option<(AnyValue, Basis)> {
     match check(call, &basis, &remembered).await {
         Check::Ended => {
             let place = (&**call.cache.errors.get()?, &call.local_key);
-            call.engine.errors.remove_if(place, |copy| copy.revision == revision);
+            call.engine.errors.remove_if(place, |copy| copy.revision() == revision);
             return None;
         }
         Check::Confirmed(now) => {
             let renewed = Observed { began: basis.observed.began, ..now };
             with_error(call, |copy, _| {
-                (copy.revision == revision).then(|| copy.observed.raise(renewed))
+                (copy.revision() == revision).then(|| copy.confirm(renewed))
             });
             basis.observed = now;
         }

@@ -13,10 +13,10 @@ use tokio::sync::Mutex;
 use tracing::{Instrument, Span};
 
 use super::dependencies::Dependencies;
-use super::form::Form;
+use super::form::{ErrorType, Form};
 use super::load::{Load, Role, Verdict};
 use super::nesting::Scope;
-use super::{Call, Step, resolve, update};
+use super::{Call, Step, load_at_once, resolve, update};
 use crate::erased::{AnyValue, Opaque};
 
 /// A result, with what `should_cache` and `ttl_from` say of it.
@@ -69,10 +69,25 @@ impl Job {
         self.scope.enter(work)
     }
 
-    fn finish(self, value: AnyValue, verdict: Verdict) -> BoxFuture<'static, AnyValue> {
-        let Self { mut load, scope, .. } = self;
+    /// The value as its caller is to get it, or else the commit that will give that.
+    fn finish(
+        self: Box<Self>,
+        value: AnyValue,
+        verdict: Verdict,
+    ) -> Result<AnyValue, BoxFuture<'static, AnyValue>> {
+        let Self { mut load, scope, .. } = *self;
         load.permit = None;
-        Box::pin(async move { load.finish(value, verdict, scope.standing().await).await })
+        match scope.standing_if_known().filter(|_| load.can_end_at_once()) {
+            Some(standing) => {
+                let took = load.took();
+                Ok(load.keep(value, (verdict, took), standing))
+            }
+            None => {
+                Err(Box::pin(
+                    async move { load.finish(value, verdict, scope.standing().await).await },
+                ))
+            }
+        }
     }
 }
 
@@ -85,6 +100,16 @@ enum Stage {
 }
 
 impl Stage {
+    fn first(call: Option<Box<Call>>, error_type: Option<ErrorType>) -> Self {
+        match call.map(load_at_once).transpose() {
+            Ok(mut load) => {
+                load.iter_mut().for_each(|load| load.call.share_errors(error_type));
+                Self::loading(load)
+            }
+            Err(call) => Self::Resolving(resolve(Some(call), error_type)),
+        }
+    }
+
     fn loading(load: Option<Box<Load>>) -> Self {
         Self::Loading(load.map(|load| Job::begin(load, false)))
     }
@@ -133,10 +158,13 @@ impl Stage {
         };
         let job = job.open();
         match (form.split)(result) {
-            Ok(value) => {
-                *self = Self::Committing(job.finish(value, verdict));
-                None
-            }
+            Ok(value) => match job.finish(value, verdict) {
+                Ok(value) => Some((form.ok)(value)),
+                Err(commit) => {
+                    *self = Self::Committing(commit);
+                    None
+                }
+            },
             Err(failed) => {
                 let shared = form.shared_error(&failed, &job.load.call);
                 Some(job.load.fail(shared, &job.scope.checks()).map_or(failed, form.ok))
@@ -161,7 +189,7 @@ impl<R, F> Run<R, F> {
     /// The read-through flow. Without a call, the result is not cached.
     #[inline(never)]
     pub(crate) fn new(call: Option<Box<Call>>, form: Form<R>, body: F) -> Self {
-        Self::at(Stage::Resolving(resolve(call, form.shared_error_type())), form, body)
+        Self::at(Stage::first(call, form.shared_error_type()), form, body)
     }
 
     pub(crate) fn refresh(call: Option<Box<Call>>, form: Form<R>, body: F) -> Self {

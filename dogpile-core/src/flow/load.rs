@@ -82,9 +82,14 @@ pub(super) struct Load {
 }
 
 impl Load {
-    pub(super) fn new(call: Box<Call>, footing: Footing, role: Role) -> Self {
-        let (began_at, began) = (call.now(), call.engine.changes().begin());
-        Self {
+    pub(super) fn new(call: Box<Call>, footing: Footing, role: Role) -> Box<Self> {
+        let now = call.now();
+        Self::at(now, call, footing, role)
+    }
+
+    pub(super) fn at(began_at: Tick, call: Box<Call>, footing: Footing, role: Role) -> Box<Self> {
+        let began = call.engine.changes().begin_at(began_at);
+        Box::new(Self {
             footing,
             role,
             background: None,
@@ -94,7 +99,7 @@ impl Load {
             dependencies: None,
             began_at,
             began,
-        }
+        })
     }
 
     pub(super) fn begin(&mut self, dependencies: &Arc<Dependencies>) {
@@ -103,7 +108,7 @@ impl Load {
         self.call.meter().count(Event::Load);
     }
 
-    fn took(&self) -> Duration {
+    pub(super) fn took(&self) -> Duration {
         let took = self.call.now().since(self.began_at);
         self.call.meter().time(Timing::Load, took);
         took
@@ -164,39 +169,43 @@ impl Load {
 
     /// Ends a load that has a value. Returns that as its caller is to get it.
     pub(super) async fn finish(
-        mut self,
+        mut self: Box<Self>,
         mut value: AnyValue,
         verdict: Verdict,
         standing: Standing,
     ) -> AnyValue {
         let took = self.took();
         let standing = standing.max(self.settle_dependencies().await);
-        // A carrier has its jitter already.
-        let draw =
-            if matches!(self.footing, Footing::Carrier(..)) { 1.0 } else { runtime::random() };
-        let spans = match verdict {
-            Verdict::Store(ttl) => self.call.policy.spans(ttl, draw),
-            Verdict::Refuse => None,
-        };
-        let spans = spans.and_then(|spans| dependencies::allowed_spans(&self.call, spans));
-        let basis = if self.call.cache.has_entries {
-            let sealed = spans.and_then(|spans| self.seal(&mut value, spans, took));
-            self.store(Some(&value), sealed, standing).await
-        } else {
-            let label =
-                spans.and_then(|spans| entryless::label(&self.call, &mut value, spans, took).ok());
-            self.keep(&value, label, standing)
-        };
-        self.share(|| Ok(value.clone()), basis);
+        if !self.call.cache.has_entries {
+            return self.keep(value, (verdict, took), standing);
+        }
+        let sealed = self.spans(verdict).and_then(|spans| self.seal(&mut value, spans, took));
+        let basis = self.store(Some(&value), sealed, standing).await;
+        self.share(|| Ok(value.clone()), |_| basis);
         value
     }
 
+    /// Whether it can go straight to [`keep`](Self::keep).
+    pub(super) fn can_end_at_once(&self) -> bool {
+        let has_none = self.dependencies.as_ref().is_none_or(|it| it.is_empty());
+        !self.call.cache.has_entries && !self.call.policy.tracks_dependencies() && has_none
+    }
+
+    /// `None`: do not store.
+    fn spans(&self, verdict: Verdict) -> Option<Spans> {
+        let Verdict::Store(ttl) = verdict else { return None };
+        // A carrier has its jitter already.
+        let draw =
+            if matches!(self.footing, Footing::Carrier(..)) { 1.0 } else { runtime::random() };
+        dependencies::allowed_spans(&self.call, self.call.policy.spans(ttl, draw)?)
+    }
+
     /// Ends a load that found that the key does not exist.
-    pub(super) async fn finish_absent(mut self, standing: Standing) {
+    pub(super) async fn finish_absent(mut self: Box<Self>, standing: Standing) {
         self.took();
         let standing = standing.max(self.settle_dependencies().await);
         let basis = self.store(None, None, standing).await;
-        self.share(|| Err(AnyValue::new(Absent)), basis);
+        self.share(|| Err(AnyValue::new(Absent)), |_| basis);
     }
 
     async fn settle_dependencies(&mut self) -> Standing {
@@ -211,33 +220,48 @@ impl Load {
         Box::pin(dependencies::settle(dependencies, load, self.began.began)).await
     }
 
-    fn share(self, result: impl FnOnce() -> Result<AnyValue, AnyValue>, mut basis: Basis) {
-        if self.is_unfollowed() {
-            basis.observed = self.basis(None, basis.standing).observed;
-        }
-        if let Role::Leading(leader, _) | Role::Refresh(Some(leader), _) = self.role {
-            leader.finish(|| (result(), basis));
-        }
+    fn share(
+        self: Box<Self>,
+        result: impl FnOnce() -> Result<AnyValue, AnyValue>,
+        basis: impl FnOnce(&Self) -> Basis,
+    ) {
+        let (Role::Leading(leader, _) | Role::Refresh(Some(leader), _)) = &self.role else {
+            return;
+        };
+        leader.finish(|| {
+            let mut basis = basis(&self);
+            if self.is_unfollowed() {
+                basis.observed = self.basis(None, basis.standing).observed;
+            }
+            (result(), basis)
+        });
     }
 
-    /// As [`store`](Self::store), for a value that has no entry.
-    fn keep(&self, value: &AnyValue, label: Option<Label>, standing: Standing) -> Basis {
-        let commit =
-            || entryless::commit(&self.call, self.began.began, label.map(|it| (value, it)));
-        let observed = (standing != Standing::Outdated).then(commit).flatten();
-        if observed.is_none() {
-            self.call.meter().count(Event::RefusedCommit);
-            if let Role::Refresh(_, Some(old)) = self.role {
-                self.call.remove_copy_if(|copy| copy.revision == old);
-            }
+    /// As [`finish`](Self::finish), for a value that has no entry and whose dependencies are settled.
+    pub(super) fn keep(
+        self: Box<Self>,
+        mut value: AnyValue,
+        (verdict, took): (Verdict, Duration),
+        standing: Standing,
+    ) -> AnyValue {
+        let (call, began, now) = (&*self.call, self.began.began, self.began_at + took);
+        let life = self.spans(verdict).map(|spans| Life::new(now, spans, took));
+        let label = life.and_then(|life| entryless::measure(call, &mut value, life).ok());
+        let commit = || entryless::commit(call, began, label.map(|it| (&value, it)));
+        let fenced = (standing != Standing::Outdated).then(commit).flatten();
+        if fenced.is_none() {
+            call.meter().count(Event::RefusedCommit);
         }
         if matches!(self.role, Role::Refresh(..)) {
-            entryless::change_dependents(
-                &self.call.engine,
-                &Change::Remove(self.call.key().clone()),
-            );
+            entryless::remove_older(call, fenced.map_or(began, |it| it.at));
         }
-        self.basis(observed, standing).lasting(label.map(|it| it.life))
+        let was_expired = fenced.is_some_and(|it| it.was_expired);
+        let life = label.map(|(life, _)| if was_expired { life.expired() } else { life });
+        // One that is gone already is not for those who came after the expiry.
+        let observed = fenced.filter(|_| !was_expired || life.is_some_and(|it| now < it.gone_at));
+        let observed = observed.map(|it| Observed { asked: it.at, ..Observed::for_good(it.at) });
+        self.share(|| Ok(value.clone()), |load| load.basis(observed, standing).lasting(life));
+        value
     }
 
     /// Commits the entry, or none, and keeps a copy. Returns why followers may take the result.
@@ -304,7 +328,7 @@ impl Load {
             // The backend knows nothing of some of what it was made from.
             Some(true)
                 if watches.is_in_process()
-                    && changes.groups_since(watches, began.began) != GroupChange::None =>
+                    && changes.groups_since(&watches.groups, began.began) != GroupChange::None =>
             {
                 Some(Observed { trusted_until: last_try.trusted_until, ..began })
             }

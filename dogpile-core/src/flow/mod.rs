@@ -30,6 +30,7 @@ use cache::{Follower, Leader};
 pub(crate) use call::{Call, Manner, Place};
 use claim::{Claimed, claim_for_flight};
 pub use dependencies::depends_on;
+pub(crate) use entryless::held_keys;
 use form::ErrorType;
 pub(crate) use form::{CloneError, Form};
 pub use form::{DescribesErrors, Fallible, Infallible, Kind, SharesErrors};
@@ -37,7 +38,7 @@ use futures_util::future::BoxFuture;
 pub(crate) use job::run_in_background;
 pub use job::{Judged, Loaded, Run, Task};
 pub use load::Verdict;
-use load::{Load, Role};
+use load::{Footing, Load, Role};
 use read::look_up;
 pub(crate) use read::{contains, peek};
 pub(crate) use update::{add, increment};
@@ -126,7 +127,7 @@ async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
                 permit = None
             }
             (Claimed::Won(footing, background), stale) => {
-                let mut load = Box::new(Load::new(call, footing, Role::Leading(leader, stale)));
+                let mut load = Load::new(call, footing, Role::Leading(leader, stale));
                 load.replaces_fresh = lookup.is_fresh;
                 (load.background, load.permit) = (background, permit);
                 return Progress::Loads(Some(load));
@@ -143,6 +144,26 @@ async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
     };
     call.count_as_waiting();
     Progress::Follows(call, follower)
+}
+
+/// The load that [`advance`] would come to without waiting, for a value that has no entry and that
+/// nobody has or is loading. That is most misses in a process, and so they need no future.
+fn load_at_once(call: Box<Call>) -> Result<Box<Load>, Box<Call>> {
+    let is_simple = !call.cache.has_entries
+        && call.dependent.is_none()
+        && !call.manner.background
+        && call.policy.max_loads().is_none()
+        && call.policy.error_ttl().is_none();
+    let Some(now) = is_simple.then(|| call.now()) else { return Err(call) };
+    // The copy is looked for second, since a flight that has just ended has left one.
+    match call.cache.flights.lead_if_none(call.key(), now) {
+        Some(leader)
+            if entryless::with_copy(&call, |it, _| Some(now < it.gone_at())) != Some(true) =>
+        {
+            Ok(Load::at(now, call, Footing::None, Role::Leading(leader, None)))
+        }
+        _ => Err(call),
+    }
 }
 
 /// Takes a call that missed the local tier to a result, or to the right to load. It accepts another

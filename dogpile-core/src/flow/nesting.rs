@@ -206,6 +206,12 @@ impl Scope {
         Checks { standing: taken.standing, pending: taken.checks.clone() }
     }
 
+    /// `None` if it has checks to wait for.
+    pub(super) fn standing_if_known(&self) -> Option<Standing> {
+        let taken = self.frame.taken.lock();
+        taken.checks.is_empty().then_some(taken.standing)
+    }
+
     /// Waits for the checks.
     pub(super) async fn standing(&self) -> Standing {
         for check in self.checks().pending {

@@ -126,7 +126,7 @@ async fn find(call: &mut Call) -> Lookup {
             }
             // A rider that was replaced during the read has left its entry without a value.
             let was_replaced =
-                || call.with_copy(|copy, _| Some(copy.observed.get().began > began)) == Some(true);
+                || call.with_copy(|copy, _| Some(copy.began() > began)) == Some(true);
             reads += 1;
             if lookup.found.is_some()
                 || lookup.revision == Revision::default()
@@ -144,16 +144,17 @@ async fn find(call: &mut Call) -> Lookup {
 fn lacks_a_shard(call: &Call) -> bool {
     let is_partly_out = call.routing.is_on_primary() && !call.engine.failover.primary.is_usable();
     let needs_no_recheck = |copy: &LocalCopy| {
-        let observed = Observed { trusted_until: Tick::NEVER, ..copy.observed.get() };
-        call.engine.changes().validity(&copy.watches, observed) == Validity::Current
+        let observed = Observed { trusted_until: Tick::NEVER, ..copy.observed() };
+        copy.validity_if(call.engine.changes(), observed) == Validity::Current
     };
-    is_partly_out && call.has_copy(|it| it.is_unverified && !it.is_shared() && needs_no_recheck(it))
+    is_partly_out
+        && call.has_copy(|it| it.is_unverified() && !it.is_shared() && needs_no_recheck(it))
 }
 
 /// If the copy has other tags than the call. Its entry most likely has those, and this spares a read.
 fn address_of_copy(call: &Call) -> Option<Address> {
     call.cache.has_gained_tags.load(Relaxed).then_some(())?;
-    let groups = call.with_copy(|copy, _| Some(copy.watches.groups.clone()))?;
+    let groups = call.with_copy(|copy, _| Some(copy.groups().clone()))?;
     (groups.tags != call.address.groups.tags())
         .then(|| call.address.tagged(&call.engine, &groups.tags))?
 }
@@ -184,18 +185,17 @@ fn found_in(
     Some(Found { needs_refresh: found.needs_refresh && call.now() >= copy.retry_at.get(), ..found })
 }
 
-fn unchecked(copy: &LocalCopy, observed: Observed) -> Basis {
-    Basis::new(copy.watches.clone(), observed, Standing::Unverified)
+fn unchecked(call: &Call, copy: &LocalCopy, observed: Observed) -> Basis {
+    Basis::new(copy.watches(&call.address.watches.key), observed, Standing::Unverified)
 }
 
-/// There is no backend to ask about it, so only a change ends its trust, and a load may take it.
+/// There is no backend to ask about it, so a load may take it. Only followers who are there by now
+/// may, since its key changes before its copy does.
 fn entryless_copy(call: &Call) -> Option<(Found, Revision)> {
-    let now = entryless::observe(call);
+    let observed = call.engine.changes().begin_untrusted();
     entryless::with_copy(call, |copy, value| {
-        let observed = Observed { began: copy.observed.get().began, ..now };
-        copy.observed.raise(observed);
-        let basis = Basis { standing: Standing::Verified, ..unchecked(copy, observed) };
-        Some((found_in(call, (copy, value), basis, Event::LocalHit)?, copy.revision))
+        let basis = Basis { standing: Standing::Verified, ..unchecked(call, copy, observed) };
+        Some((found_in(call, (copy, value), basis, Event::LocalHit)?, copy.revision()))
     })
 }
 
@@ -207,9 +207,9 @@ fn current_copy(call: &Call) -> Option<(Found, Revision)> {
     }
     call.with_copy(|copy, value| {
         let (observed, needs_check) =
-            (copy.observed.get(), is_nested && !nesting::needs_no_check(&copy.revision, true));
+            (copy.observed(), is_nested && !nesting::needs_no_check(&copy.revision(), true));
         let can_be_checked = || {
-            let is_stored = copy.is_shared() && copy.revision.value_id().is_some();
+            let is_stored = copy.is_shared() && copy.revision().value_id().is_some();
             let has_time = call.now() + TIME_FOR_A_CHECK < copy.life().no_refresh_before;
             // A tracking load must read the stamps that it will bear first.
             is_stored
@@ -217,17 +217,17 @@ fn current_copy(call: &Call) -> Option<(Found, Revision)> {
                 && call.dependent.is_none()
                 && call.engine.failover.primary.is_usable()
         };
-        if changes.validity(&copy.watches, observed) != Validity::Current
+        if copy.validity_if(changes, observed) != Validity::Current
             || (needs_check && !can_be_checked())
         {
             return None;
         }
         if needs_check {
-            nesting::check(&copy.revision, || check_copy(call, copy.revision));
+            nesting::check(&copy.revision(), || check_copy(call, copy.revision()));
         }
         Some((
-            found_in(call, (copy, value), unchecked(copy, observed), Event::LocalHit)?,
-            copy.revision,
+            found_in(call, (copy, value), unchecked(call, copy, observed), Event::LocalHit)?,
+            copy.revision(),
         ))
     })
 }
@@ -255,11 +255,10 @@ pub(super) fn unconfirmed_copy(call: &mut Call) -> Option<Found> {
     }
     let last_try = Some(call.begin()).filter(|_| !call.routing.is_on_primary())?;
     let found = call.with_copy(|copy, value| {
-        let observed = Observed { began: copy.observed.get().began, ..last_try };
-        (call.engine.changes().validity(&copy.watches, observed) != Validity::Changed)
-            .then_some(())?;
-        copy.observed.raise(observed);
-        found_in(call, (copy, value), unchecked(copy, observed), Event::LocalHit)
+        let observed = Observed { began: copy.began(), ..last_try };
+        (copy.validity_if(call.engine.changes(), observed) != Validity::Changed).then_some(())?;
+        copy.confirm(observed);
+        found_in(call, (copy, value), unchecked(call, copy, observed), Event::LocalHit)
     });
     found.inspect(|_| nesting::took(Standing::Unverified, None))
 }
@@ -272,9 +271,9 @@ fn adopt(call: &mut Call, fetched: Fetched) -> Lookup {
         (call.routing.is_on_primary(), basis.standing, basis.observed.began);
     let is_fresh = live.as_ref().is_some_and(|(_, life)| call.now() < life.fresh_until);
     let confirmed = call.with_copy(|copy, value| {
-        let is_same = copy.revision == revision && revision.value_id().is_some();
-        (is_same && live.is_some() && copy.watches == basis.watches).then_some(())?;
-        copy.observed.raise(basis.observed);
+        let is_same = copy.revision() == revision && revision.value_id().is_some();
+        (is_same && live.is_some() && *copy.groups() == basis.watches.groups).then_some(())?;
+        copy.confirm(basis.observed);
         shared.then(|| copy.mark_shared());
         found_in(call, (copy, value), basis.clone(), Event::BackendHit)
     });
@@ -318,7 +317,7 @@ fn replace_copy(
         }
         found(call, value, label.life, basis, Event::BackendHit)
     });
-    let is_left = |copy: &LocalCopy| found.is_none() || copy.revision != revision;
+    let is_left = |copy: &LocalCopy| found.is_none() || copy.revision() != revision;
     if replaces_copy && shared && call.has_copy(|it| is_left(it) && (it.is_shared() || is_fresh)) {
         // The key has changed unheard, and nothing has taken the copy's place.
         call.engine.changes().record(call.key().as_str());

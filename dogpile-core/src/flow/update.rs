@@ -55,8 +55,8 @@ pub(super) fn refresh(
 async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
     if !call.cache.has_entries {
         let leader = call.cache.flights.supersede(call.key(), call.now());
-        let role = Role::Refresh(Some(leader), entryless::fence(&call, false));
-        return Load::new(call, Footing::None, role).into();
+        entryless::fence(&call);
+        return Load::new(call, Footing::None, Role::Refresh(Some(leader), None));
     }
     let mut lease = None;
     while lease.is_none() && call.routing.route != Route::Nowhere {
@@ -79,7 +79,7 @@ async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
         replaces = read.await.ok().map(|stored| Revision::of(&stored.entry.unwrap_or_default()));
     }
     let footing = lease.map_or(Footing::None, Footing::Lease);
-    Load::new(call, footing, Role::Refresh(None, replaces)).into()
+    Load::new(call, footing, Role::Refresh(None, replaces))
 }
 
 /// Once `refresh` has returned, no backend may serve what it held before, whatever became of the

@@ -62,7 +62,7 @@ pub(super) fn encode_or_weigh(call: &Call, value: &mut AnyValue) -> Result<Packe
 }
 
 fn report_in_process(call: &Call) {
-    if call.engine.private_backend.is_none() && !call.cache.has_warned.swap(true, Relaxed) {
+    if !call.cache.has_warned.swap(true, Relaxed) {
         let (region, function) = (call.meter().region(), call.meter().function());
         tracing::warn!(target: "dogpile", region, function, "a value depends on a function that is not async, so each process loads and keeps its own");
     }
@@ -118,7 +118,7 @@ pub(super) fn open(
         return Ok((value, Label::new(entry, life, weight)));
     }
     let of_copy = |copy: &LocalCopy, value: &Lent<'_>| {
-        (id.is_some() && copy.revision.value_id() == id && call.now() < copy.life().gone_at)
+        (id.is_some() && copy.revision().value_id() == id && call.now() < copy.life().gone_at)
             .then(|| (value.to_value(), copy.label_under(revision, life)))
     };
     if let Some(own) = call.with_copy(of_copy) {

@@ -12,6 +12,7 @@ use super::entryless;
 use super::read::read_back;
 use super::value::{self, Contents};
 use crate::backend::{Change, Key, Token};
+use crate::changes::Validity;
 use crate::codec::Encoded;
 use crate::engine::{Engine, Name};
 use crate::entry::Draft;
@@ -61,13 +62,14 @@ impl Write {
 }
 
 pub(crate) async fn invalidate(call: &Call) -> Result<(), Error> {
-    let result = if call.cache.has_entries {
-        write(&call.engine, call.meter(), &[Write::Remove(call.key().clone())]).await
-    } else {
-        let removal = Change::Remove(call.key().clone());
-        call.engine.is_caching().map(|_| entryless::apply(&call.engine, &removal))
-    };
-    call.free_own_value();
+    if !call.cache.has_entries {
+        return call.engine.is_caching().map(|_| entryless::invalidate(call));
+    }
+    let result = write(&call.engine, call.meter(), &[Write::Remove(call.key().clone())]).await;
+    if call.cache.is_local {
+        // It would go on taking a live value's room.
+        call.remove_copy_if(|copy| copy.validity(call.engine.changes()) == Validity::Changed);
+    }
     result
 }
 
@@ -83,7 +85,7 @@ pub(crate) async fn change_function(
     }
     if engine.is_caching()? {
         count(meter, &stamp);
-        entryless::apply(engine, &stamp.effect());
+        entryless::change_function(engine, &stamp.effect());
     }
     Ok(())
 }
@@ -147,6 +149,10 @@ pub(crate) async fn write(engine: &Engine, meter: &Meter, writes: &[Write]) -> R
     let dependents = effects.iter().filter_map(|it| engine.host.change_to_dependents(it));
     let effects = Vec::from_iter(effects.iter().cloned().chain(dependents));
     let (failover, host) = (&engine.failover, &engine.host);
+    if engine.private_backend.is_some() {
+        // Only the record ends a function's value here. A load must not find it beside a new stamp.
+        effects.iter().for_each(|change| host.record(change));
+    }
     // Dropped after the backends are brought up to date: a read that begins later must not find
     // the old value in either.
     let record = RecordOnDrop(engine, &effects);

@@ -147,6 +147,7 @@ fn call(
         has_fixed_ttl: !site.ttl_varies,
         is_lenient: false,
         keeps_span: site.instrumented,
+        hashes_key: site.hash_key,
     };
     Ok(Opaque::new(call))
 }

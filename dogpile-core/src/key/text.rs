@@ -94,6 +94,7 @@ impl Sink for Text {
     fn put(&mut self, piece: Piece<'_>) {
         match piece {
             Piece::Bool(b) => self.push(if b { "true" } else { "false" }),
+            Piece::Unsigned(n, ..=8) => self.push(itoa::Buffer::new().format(n as u64)),
             Piece::Unsigned(n, _) => self.push(itoa::Buffer::new().format(n)),
             Piece::Signed(n, _) => self.push(itoa::Buffer::new().format(n)),
             Piece::F32(x) => self.push_fmt(format_args!("{x:?}")),

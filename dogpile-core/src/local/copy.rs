@@ -1,166 +1,258 @@
-//! One decoded entry.
+//! All that is kept of a value but the value.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::time::Duration;
 
 use super::idle::Idle;
-use crate::changes::{AtomicObserved, Changes, GroupChange, Moment, Observed, Validity, Watches};
+use super::label::Label;
+use crate::changes::{
+    AtomicObserved, Changes, Fenced, GroupChange, Moment, Observed, Validity, Watch, WatchedGroups,
+    Watches,
+};
 use crate::clock::{AtomicTick, Tick};
-use crate::entry::{Entry, Revision};
+use crate::entry::Revision;
 use crate::expiry::Life;
+use crate::key::{Key, Tag};
 
 const MAX_USES: u8 = 3;
 
-/// What a copy knows of its entry.
-#[derive(Clone, Copy)]
-pub(crate) struct Label {
-    pub(crate) revision: Revision,
-    pub(crate) life: Life,
-    pub(crate) size: u32,
-    /// False if serde had to make the value fit its type. It is then only for direct reads.
-    pub(crate) is_exact: bool,
-    /// It was made from a value that the primary could not be asked about.
-    pub(crate) is_unverified: bool,
-}
-
-impl Label {
-    /// `weight` is that of a value that is not in the entry.
-    pub(crate) fn new(entry: &Entry, life: Life, weight: usize) -> Self {
-        // Entries and values are far smaller than 4 GiB.
-        let size = (entry.bytes.len() + weight) as u32;
-        Self { revision: entry.revision(), life, size, is_exact: true, is_unverified: false }
-    }
-
-    /// What `expire` makes of it.
-    pub(crate) fn expired(self) -> Self {
-        Self { revision: self.revision.expired(), life: self.life.expired(), ..self }
-    }
-
-    pub(crate) fn without_entry(life: Life, weight: usize) -> Self {
-        Self {
-            revision: Revision::unique(),
-            life,
-            size: weight as u32,
-            is_exact: true,
-            is_unverified: false,
-        }
-    }
-}
-
-/// All of a copy but its value. The fields that every hit reads come first.
+/// The fields that every hit reads come first.
 #[repr(C)]
 pub(crate) struct LocalCopy {
     /// Until then it is a hit, for as long as [`Changes::latest`] is `checked_at`.
     hit_until: AtomicTick,
     checked_at: AtomicU64,
     uses: AtomicU8,
-    /// The backend has had this value. If not, its absence there says nothing.
-    shared: AtomicBool,
     /// `expire` has reached a copy that has no entry to show it.
     is_expired: AtomicBool,
-    pub(crate) is_exact: bool,
     pub(super) size: u32,
-    pub(crate) observed: AtomicObserved,
-    pub(crate) revision: Revision,
-    pub(crate) is_unverified: bool,
-    /// With its `beta` applied, so that no call need consider a refresh before `no_refresh_before`.
-    life: Life,
-    pub(crate) watches: Watches,
     /// A refresh is in other hands or has just failed, and need not be tried until then.
     pub(crate) retry_at: AtomicTick,
-    idle: Option<Box<Idle>>,
+    rest: Rest,
+}
+
+enum Rest {
+    /// Most values without an entry need no more. Such a one is fresh until `hit_until`.
+    Short {
+        began: Moment,
+        gone_at: Tick,
+        groups: Arc<WatchedGroups>,
+    },
+    Long(Box<Details>),
+}
+
+struct Details {
+    observed: AtomicObserved,
+    revision: Revision,
+    /// With its `beta` applied, so that no call need consider a refresh before `no_refresh_before`.
+    life: Life,
+    groups: Arc<WatchedGroups>,
+    extras: Extras,
+    /// The backend has had this value. If not, its absence there says nothing.
+    shared: AtomicBool,
+    is_exact: bool,
+    is_unverified: bool,
+}
+
+/// What a copy may do without.
+#[derive(Default)]
+pub(crate) struct Extras {
+    /// Without it, whoever changes the key must see to the copy.
+    pub(crate) watch: Option<Watch>,
+    pub(crate) idle: Option<Box<Idle>>,
+    /// For a listing, if there is no entry and the local key cannot spell it.
+    pub(crate) key: Option<Box<Key>>,
 }
 
 impl LocalCopy {
     pub(crate) fn new(
         Label { revision, life, size, is_exact, is_unverified }: Label,
-        (beta, idle): (f64, Option<Box<Idle>>),
-        (watches, observed): (Watches, Observed),
+        (beta, extras): (f64, Extras),
+        (groups, observed): (Arc<WatchedGroups>, Observed),
         shared: bool,
     ) -> Self {
-        Self {
-            hit_until: AtomicTick::default(),
-            checked_at: AtomicU64::default(),
-            uses: AtomicU8::new(0),
-            shared: shared.into(),
-            is_expired: false.into(),
-            is_exact,
-            size,
-            observed: AtomicObserved::new(observed),
-            revision,
-            is_unverified,
-            life: Life { no_refresh_before: life.no_refresh_until(beta), ..life },
-            watches,
-            retry_at: AtomicTick::default(),
-            idle,
+        let life = Life { no_refresh_before: life.no_refresh_until(beta), ..life };
+        let (observed, shared) = (AtomicObserved::new(observed), shared.into());
+        let details =
+            Details { observed, revision, life, groups, extras, shared, is_exact, is_unverified };
+        Self::with(Rest::Long(details.into()), size)
+    }
+
+    /// For a value without an entry, which is Current until it is Changed.
+    pub(crate) fn entryless(
+        (life, size): (Life, u32),
+        (beta, extras): (f64, Extras),
+        groups: Arc<WatchedGroups>,
+        Fenced { at: began, was_expired }: Fenced,
+    ) -> Self {
+        let copy = if beta == 0.0 && matches!(extras, Extras { watch: None, idle: None, key: None })
+        {
+            let rest = Rest::Short { began, gone_at: life.gone_at, groups };
+            Self { hit_until: AtomicTick::new(life.fresh_until), ..Self::with(rest, size) }
+        } else {
+            let label = Label::plain(Revision::with_id(began.id()), life, size);
+            Self::new(label, (beta, extras), (groups, Observed::for_good(began)), false)
+        };
+        Self { is_expired: was_expired.into(), ..copy }
+    }
+
+    fn with(rest: Rest, size: u32) -> Self {
+        let (hit_until, checked_at, uses, is_expired, retry_at) = Default::default();
+        Self { hit_until, checked_at, uses, is_expired, size, retry_at, rest }
+    }
+
+    fn details(&self) -> Option<&Details> {
+        match &self.rest {
+            Rest::Short { .. } => None,
+            Rest::Long(details) => Some(details),
         }
+    }
+
+    pub(crate) fn revision(&self) -> Revision {
+        self.details().map_or_else(|| Revision::with_id(self.began().id()), |it| it.revision)
+    }
+
+    pub(crate) fn observed(&self) -> Observed {
+        match &self.rest {
+            Rest::Short { began, .. } => Observed::for_good(*began),
+            Rest::Long(details) => details.observed.get(),
+        }
+    }
+
+    pub(crate) fn began(&self) -> Moment {
+        self.observed().began
+    }
+
+    /// Notes that it has been seen to be right again.
+    pub(crate) fn confirm(&self, observed: Observed) {
+        self.details().inspect(|it| it.observed.raise(observed));
+    }
+
+    pub(crate) fn groups(&self) -> &Arc<WatchedGroups> {
+        match &self.rest {
+            Rest::Short { groups, .. } => groups,
+            Rest::Long(details) => &details.groups,
+        }
+    }
+
+    fn watch(&self) -> Option<&Watch> {
+        self.details()?.extras.watch.as_ref()
+    }
+
+    /// With this `key`, if it watches none itself.
+    pub(crate) fn watches(&self, key: &Watch) -> Watches {
+        Watches { key: self.watch().unwrap_or(key).clone(), groups: self.groups().clone() }
+    }
+
+    pub(super) fn key(&self) -> Option<&Key> {
+        self.details()?.extras.key.as_deref()
+    }
+
+    fn idle(&self) -> Option<&Idle> {
+        self.details()?.extras.idle.as_deref()
+    }
+
+    pub(crate) fn is_exact(&self) -> bool {
+        self.details().is_none_or(|it| it.is_exact)
+    }
+
+    pub(crate) fn is_unverified(&self) -> bool {
+        self.details().is_some_and(|it| it.is_unverified)
+    }
+
+    pub(crate) fn is_shared(&self) -> bool {
+        self.details().is_some_and(|it| it.shared.load(Relaxed))
+    }
+
+    pub(crate) fn mark_shared(&self) {
+        self.details().inspect(|it| it.shared.store(true, Relaxed));
     }
 
     /// Its deadlines, leaving `idle` aside.
     pub(crate) fn life(&self) -> Life {
-        if self.is_expired.load(SeqCst) { self.life.expired() } else { self.life }
+        let life = match self.rest {
+            Rest::Short { gone_at, .. } => {
+                let fresh_until = self.hit_until.get();
+                Life { no_refresh_before: fresh_until, fresh_until, gone_at, load_micros: 0 }
+            }
+            Rest::Long(ref details) => details.life,
+        };
+        if self.is_expired.load(SeqCst) { life.expired() } else { life }
     }
 
     /// Its end, which a use may put off.
     pub(crate) fn gone_at(&self) -> Tick {
-        self.life().gone_at.min(self.idle.as_ref().map_or(Tick::NEVER, |idle| idle.until()))
+        self.life().gone_at.min(self.idle().map_or(Tick::NEVER, Idle::until))
     }
 
     pub(crate) fn has_been_idle(&self, now: impl FnOnce() -> Tick) -> bool {
-        self.idle.as_ref().is_some_and(|idle| now() >= idle.until())
+        self.idle().is_some_and(|idle| now() >= idle.until())
     }
 
     /// Whether a value that it was made from, and that no backend knows of, is gone. No entry can
     /// vouch for it then. If that was only expired, so is this.
     pub(crate) fn has_lost_a_dependency(&self, changes: &Changes) -> bool {
-        let change = || changes.groups_since(&self.watches, self.observed.get().began);
-        let change = self.watches.is_in_process().then(change);
-        if change == Some(GroupChange::Expiry) {
-            self.expire();
-        }
-        change == Some(GroupChange::Removal)
+        let change = || changes.groups_since(self.groups(), self.began());
+        self.groups().has(Tag::IN_PROCESS) && self.heed(change())
     }
 
-    /// Hits go on until the key's next change, so follow this with a [`Changes::fence`].
+    /// For one without an entry: whether its key or a group is gone. It goes stale with a group.
+    pub(crate) fn was_removed(&self) -> bool {
+        let began = self.began();
+        self.watch().is_some_and(|key| key.outdates(began))
+            || self.heed(self.groups().change_since(began))
+    }
+
+    /// True for a removal.
+    fn heed(&self, change: GroupChange) -> bool {
+        if change == GroupChange::Expiry {
+            self.expire();
+        }
+        change == GroupChange::Removal
+    }
+
     pub(crate) fn expire(&self) {
         self.is_expired.store(true, SeqCst);
     }
 
     /// For the same value under an entry that `expire` has changed.
     pub(crate) fn label_under(&self, revision: Revision, life: Life) -> Label {
-        let Self { size, is_exact, is_unverified, .. } = *self;
-        Label { revision, life: life.within(self.life()), size, is_exact, is_unverified }
-    }
-
-    /// When the backend was last asked about it. Hits that are still trusted count as of now, once.
-    pub(super) fn last_use(&self, changes: &Changes) -> Moment {
-        let is_in_use = self.spend(true) && self.validity(changes) == Validity::Current;
-        if is_in_use { changes.now() } else { self.observed.get().asked }
+        let (is_exact, is_unverified) = (self.is_exact(), self.is_unverified());
+        Label { revision, life: life.within(self.life()), size: self.size, is_exact, is_unverified }
     }
 
     pub(crate) fn validity(&self, changes: &Changes) -> Validity {
-        changes.validity(&self.watches, self.observed.get())
+        self.validity_if(changes, self.observed())
+    }
+
+    /// As it would be with this observation.
+    pub(crate) fn validity_if(&self, changes: &Changes, observed: Observed) -> Validity {
+        let has_changed = self.watch().is_some_and(|key| key.outdates(observed.began))
+            || self.groups().change_since(observed.began) != GroupChange::None;
+        if has_changed { Validity::Changed } else { changes.trust(observed) }
     }
 
     /// Fresh and current. Remembers the answer until something changes, to keep a hit short.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn is_a_hit(&self, changes: &Changes) -> bool {
-        let (now, latest) = (changes.clock.at_latest(), changes.latest());
-        (now < self.hit_until.get() && self.checked_at.load(Relaxed) == latest)
-            || self.check(changes, now, latest)
+    pub(super) fn is_a_hit(&self, changes: &Changes, now: Tick) -> bool {
+        let latest = changes.latest();
+        !self.is_expired.load(SeqCst)
+            && ((now < self.hit_until.get() && self.checked_at.load(Relaxed) == latest)
+                || self.check(changes, now, latest))
     }
 
     #[cold]
     fn check(&self, changes: &Changes, now: Tick, latest: u64) -> bool {
-        let observed = self.observed.get();
+        let observed = self.observed();
         let mut until = self.life().no_refresh_before.min(observed.trusted_until);
-        let is_a_hit = self.is_exact
+        let is_a_hit = self.is_exact()
             && now < until
             && !self.has_been_idle(|| now)
-            && changes.validity(&self.watches, observed) == Validity::Current;
+            && self.validity_if(changes, observed) == Validity::Current;
         if is_a_hit {
-            if let Some(idle) = &self.idle {
+            if let Some(idle) = self.idle() {
                 idle.note_use(now);
                 // So the first hit after each step of the clock comes here, and notes its use.
                 until = now + Duration::from_nanos(1);
@@ -171,18 +263,10 @@ impl LocalCopy {
         is_a_hit
     }
 
-    pub(crate) fn is_shared(&self) -> bool {
-        self.shared.load(Relaxed)
-    }
-
-    pub(crate) fn mark_shared(&self) {
-        self.shared.store(true, Relaxed);
-    }
-
     /// For a use that is no hit.
     pub(crate) fn note_use(&self, now: impl FnOnce() -> Tick) {
         self.touch();
-        if let Some(idle) = &self.idle {
+        if let Some(idle) = self.idle() {
             idle.note_use(now());
         }
     }

@@ -7,7 +7,7 @@ use super::frequency::ByFrequency;
 use super::queued::{Queued, seconds};
 use super::recency::ByRecency;
 use super::table::{AnyTable, Pinned};
-use crate::changes::Changes;
+
 use crate::clock::Tick;
 use crate::erased::AnyValue;
 use crate::telemetry::Event;
@@ -44,7 +44,6 @@ impl Order {
         (copy, fingerprint): (Queued, u64),
         copies: usize,
         tables: &mut Pinned<'_>,
-        changes: &Changes,
     ) {
         if self.len() > 2 * copies + SPARE_PLACES {
             let mut seen = HashSet::default();
@@ -56,7 +55,7 @@ impl Order {
         }
         match self {
             Self::Frequency(order) => order.admit(copy, fingerprint),
-            Self::Recency(order) => order.admit(copy, changes.now()),
+            Self::Recency(order) => order.admit(copy),
         }
     }
 
@@ -65,18 +64,18 @@ impl Order {
         is_too_much: impl Fn(&Held) -> bool,
         held: &mut Held,
         tables: &mut Pinned<'_>,
-        changes: &Changes,
     ) {
         // Hits can add uses as fast as they are spent, so the search needs an end.
         let mut patience = 4 * self.len();
         while is_too_much(held) {
             patience = patience.saturating_sub(1);
             let evict = |table: &dyn AnyTable, hash| {
-                held.take_out(table, hash).inspect(|_| table.header().meter.count(Event::Eviction))
+                held.take_out(table, hash)
+                    .inspect(|_| table.header().owner.meter.count(Event::Eviction))
             };
             let found_one = match self {
                 Self::Frequency(order) => order.spare_or_evict(patience > 0, tables, evict),
-                Self::Recency(order) => order.spare_or_evict(patience > 0, tables, changes, evict),
+                Self::Recency(order) => order.spare_or_evict(patience > 0, tables, evict),
             };
             if found_one.is_none() {
                 return;
@@ -133,33 +132,18 @@ impl Queues {
     }
 
     /// Takes the copy with its key's fingerprint.
-    pub(super) fn admit(
-        &mut self,
-        copy: (Queued, u64),
-        tables: &mut Pinned<'_>,
-        changes: &Changes,
-    ) {
-        self.order.admit(copy, self.held.total.entries, tables, changes);
+    pub(super) fn admit(&mut self, copy: (Queued, u64), tables: &mut Pinned<'_>) {
+        self.order.admit(copy, self.held.total.entries, tables);
         self.held.total.entries += 1;
         if let Some(function) = tables.pin(copy.0.table).header().bounded {
-            self.by_function[function].admit(
-                copy,
-                self.held.by_function[function],
-                tables,
-                changes,
-            );
+            self.by_function[function].admit(copy, self.held.by_function[function], tables);
             self.held.by_function[function] += 1;
         }
     }
 
     /// Gives a copy one more place, so that a sweep comes to it at its new and earlier end.
-    pub(super) fn admit_again(
-        &mut self,
-        copy: (Queued, u64),
-        tables: &mut Pinned<'_>,
-        changes: &Changes,
-    ) {
-        self.order.admit(copy, self.held.total.entries, tables, changes);
+    pub(super) fn admit_again(&mut self, copy: (Queued, u64), tables: &mut Pinned<'_>) {
+        self.order.admit(copy, self.held.total.entries, tables);
     }
 
     /// `of_function` is a bounded function, and how many copies it may keep.
@@ -168,15 +152,24 @@ impl Queues {
         most: Amount,
         of_function: Option<(usize, usize)>,
         tables: &mut Pinned<'_>,
-        changes: &Changes,
     ) {
         if let Some((function, most)) = of_function {
             let is_too_much = |held: &Held| held.by_function[function] > most;
-            self.by_function[function].evict_while(is_too_much, &mut self.held, tables, changes);
+            self.by_function[function].evict_while(is_too_much, &mut self.held, tables);
         }
         let is_too_much =
             |Held { total, .. }: &Held| total.entries > most.entries || total.bytes > most.bytes;
-        self.order.evict_while(is_too_much, &mut self.held, tables, changes);
+        self.order.evict_while(is_too_much, &mut self.held, tables);
+    }
+
+    /// Each copy at least once, and some that have been removed.
+    pub(super) fn all(&mut self) -> Vec<Queued> {
+        let mut all = Vec::with_capacity(self.order.len());
+        self.order.retain(|copy| {
+            all.push(*copy);
+            true
+        });
+        all
     }
 
     /// Removes copies that are gone. True if it stopped early.

@@ -5,30 +5,39 @@ use std::sync::LazyLock;
 
 use foldhash::fast::FixedState;
 use papaya::Equivalent;
-use smallvec::SmallVec;
 
 /// The arguments as words, and a child region's path after them.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub(crate) struct LocalKey(SmallVec<[u64; 4]>);
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) enum LocalKey {
+    One(u64),
+    Many(Box<[u64]>),
+}
 
 impl LocalKey {
-    pub(super) fn words(&self) -> &[u64] {
-        &self.0
+    #[inline]
+    pub(crate) fn words(&self) -> &[u64] {
+        match self {
+            Self::One(word) => std::slice::from_ref(word),
+            Self::Many(words) => words,
+        }
     }
 
     pub(super) fn hash_value(&self) -> u64 {
-        hash_words(&self.0)
+        hash_words(self.words())
     }
 
     /// A hash that is the same in every run, so that eviction is too.
     pub(super) fn fingerprint(&self) -> u64 {
-        FixedState::default().hash_one(&self.0)
+        FixedState::default().hash_one(self.words())
     }
 }
 
 impl From<&[u64]> for LocalKey {
     fn from(words: &[u64]) -> Self {
-        Self(SmallVec::from_slice(words))
+        match words {
+            [word] => Self::One(*word),
+            _ => Self::Many(words.into()),
+        }
     }
 }
 
@@ -46,7 +55,7 @@ fn hash_words(words: &[u64]) -> u64 {
 
 impl Hash for LocalKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u64(hash_words(&self.0));
+        state.write_u64(hash_words(self.words()));
     }
 }
 
@@ -71,7 +80,12 @@ impl Equivalent<LocalKey> for ByWords<'_> {
     #[inline]
     fn equivalent(&self, key: &LocalKey) -> bool {
         // A loop, because keys are a few words long and `==` would call `memcmp`.
-        self.0.len() == key.0.len() && self.0.iter().zip(&key.0).all(|(a, b)| a == b)
+        match key {
+            LocalKey::One(word) => matches!(self.0, [own] if own == word),
+            LocalKey::Many(words) => {
+                self.0.len() == words.len() && self.0.iter().zip(words).all(|(a, b)| a == b)
+            }
+        }
     }
 }
 
@@ -81,7 +95,7 @@ pub(super) struct ByHash(pub(super) u64);
 
 impl Equivalent<LocalKey> for ByHash {
     fn equivalent(&self, key: &LocalKey) -> bool {
-        hash_words(&key.0) == self.0
+        hash_words(key.words()) == self.0
     }
 }
 

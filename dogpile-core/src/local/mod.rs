@@ -5,6 +5,7 @@ mod eviction;
 mod frequency;
 mod idle;
 mod key;
+mod label;
 mod queued;
 mod recency;
 mod slot;
@@ -15,21 +16,22 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use copy::{Label, LocalCopy};
+pub(crate) use copy::{Extras, LocalCopy};
 use eviction::{Amount, Order, Queues};
 pub(crate) use idle::Idle;
 pub(crate) use key::LocalKey;
+pub(crate) use label::Label;
 use parking_lot::Mutex;
 use queued::Queued;
 pub(crate) use slot::Lent;
-pub(crate) use table::{AnyTable, Table};
+pub(crate) use table::{AnyTable, Owner, Table};
 use table::{Header, Pinned};
 
 use crate::changes::{Changes, Validity};
 use crate::clock::Tick;
 use crate::erased::{AnyValue, Cacheable};
+use crate::key::Key;
 use crate::options::Keeping;
-use crate::telemetry::Meter;
 
 /// How often copies that are gone should be freed.
 pub(crate) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -45,15 +47,17 @@ struct State {
 }
 
 impl State {
-    fn next_header(&mut self, meter: Arc<Meter>, keeping: Keeping, needs_drop: bool) -> Header {
-        let Keeping { is_local, is_bounded, .. } = keeping;
+    fn next_header(&mut self, owner: Owner, needs_drop: bool) -> Header {
+        let Keeping { is_local, is_bounded, .. } = owner.keeping;
         let headers = self.tables.iter().map(|table| table.header());
-        let shared = headers.filter(|it| Arc::ptr_eq(&it.meter, &meter)).find_map(|it| it.bounded);
+        let shared = headers
+            .filter(|it| Arc::ptr_eq(&it.owner.meter, &owner.meter))
+            .find_map(|it| it.bounded);
         let bounded =
             is_bounded.then(|| shared.unwrap_or_else(|| self.queues.add_bounded_function()));
         // A `local` value has no known size, and `max_entries` is a promise about values.
         let is_prompt = needs_drop && (is_local || is_bounded);
-        Header::new(meter, self.tables.len() as u32, bounded, is_prompt)
+        Header::new(owner, self.tables.len() as u32, bounded, is_prompt)
     }
 
     fn add(&mut self, table: Arc<dyn AnyTable>) {
@@ -66,7 +70,7 @@ impl Local {
         Self::with(Order::Frequency(Default::default()), Amount { entries, bytes })
     }
 
-    /// One that evicts as `MemoryBackend` does.
+    /// One that keeps what was used last.
     pub(crate) fn by_recency(entries: usize, bytes: usize) -> Self {
         Self::with(Order::Recency(Default::default()), Amount { entries, bytes })
     }
@@ -80,13 +84,9 @@ impl Local {
     }
 
     /// Bounded tables with one meter are one function's, and share its bound.
-    pub(crate) fn add_table<T: Cacheable>(
-        &self,
-        meter: Arc<Meter>,
-        keeping: Keeping,
-    ) -> Arc<Table<T>> {
+    pub(crate) fn add_table<T: Cacheable>(&self, owner: Owner) -> Arc<Table<T>> {
         let mut state = self.state.lock();
-        let table = Arc::new(Table::new(state.next_header(meter, keeping, needs_drop::<T>())));
+        let table = Arc::new(Table::new(state.next_header(owner, needs_drop::<T>())));
         state.add(table.clone());
         table
     }
@@ -109,7 +109,8 @@ impl Local {
         result
     }
 
-    /// Puts a copy that [fits](Self::fits) in the place of the key's old one, if `commit` agrees.
+    /// Puts a value in the place of the key's old one, if `commit` makes a copy of it. That is called
+    /// under the tier's lock, and the copy must [fit](Self::fits).
     ///
     /// One that is outdated already is kept too, unless the old one is later: the change may be a
     /// late notice of this very entry, which the next read will show.
@@ -117,24 +118,23 @@ impl Local {
         &self,
         changes: &Changes,
         (table, key): (&dyn AnyTable, &LocalKey),
-        (copy, value): (LocalCopy, &AnyValue),
+        value: &AnyValue,
         max_entries: Option<usize>,
-        commit: impl FnOnce(&LocalCopy) -> bool,
+        commit: impl FnOnce() -> Option<LocalCopy>,
     ) {
-        let (number, size) = (table.header().number, copy.size as usize);
-        let of_function = table.header().bounded.zip(max_entries);
+        let (number, of_function) =
+            (table.header().number, table.header().bounded.zip(max_entries));
         let is_superseded = |new: &LocalCopy| {
-            let is_later = |old: &LocalCopy| old.observed.get().began > new.observed.get().began;
             new.validity(changes) == Validity::Changed
-                && table.with(key, |old, _| Some(is_later(old))) == Some(true)
+                && table.with(key, |old, _| Some(old.began() > new.began())) == Some(true)
         };
-        let mut new = Some((copy, value.unshared()));
+        // What is not kept is dropped after the lock.
+        let mut value = Some(value.unshared());
         self.locked(|queues, pinned| {
             pinned.pin(number);
-            let Some((copy, value)) = new.take_if(|(copy, _)| commit(copy) && !is_superseded(copy))
-            else {
-                return;
-            };
+            let Some(copy) = commit().filter(|copy| !is_superseded(copy)) else { return };
+            let Some(value) = value.take() else { return };
+            let size = copy.size as usize;
             let queued = (Queued::new(number, key.hash_value(), copy.gone_at()), key.fingerprint());
             let mut ends_earlier = false;
             match table.with(key, |old, _| Some((old.pass_uses_to(&copy), old.gone_at()))) {
@@ -150,22 +150,40 @@ impl Local {
                     };
                     let but_one =
                         of_function.map(|(function, most)| (function, most.saturating_sub(1)));
-                    queues.evict_down_to(rest, but_one, pinned, changes);
-                    queues.admit(queued, pinned, changes);
+                    queues.evict_down_to(rest, but_one, pinned);
+                    queues.admit(queued, pinned);
                 }
             }
             table.insert(key, copy, value, &mut queues.held.released);
             queues.held.total.bytes += size;
             if ends_earlier && table.header().is_prompt {
-                queues.admit_again(queued, pinned, changes);
+                queues.admit_again(queued, pinned);
             }
-            queues.evict_down_to(self.max, of_function, pinned, changes);
+            queues.evict_down_to(self.max, of_function, pinned);
         });
     }
 
-    /// Afterwards each copy whose commit has been seen is in its table.
-    pub(crate) fn wait_for_commits(&self) {
-        drop(self.state.lock());
+    /// This table and the others with its keys. Each commit that has been seen is in them by now.
+    pub(crate) fn namesakes(&self, table: &dyn AnyTable) -> Vec<Arc<dyn AnyTable>> {
+        let has_its_name =
+            |it: &&Arc<dyn AnyTable>| it.header().owner.name == table.header().owner.name;
+        self.state.lock().tables.iter().filter(has_its_name).cloned().collect()
+    }
+
+    /// Shows each copy at least once, with its words and any key that it has.
+    pub(crate) fn for_each(
+        &self,
+        mut visit: impl FnMut(&Owner, (&[u64], Option<&Key>), &LocalCopy),
+    ) {
+        let mut state = self.state.lock();
+        let (all, tables) = (state.queues.all(), state.tables.clone());
+        drop(state);
+        for queued in all {
+            let table = &tables[queued.table as usize];
+            if let Some((key, copy)) = table.by_hash(queued.hash, &table.guard()) {
+                visit(&table.header().owner, (key.words(), copy.key()), copy);
+            }
+        }
     }
 
     /// Frees the key's copy if it passes the test.
@@ -191,7 +209,7 @@ impl Local {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::changes::Watches;
+
     use crate::entry::Entry;
     use crate::expiry::Life;
     use crate::telemetry::Telemetry;
@@ -199,7 +217,9 @@ mod tests {
     #[test]
     fn a_sweep_frees_just_what_is_gone() {
         let (local, value) = (Local::new(10_000, usize::MAX), Arc::new(()));
-        let table = local.add_table::<Arc<()>>(Telemetry::new("").meter(""), Keeping::default());
+        let meter = Telemetry::new("").meter("");
+        let owner = Owner { meter, name: String::new(), keeping: Keeping::default() };
+        let table = local.add_table::<Arc<()>>(owner);
         let changes = Changes::new(Default::default(), Duration::ZERO);
         let at = |secs| Tick::PAST + Duration::from_secs(secs);
         for key in 1..=5000 {
@@ -210,19 +230,19 @@ mod tests {
                 load_micros: 0,
             };
             let entry = Entry::parse([&b"\x01dp\0\x01"[..], &[0; 38]].concat().into()).unwrap();
-            let watches = Watches { key: changes.watch(&"".into()), groups: Arc::default() };
+
             let copy = LocalCopy::new(
                 Label::new(&entry, life, 0),
-                (0.0, None),
-                (watches, changes.begin()),
+                Default::default(),
+                (Arc::default(), changes.begin()),
                 true,
             );
             local.keep(
                 &changes,
                 (&*table, &LocalKey::from(&[key][..])),
-                (copy, &AnyValue::new(value.clone())),
+                &AnyValue::new(value.clone()),
                 None,
-                |_| true,
+                || Some(copy),
             );
         }
         local.sweep(at(3000));

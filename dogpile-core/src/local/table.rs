@@ -10,6 +10,7 @@ use std::hash::BuildHasherDefault;
 use std::sync::Arc;
 
 use papaya::{Guard, HashMap, LocalGuard, ResizeMode};
+use seize::Collector;
 use smallvec::SmallVec;
 use thread_local::ThreadLocal;
 
@@ -17,12 +18,15 @@ use super::copy::LocalCopy;
 use super::key::{AlreadyHashed, ByHash, ByWords, LocalKey};
 use super::slot::{Lent, Slot};
 use crate::changes::Changes;
-use crate::entry::Revision;
+
 use crate::erased::{AnyValue, Cacheable};
+use crate::options::Keeping;
 use crate::telemetry::Meter;
 
 /// A flush interrupts every core, so a thread waits until it has removed this many bytes.
-const FLUSH_AFTER: usize = 16 << 10;
+const FLUSH_AFTER: usize = 64 << 10;
+/// About what a row takes besides its value.
+const ROW_SIZE: usize = 128;
 
 #[repr(C)]
 struct Row<T> {
@@ -35,9 +39,17 @@ pub(crate) struct Table<T> {
     header: Header,
 }
 
+/// Whose values a table holds.
+pub(crate) struct Owner {
+    pub(crate) meter: Arc<Meter>,
+    /// The function's name in its keys. Tables with one name have the same keys.
+    pub(crate) name: String,
+    pub(crate) keeping: Keeping,
+}
+
 /// The part of a table that does not depend on its type.
 pub(crate) struct Header {
-    pub(crate) meter: Arc<Meter>,
+    pub(crate) owner: Owner,
     pub(super) number: u32,
     /// Which of the tier's bounded functions it belongs to, if to any.
     pub(super) bounded: Option<usize>,
@@ -48,25 +60,26 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub(super) fn new(
-        meter: Arc<Meter>,
-        number: u32,
-        bounded: Option<usize>,
-        is_prompt: bool,
-    ) -> Self {
-        Self { meter, number, bounded, is_prompt, unflushed: ThreadLocal::new() }
+    pub(super) fn new(owner: Owner, number: u32, bounded: Option<usize>, is_prompt: bool) -> Self {
+        Self { owner, number, bounded, is_prompt, unflushed: ThreadLocal::new() }
     }
 
     fn note_removed(&self, copy: &LocalCopy) {
-        self.unflushed.get_or_default().update(|before| before.saturating_add(copy.size as usize));
+        self.unflushed
+            .get_or_default()
+            .update(|before| before.saturating_add(ROW_SIZE + copy.size as usize));
     }
 }
 
 impl<T: Cacheable> Table<T> {
     pub(super) fn new(header: Header) -> Self {
+        let collector = Collector::new().batch_size(FLUSH_AFTER / ROW_SIZE);
         // An incremental resize keeps what is removed meanwhile until later writes have finished it.
-        let rows =
-            HashMap::builder().hasher(Default::default()).resize_mode(ResizeMode::Blocking).build();
+        let rows = HashMap::builder()
+            .hasher(Default::default())
+            .collector(collector)
+            .resize_mode(ResizeMode::Blocking)
+            .build();
         Self { rows, header }
     }
 
@@ -76,16 +89,16 @@ impl<T: Cacheable> Table<T> {
         &self,
         changes: &Changes,
         words: &[u64],
-        is_allowed: impl FnOnce(&Revision) -> bool,
+        is_allowed: impl FnOnce(&LocalCopy) -> bool,
     ) -> Option<T> {
         let (key, guard) = (ByWords::new(words), self.rows.guard());
         let Row { value, copy } = self.rows.get(&key, &guard)?;
-        if !(copy.is_a_hit(changes) && is_allowed(&copy.revision)) {
+        if !(copy.is_a_hit(changes, changes.clock.at_latest()) && is_allowed(copy)) {
             return None;
         }
         let value = value.get()?;
         copy.touch();
-        self.header.meter.local_hit();
+        self.header.owner.meter.local_hit();
         Some(value)
     }
 }
@@ -102,7 +115,11 @@ pub(crate) trait AnyTable: Send + Sync {
         guard: &'a LocalGuard<'_>,
     ) -> Option<(&'a LocalCopy, Lent<'a>)>;
 
-    fn by_hash<'a>(&self, hash: u64, guard: &'a LocalGuard<'_>) -> Option<&'a LocalCopy>;
+    fn by_hash<'a>(
+        &self,
+        hash: u64,
+        guard: &'a LocalGuard<'_>,
+    ) -> Option<(&'a LocalKey, &'a LocalCopy)>;
 
     /// The value must not be shared, since it would be cloned under the tier's lock. An old one that
     /// is to be dropped once that is released goes into `released`.
@@ -140,8 +157,12 @@ impl<T: Cacheable> AnyTable for Table<T> {
         }
     }
 
-    fn by_hash<'a>(&self, hash: u64, guard: &'a LocalGuard<'_>) -> Option<&'a LocalCopy> {
-        Some(&self.rows.get(&ByHash(hash), guard)?.copy)
+    fn by_hash<'a>(
+        &self,
+        hash: u64,
+        guard: &'a LocalGuard<'_>,
+    ) -> Option<(&'a LocalKey, &'a LocalCopy)> {
+        self.rows.get_key_value(&ByHash(hash), guard).map(|(key, row)| (key, &row.copy))
     }
 
     fn insert(
@@ -177,7 +198,7 @@ impl dyn AnyTable + '_ {
     }
 
     pub(super) fn ask<R>(&self, hash: u64, question: impl FnOnce(&LocalCopy) -> R) -> Option<R> {
-        self.by_hash(hash, &self.guard()).map(question)
+        self.by_hash(hash, &self.guard()).map(|(_, copy)| question(copy))
     }
 }
 

@@ -95,7 +95,10 @@ impl Listing {
                 checks.push(async move { Ok(self.is_live(key, function).await?.then_some(name)) });
             }
         }
+        let held = if next.is_none() { flow::held_keys(engine) } else { Vec::new() };
+        let held = held.into_iter().filter(|key| seen.insert(key.clone()));
+        let held = held.filter_map(|key| Some(Ok(names.parse_entry(path, &key)?.0)));
         let names = join_all(checks).await.into_iter().filter_map(Result::transpose);
-        Ok((names.collect::<Result<_, Error>>()?, next))
+        Ok((names.chain(held).collect::<Result<_, Error>>()?, next))
     }
 }

@@ -6,6 +6,7 @@
 
 mod state;
 
+use std::collections::hash_map::Entry;
 use std::pin::pin;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -72,8 +73,10 @@ impl<R, N> Flight<R, N> {
 
     fn unlist(&self) {
         let mut map = self.map.lock();
-        if map.get(&self.key).is_some_and(|listed| std::ptr::eq(listed.as_ptr(), self)) {
-            map.remove(&self.key);
+        if let Entry::Occupied(listed) = map.entry(self.key.clone())
+            && std::ptr::eq(listed.get().as_ptr(), self)
+        {
+            listed.remove();
             if map.is_empty() {
                 map.shrink_to(64);
             }
@@ -83,7 +86,9 @@ impl<R, N> Flight<R, N> {
 
 impl<R, N> Drop for Flight<R, N> {
     fn drop(&mut self) {
-        self.unlist();
+        if self.result.get().is_none() {
+            self.unlist();
+        }
     }
 }
 
@@ -120,6 +125,16 @@ impl<R, N: Default> Flights<R, N> {
         Leader { flight, id }
     }
 
+    /// As [`supersede`](Self::supersede), unless the key has a flight.
+    pub(crate) fn lead_if_none(&self, key: &Key, now: Tick) -> Option<Leader<R, N>> {
+        let mut map = self.0.lock();
+        let Entry::Vacant(place) = map.entry(key.clone()) else { return None };
+        let flight = self.new_flight(key);
+        place.insert(Arc::downgrade(&flight));
+        let id = flight.state().lead_and_load(now);
+        Some(Leader { flight, id })
+    }
+
     pub(crate) fn has(&self, key: &Key) -> bool {
         self.0.lock().contains_key(key)
     }
@@ -131,11 +146,14 @@ impl<R, N: Default> Flights<R, N> {
     }
 
     fn open(&self, map: &mut HashMap<Key, Weak<Flight<R, N>>>, key: &Key) -> Arc<Flight<R, N>> {
-        let (queue, result, notes) = Default::default();
-        let flight =
-            Arc::new(Flight { map: self.0.clone(), key: key.clone(), queue, result, notes });
+        let flight = self.new_flight(key);
         map.insert(key.clone(), Arc::downgrade(&flight));
         flight
+    }
+
+    fn new_flight(&self, key: &Key) -> Arc<Flight<R, N>> {
+        let (queue, result, notes) = Default::default();
+        Arc::new(Flight { map: self.0.clone(), key: key.clone(), queue, result, notes })
     }
 }
 
@@ -166,15 +184,18 @@ impl<R: Send + Sync + 'static, N: Send + 'static> Leader<R, N> {
     }
 
     /// Ends the flight. `result` is called only if anyone is there to take it.
-    pub(crate) fn finish(self, result: impl FnOnce() -> R) {
+    pub(crate) fn finish(&self, result: impl FnOnce() -> R) {
         self.end(|| Some(result()));
     }
 
-    fn end(self, result: impl FnOnce() -> Option<R>) {
+    fn end(&self, result: impl FnOnce() -> Option<R>) {
         self.flight.unlist();
-        let _ =
-            self.flight.result.set((Arc::strong_count(&self.flight) > 1).then(result).flatten());
-        self.flight.queue.wake.notify_waiters();
+        // Once it is unlisted, nobody can join.
+        let has_company = Arc::strong_count(&self.flight) > 1;
+        let _ = self.flight.result.set(has_company.then(result).flatten());
+        if has_company {
+            self.flight.queue.wake.notify_waiters();
+        }
     }
 
     /// As `finish`, for a result that was found and not loaded. A load under way keeps its flight.

@@ -56,8 +56,8 @@ async fn a_small_local_tier_does_not_make_it_cache_less() {
 }
 
 #[tokio::test]
-async fn the_least_recently_used_go_at_the_backends_bound() {
-    let (host, len) = (region(Config::new().local_ttl(ms(0))), 1 << 20);
+async fn those_not_used_lately_go_at_the_backends_bound() {
+    let (host, len) = (region(Config::new()), 1 << 20);
     let loads_for = async |ids: std::ops::Range<u32>| {
         let before = host.stats().loads;
         for id in ids {
@@ -67,7 +67,7 @@ async fn the_least_recently_used_go_at_the_backends_bound() {
     };
     assert_eq!([loads_for(0..250).await, loads_for(0..125).await], [250, 0]);
     assert_eq!([loads_for(1000..1125).await, loads_for(0..125).await], [125, 0]);
-    assert_eq!([loads_for(2000..2250).await, loads_for(2000..2250).await], [250, 0]);
+    assert_eq!([loads_for(2000..2400).await, loads_for(2150..2400).await], [400, 0]);
     assert_eq!(loads_for(0..100).await, 100, "256 MiB hold no more");
 }
 

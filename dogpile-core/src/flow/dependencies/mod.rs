@@ -6,7 +6,7 @@
 //!
 //! Two cases go by this process's record of changes as well. In an outage a value may come from a
 //! copy that no stamp vouches for, so the load is stored only if no change has been seen. And a value
-//! that is made from one without an entry stays in this process, where any change to that ends it.
+//! that is made from a plain function's stays in this process, where any change to that ends it.
 
 mod settle;
 mod stamps;
@@ -150,7 +150,7 @@ impl Dependencies {
     /// Before an inner call looks at anything.
     pub(super) async fn prepare_for(self: &Arc<Self>, call: &mut Call) {
         let entry = (&call.address, call.address.groups.tags());
-        if call.cache.has_entries {
+        if call.cache.has_stamps() {
             self.prepare(&call.engine, entry, &mut call.routing).await;
         } else if let Some(tags) = self.on_entry(&call.engine, entry) {
             self.watch(&tags);
@@ -176,7 +176,7 @@ impl Dependencies {
     /// and returns true. The follower is then to go round, and will find the entry.
     pub(super) async fn catch_up_with(self: &Arc<Self>, call: &Call, basis: &Basis) -> bool {
         let tags = self.on_entry(&call.engine, (&call.address, &basis.watches.groups.tags));
-        let can_read = call.cache.has_entries && self.reads_stamps_for(&call.routing);
+        let can_read = call.cache.has_stamps() && self.reads_stamps_for(&call.routing);
         let is_behind = |tags: &Vec<Tag>| !self.state.lock().stamps.were_read(tags, Some(basis));
         match tags.filter(|tags| can_read && is_behind(tags)) {
             Some(tags) => self.read_stamps(&tags).await,
@@ -195,9 +195,10 @@ impl Dependencies {
         }
         let was_read =
             || call.routing.is_on_primary() && self.state.lock().stamps.were_read(&tags, basis);
-        if !call.cache.has_entries {
+        let needs_stamps = !call.cache.is_held || self.route != Route::Nowhere;
+        if !call.cache.has_stamps() {
             self.insert(vec![Tag::IN_PROCESS]);
-        } else if !was_read() {
+        } else if needs_stamps && !was_read() {
             self.note_unread();
         }
         self.insert(tags);
@@ -221,7 +222,7 @@ impl Dependencies {
     }
 
     /// Takes over those of a load that ran inside this one.
-    fn inherit(self: &Arc<Self>, inner: &Self, inner_has_entry: bool) {
+    fn inherit(self: &Arc<Self>, inner: &Self, inner_has_stamps: bool) {
         if !self.is_under(&inner.engine) {
             return;
         }
@@ -230,7 +231,7 @@ impl Dependencies {
             return state.give_up(Unfollowed::Inner);
         }
         let agree = state.stamps.merge(&of_inner.stamps, self.route == inner.route);
-        let standing = match inner_has_entry {
+        let standing = match inner_has_stamps {
             _ if !agree => Standing::Outdated,
             true if self.route != inner.route => of_inner.standing.max(Standing::Unverified),
             true => of_inner.standing,

@@ -57,7 +57,7 @@ impl Dependencies {
         let (count, unfollowed) = (state.tags.len(), state.unfollowed);
         drop(state);
         call.meter().add(Event::Dependency, count as u64);
-        call.dependent.as_ref().inspect(|outer| outer.inherit(self, call.cache.has_entries));
+        call.dependent.as_ref().inspect(|outer| outer.inherit(self, call.cache.has_stamps()));
         (address, unfollowed)
     }
 }
