@@ -40,6 +40,7 @@ pub use telemetry::{BreakerState, Stats};
 /// For generated code and the other dogpile crates, which are pinned to this exact version.
 #[doc(hidden)]
 pub mod __private {
+    pub use crate::backend::types::with_stamps;
     pub use crate::flow::{
         DescribesErrors, Fallible, Infallible, Judged, Kind, Loaded, Run, SharesErrors, Task,
         Verdict,

@@ -166,18 +166,22 @@ impl Options {
 
     /// These options, with the gaps filled from `defaults`. Tags add up.
     pub(crate) fn or(mut self, defaults: &Self) -> Self {
+        self.fill(defaults);
+        self
+    }
+
+    fn fill(&mut self, defaults: &Self) {
         self.ttl = self.ttl.or(defaults.ttl);
         self.lock = self.lock.or(defaults.lock);
         self.wait = self.wait.or(defaults.wait);
-        self.jitter = self.jitter.or_else(|| defaults.jitter.clone());
-        self.stale = self.stale.or_else(|| defaults.stale.clone());
+        self.jitter = self.jitter.take().or_else(|| defaults.jitter.clone());
+        self.stale = self.stale.take().or_else(|| defaults.stale.clone());
         self.stale_on_error = self.stale_on_error.or(defaults.stale_on_error);
         self.beta = self.beta.or(defaults.beta);
         self.max_loads = self.max_loads.or(defaults.max_loads);
         self.error_ttl = self.error_ttl.or(defaults.error_ttl);
         self.track_dependencies = self.track_dependencies.or(defaults.track_dependencies);
         defaults.tags.iter().for_each(|tag| self.push_tag(*tag));
-        self
     }
 }
 
@@ -241,10 +245,12 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
+    #[inline]
     pub(crate) fn new(own: Options, child: Option<&Options>, root: &Options) -> Self {
         let (own_ttl, own_jitter, own_stale) =
             (own.ttl.is_some(), own.jitter.is_some(), own.stale.is_some());
-        let mut options = child.into_iter().chain([root]).fold(own, Options::or);
+        let mut options = own;
+        child.into_iter().chain([root]).for_each(|defaults| options.fill(defaults));
         if options.track_dependencies == Some(true) {
             options.push_tag(Tag::TRACKED);
         }

@@ -3,6 +3,7 @@
 //! Some services let a script publish only in its own slot, and behind a proxy a script's PUBLISH
 //! may stay on a shard where nobody listens.
 
+use std::fmt::{self, Display};
 use std::time::{Duration, Instant};
 
 use dogpile_core::ErrorKind;
@@ -20,11 +21,12 @@ const PAUSE: Duration = Duration::from_secs(1);
 const HANDED_BACK: i64 = -1;
 
 /// The channel to give a script. If it is empty, the script hands all notices back.
-pub(crate) fn channel_for_script(router: &Router, key: &Key) -> Value {
-    match router.deployment().layout() {
-        Layout::Proxy(_) => text(""),
-        _ => text(router.deployment().channel(key.prefix())),
-    }
+pub(crate) fn channel_for_script(router: &Router, key: &Key) -> impl Display {
+    let deployment = router.deployment();
+    fmt::from_fn(|f| match deployment.layout() {
+        Layout::Proxy(_) => Ok(()),
+        _ => deployment.channel(key.prefix()).fmt(f),
+    })
 }
 
 /// The script's own reply, once any notices that came with it have been sent.
@@ -42,7 +44,7 @@ pub(crate) async fn take_from(router: &Router, reply: Value) -> Value {
 /// A notice only saves time, so a failure fails nothing.
 pub(crate) async fn send(router: &Router, key: &Key, origin: Token) {
     let deployment = router.deployment();
-    let channel = deployment.channel(key.prefix());
+    let channel = deployment.channel(key.prefix()).to_string();
     if deployment.publish_refused.lock().get(&channel).is_some_and(|at| at.elapsed() < PAUSE) {
         return;
     }

@@ -3,7 +3,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use dogpile_core::__private::PerProcess;
+use dogpile_core::__private::{PerProcess, with_stamps};
 use dogpile_core::backend::{
     Acquired, Backend, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener, Release,
     Revision, Source, Stored, Token, async_trait,
@@ -17,7 +17,7 @@ use crate::discovery::Discovery;
 use crate::notices::Subscriptions;
 use crate::reads::Read;
 use crate::replicas::{HEARTBEAT_INTERVAL, ReplicaRead, Replicas};
-use crate::scripts::{Releasing, Stamping};
+use crate::scripts::{Releasing, Stamping, WithStamps};
 use crate::session::{Session, Sessions};
 use crate::survey::{self, Example, Need, survey};
 use crate::{reads, scripts};
@@ -113,6 +113,19 @@ impl RedisBackend {
         Ok(session)
     }
 
+    fn is_single(&self) -> bool {
+        self.client().deployment().layout() == Layout::Single
+    }
+
+    async fn send_commit(
+        &self,
+        commit: &Commit,
+        stamps: Stamping,
+    ) -> Result<(bool, Vec<Token>), Error> {
+        let result = self.session()?.commits.run(WithStamps(commit.clone(), stamps)).await;
+        self.wrote([&commit.holder.key], result)
+    }
+
     /// Tells the replica reads of a write, once it has been answered.
     fn wrote<'a, T>(&self, keys: impl IntoIterator<Item = &'a Key>, result: T) -> T {
         if let Some(replicas) = &self.client().replicas {
@@ -157,14 +170,15 @@ impl Backend for RedisBackend {
         let Some(first) = groups.first() else { return Ok(Vec::new()) };
         let session = self.session_for(first, Need::Soon).await?;
         if self.shard(first).is_none() {
-            return session.stamps.run(None, Stamping(groups.to_vec(), keep)).await;
+            return session.stamps.run(None, Stamping(groups.into(), keep)).await;
         }
         let mut by_shard = BTreeMap::<_, Vec<_>>::new();
         groups
             .iter()
             .for_each(|key| by_shard.entry(self.shard(key)).or_default().push(key.clone()));
-        let ask =
-            |(shard, keys): (&_, &Vec<_>)| session.stamps.run(*shard, Stamping(keys.clone(), keep));
+        let ask = |(shard, keys): (&_, &Vec<_>)| {
+            session.stamps.run(*shard, Stamping(keys[..].into(), keep))
+        };
         let (answers, mut found) = (join_all(by_shard.iter().map(ask)).await, BTreeMap::new());
         for (keys, stamps) in by_shard.values().zip(answers) {
             found.extend(keys.iter().zip(stamps?));
@@ -173,7 +187,20 @@ impl Backend for RedisBackend {
     }
 
     async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
-        self.session_for(&claim.holder.key, Need::Soon).await?.claims.run(claim.clone()).await
+        let session = self.session_for(&claim.holder.key, Need::Soon).await?;
+        Ok(session.claims.run(WithStamps(claim.clone(), Stamping::default())).await?.0)
+    }
+
+    async fn acquire_with_stamps(
+        &self,
+        claim: &Claim,
+        groups: &[Key],
+        keep: Duration,
+    ) -> Result<(Acquired, Vec<Token>), Error> {
+        if !self.is_single() {
+            return with_stamps(self.acquire(claim), self.stamps(groups, keep)).await;
+        }
+        self.session()?.claims.run(WithStamps(claim.clone(), Stamping(groups.into(), keep))).await
     }
 
     async fn renew(&self, holder: &Holder) -> Result<(), Error> {
@@ -181,8 +208,19 @@ impl Backend for RedisBackend {
     }
 
     async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
-        let result = self.session()?.commits.run(commit.clone()).await;
-        self.wrote([&commit.holder.key], result)
+        Ok(self.send_commit(commit, Stamping::default()).await?.0)
+    }
+
+    async fn commit_with_stamps(
+        &self,
+        commit: &Commit,
+        groups: &[Key],
+        keep: Duration,
+    ) -> Result<(bool, Vec<Token>), Error> {
+        if !self.is_single() {
+            return with_stamps(self.commit(commit), self.stamps(groups, keep)).await;
+        }
+        self.send_commit(commit, Stamping(groups.into(), keep)).await
     }
 
     async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {
@@ -203,7 +241,7 @@ impl Backend for RedisBackend {
     }
 
     fn is_apply_atomic(&self) -> bool {
-        self.client().deployment().layout() == Layout::Single
+        self.is_single()
     }
 
     fn shard(&self, key: &Key) -> Option<u64> {

@@ -30,9 +30,14 @@ pub(crate) fn text(text: impl ToString) -> Value {
     Value::Bytes(text.to_string().into())
 }
 
+/// Rounded up: `PX 0` is an error, and nothing may expire early.
+pub(crate) fn whole_millis(duration: Duration) -> i64 {
+    let of_seconds = i64::try_from(duration.as_secs()).unwrap_or(i64::MAX).saturating_mul(1000);
+    of_seconds.saturating_add(duration.subsec_nanos().div_ceil(1_000_000).into())
+}
+
 pub(crate) fn millis(duration: Duration) -> Value {
-    // Rounded up: `PX 0` is an error, and nothing may expire early.
-    Value::Integer(i64::try_from(duration.as_nanos().div_ceil(1_000_000)).unwrap_or(i64::MAX))
+    Value::Integer(whole_millis(duration))
 }
 
 pub(crate) fn flag(on: bool) -> Value {

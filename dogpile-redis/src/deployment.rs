@@ -1,5 +1,6 @@
 //! What all connections to one Redis share: its settings, and what has been found out about it.
 
+use std::fmt::{self, Display};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -97,8 +98,8 @@ impl Deployment {
     }
 
     /// Pub/sub knows no databases, so the number is in the name.
-    pub(crate) fn channel(&self, prefix: &str) -> String {
-        format!("{prefix}:notices:{}", self.config.db)
+    pub(crate) fn channel(&self, prefix: &str) -> impl Display {
+        fmt::from_fn(move |f| write!(f, "{prefix}:notices:{}", self.config.db))
     }
 
     pub(crate) fn warn_of_no_notices(&self, error: &Error) {

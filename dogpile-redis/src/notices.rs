@@ -149,8 +149,11 @@ async fn open(
     };
     let connection = Connection::open(config, Role::Primary, address, with_backlog).await?;
     let messages = connection.client.message_rx();
-    let sent =
-        timeout(config.timeout, connection.client.subscribe(deployment.channel(prefix))).await;
+    let sent = timeout(
+        config.timeout,
+        connection.client.subscribe(deployment.channel(prefix).to_string()),
+    )
+    .await;
     let sent = sent.map_err(|_| error::timeout(&connection.address))?;
     sent.map_err(|cause| error::unreachable(&connection.address, cause.details()))?;
     ping(&connection).await?;

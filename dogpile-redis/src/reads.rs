@@ -5,6 +5,7 @@ use dogpile_core::backend::{Bytes, Cursor, Key, Stored, Token};
 use foldhash::{HashMap, HashMapExt};
 use fred::types::{Key as FredKey, Value};
 use futures_util::future::try_join_all;
+use smallvec::SmallVec;
 use tokio::task::coop::unconstrained;
 
 use crate::batcher::{BYTES_PER_WEIGHT, Operation, ReplySize};
@@ -12,6 +13,9 @@ use crate::budget::Budget;
 use crate::command::{self, Command, text};
 use crate::error;
 use crate::router::Router;
+
+/// Most requests have an entry and two groups at most.
+pub(crate) type Keys = SmallVec<[Key; 3]>;
 
 pub(crate) type Values = Vec<Option<Bytes>>;
 
@@ -86,11 +90,11 @@ pub(crate) fn values(reply: Value, len: usize) -> Result<Values, Error> {
 }
 
 /// An entry's key, then its groups'.
-pub(crate) struct Read(pub(crate) Vec<Key>);
+pub(crate) struct Read(pub(crate) Keys);
 
 impl Read {
     pub(crate) fn new(key: &Key, groups: &[Key]) -> Self {
-        Self([std::slice::from_ref(key), groups].concat())
+        Self(std::iter::once(key).chain(groups).cloned().collect())
     }
 }
 

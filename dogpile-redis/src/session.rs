@@ -21,7 +21,7 @@ use crate::pool::Pool;
 use crate::reads::Read;
 use crate::replicas::ReplicaRead;
 use crate::router::Router;
-use crate::scripts::{Releasing, Stamping};
+use crate::scripts::{Releasing, Stamping, WithStamps};
 use crate::survey::Surveyor;
 
 pub(crate) struct Session {
@@ -30,9 +30,9 @@ pub(crate) struct Session {
     pub(crate) reads: PerShard<Read>,
     pub(crate) replica_reads: Arc<Batcher<ReplicaRead>>,
     pub(crate) stamps: PerShard<Stamping>,
-    pub(crate) claims: Arc<Batcher<Claim>>,
+    pub(crate) claims: Arc<Batcher<WithStamps<Claim>>>,
     pub(crate) renewals: Arc<Batcher<Holder>>,
-    pub(crate) commits: Arc<Batcher<Commit>>,
+    pub(crate) commits: Arc<Batcher<WithStamps<Commit>>>,
     pub(crate) releases: Arc<Batcher<Releasing>>,
 }
 

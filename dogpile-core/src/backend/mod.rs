@@ -8,7 +8,7 @@
 
 #[cfg(feature = "conformance")]
 pub mod conformance;
-mod types;
+pub(crate) mod types;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,6 +16,7 @@ use std::time::Duration;
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
 pub(crate) use types::Subscriber;
+use types::with_stamps;
 pub use types::{
     Acquired, Change, Claim, Commit, Cursor, Holder, Listener, Release, Source, Stored,
 };
@@ -51,6 +52,27 @@ pub trait Backend: Send + Sync + 'static {
     /// record, sends a notice unless it [may be quiet](Commit::may_be_quiet), and returns true.
     /// Repeating a commit that stored returns true too.
     async fn commit(&self, commit: &Commit) -> Result<bool, Error>;
+
+    /// [`acquire`](Self::acquire) and [`stamps`](Self::stamps), in any order. Override it if one
+    /// request can do both.
+    async fn acquire_with_stamps(
+        &self,
+        claim: &Claim,
+        groups: &[Key],
+        keep: Duration,
+    ) -> Result<(Acquired, Vec<Token>), Error> {
+        with_stamps(self.acquire(claim), self.stamps(groups, keep)).await
+    }
+
+    /// The same for [`commit`](Self::commit).
+    async fn commit_with_stamps(
+        &self,
+        commit: &Commit,
+        groups: &[Key],
+        keep: Duration,
+    ) -> Result<(bool, Vec<Token>), Error> {
+        with_stamps(self.commit(commit), self.stamps(groups, keep)).await
+    }
 
     /// Frees the lease if it is this holder's, keeps the fence for other loaders, and sends a
     /// notice if anyone was refused meanwhile.
@@ -141,6 +163,8 @@ forward_through_arc! {
     acquire(claim: &Claim) -> Result<Acquired, Error>;
     renew(holder: &Holder) -> Result<(), Error>;
     commit(commit: &Commit) -> Result<bool, Error>;
+    acquire_with_stamps(claim: &Claim, groups: &[Key], keep: Duration) -> Result<(Acquired, Vec<Token>), Error>;
+    commit_with_stamps(commit: &Commit, groups: &[Key], keep: Duration) -> Result<(bool, Vec<Token>), Error>;
     release(holder: &Holder, why: Release) -> Result<(), Error>;
     apply(changes: &[Change], origin: Token) -> Result<(), Error>;
     discard(key: &Key, revision: Revision, origin: Token) -> Result<(), Error>;

@@ -4,8 +4,10 @@ use std::sync::Weak;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::join;
 
 use crate::entry::{Record, Revision};
+use crate::error::Error;
 use crate::key::{Key, Token};
 
 /// Where a read may be answered.
@@ -176,4 +178,13 @@ impl Listener {
     pub fn is_closed(&self) -> bool {
         self.0.upgrade().is_none_or(|region| region.is_closed())
     }
+}
+
+/// Runs both at the same time, and to their ends.
+pub async fn with_stamps<T>(
+    operation: impl Future<Output = Result<T, Error>>,
+    stamps: impl Future<Output = Result<Vec<Token>, Error>>,
+) -> Result<(T, Vec<Token>), Error> {
+    let (stamps, answer) = join(stamps, operation).await;
+    Ok((answer?, stamps?))
 }

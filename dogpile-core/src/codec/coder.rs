@@ -1,6 +1,6 @@
 //! Whether a value can be shared, and whether an entry holds what this release would have stored.
 
-use std::any::type_name;
+use std::any::{TypeId, type_name};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use serde::Serialize;
@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use super::debug::DebugFn;
 use super::digest::mix;
 use super::formats::{self, Dialect, Written};
+use super::markers::is_well_formed;
 use super::survey::{self, Survey};
 use super::witnesses::{EqFn, Witnesses};
 use super::{Encoded, Encoding, Format, Limits, Shape, Undecodable, Unfit, bulk, document};
@@ -39,6 +40,8 @@ enum Codec {
 struct Serde {
     /// In place of the region's format, and of the other one.
     only: Option<Format>,
+    /// A `String` or a `Vec<u8>`, which every format gives back as it was, and which has no fields.
+    is_plain: bool,
     survey: fn(&AnyValue, u16) -> Result<Survey, WalkError>,
     weigh: fn(&AnyValue, u16) -> usize,
     write: fn(&AnyValue, Dialect, usize) -> Result<Written, Unfit>,
@@ -86,6 +89,8 @@ impl Coder {
     pub(crate) fn serde<T: Cacheable + Serialize + DeserializeOwned>(only: Option<Format>) -> Self {
         Self::new::<T>(Codec::Serde(Serde {
             only,
+            is_plain: [TypeId::of::<String>(), TypeId::of::<Vec<u8>>()]
+                .contains(&TypeId::of::<T>()),
             survey: |value, max_depth| survey::survey::<T>(value.get(), max_depth),
             weigh: |value, max_depth| survey::weigh::<T>(value.get(), max_depth),
             write: |value, dialect, max_bytes| formats::write::<T>(value.get(), dialect, max_bytes),
@@ -110,7 +115,10 @@ impl Coder {
 
     /// Holds values to `PartialEq` and `Debug` as well, where the type has them.
     pub(crate) fn judged_by(self, equals: Option<EqFn>, debug: Option<DebugFn>) -> Self {
-        Self { witnesses: Witnesses { equals, debug }, ..self }
+        match self.codec {
+            Codec::Serde(Serde { is_plain: true, .. }) => self,
+            _ => Self { witnesses: Witnesses { equals, debug }, ..self },
+        }
     }
 
     /// The `lossy` option.
@@ -223,8 +231,17 @@ impl Coder {
         dialect: Dialect,
         limits: Limits,
     ) -> Result<RoundTrip, Unfit> {
+        let encoding = dialect.encoding();
+        if serde.is_plain {
+            let bytes = (serde.write)(value, dialect, limits.max_bytes)?.bytes;
+            let shape = Some(self.shape(before, || 0));
+            return Ok(RoundTrip {
+                encoded: Encoded { encoding, bytes, shape },
+                back: value.clone(),
+            });
+        }
         let (mut written, back) = serde.reread(value, dialect, limits)?;
-        let (after, encoding) = ((serde.survey)(&back, limits.max_depth)?, dialect.encoding());
+        let after = (serde.survey)(&back, limits.max_depth)?;
         if after.in_any_order != before.in_any_order {
             return Err(Unfit::ChangedForSerde);
         }
@@ -255,7 +272,7 @@ impl Coder {
         has_shape: Option<impl FnOnce(Shape) -> bool>,
         limits: Limits,
     ) -> Result<Decoded, Undecodable> {
-        if encoding == Encoding::MessagePack && !formats::is_well_formed(bytes, limits) {
+        if encoding == Encoding::MessagePack && !is_well_formed(bytes, limits) {
             return Err(Undecodable::Damaged);
         }
         let value = contain(|| match &self.codec {
@@ -292,7 +309,7 @@ impl Serde {
     ) -> Result<(Written, AnyValue), Unfit> {
         let (written, encoding) =
             ((self.write)(value, dialect, limits.max_bytes)?, dialect.encoding());
-        if encoding == Encoding::MessagePack && !formats::is_well_formed(&written.bytes, limits) {
+        if encoding == Encoding::MessagePack && !is_well_formed(&written.bytes, limits) {
             return Err(Unfit::Unreadable("it is malformed, or nested too deep".into()));
         }
         let back = (self.read)(encoding, &written.bytes).map_err(Unfit::Unreadable)?;

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use super::digest::{Order, Tree, of_bytes, of_name};
+use super::digest::{Order, Tree, mix};
 use crate::erased::AnyValue;
 
 /// A level of the value can open a few brackets.
@@ -41,40 +41,56 @@ enum Within {
     Escape(u8),
 }
 
+/// What has been read since the last space, comma or bracket outside quotes.
+#[derive(Clone, Copy, Default)]
+struct Word {
+    first: Option<u8>,
+    /// As [`of_name`](super::digest::of_name).
+    hash: u64,
+}
+
+impl Word {
+    fn push(&mut self, byte: u8) {
+        *self = Self { first: self.first.or(Some(byte)), hash: mix(self.hash, byte.into()) };
+    }
+}
+
 #[derive(Default)]
 struct Reader {
     tree: Tree,
     within: Within,
-    /// What has been read since the last space, comma or bracket outside quotes.
-    word: Vec<u8>,
+    word: Word,
     fields: u64,
     len: usize,
     max_len: usize,
     max_depth: usize,
 }
 
+/// The bytes that mean something outside quotes. A table is quicker than a `match`.
+const IS_SIGN: [bool; 256] = {
+    let (mut table, mut signs) = ([false; 256], b" ,:\"'{}()[]".as_slice());
+    while let [sign, rest @ ..] = signs {
+        (table[*sign as usize], signs) = (true, rest);
+    }
+    table
+};
+
 impl Reader {
     fn end_word(&mut self) {
-        if !self.word.is_empty() {
-            self.tree.put(of_bytes(&self.word));
-            self.word.clear();
+        let word = std::mem::take(&mut self.word);
+        if word.first.is_some() {
+            self.tree.put(word.hash);
         }
     }
 
     /// Reads the text up to and including the next byte that means something, and returns the rest.
+    #[inline]
     fn read<'a>(&mut self, text: &'a [u8]) -> &'a [u8] {
-        let at = match self.within {
-            Within::Code => text.iter().position(|byte| {
-                matches!(
-                    byte,
-                    b' ' | b',' | b':' | b'"' | b'\'' | b'{' | b'}' | b'(' | b')' | b'[' | b']'
-                )
-            }),
-            Within::Quote(quote) => text.iter().position(|byte| *byte == quote || *byte == b'\\'),
-            Within::Escape(_) => Some(0),
+        let rest = match self.within {
+            Within::Code => self.read_while(text, |byte| !IS_SIGN[usize::from(byte)]),
+            Within::Quote(quote) => self.read_while(text, |byte| byte != quote && byte != b'\\'),
+            Within::Escape(_) => text,
         };
-        let (plain, rest) = text.split_at(at.unwrap_or(text.len()));
-        self.word.extend_from_slice(plain);
         let Some((&byte, rest)) = rest.split_first() else { return rest };
         self.within = match self.within {
             Within::Code => self.read_code(byte),
@@ -88,13 +104,28 @@ impl Reader {
         rest
     }
 
+    #[inline]
+    fn read_while<'a>(&mut self, text: &'a [u8], is_plain: impl Fn(u8) -> bool) -> &'a [u8] {
+        let (mut hash, mut rest) = (self.word.hash, text);
+        while let [byte, after @ ..] = rest
+            && is_plain(*byte)
+        {
+            (hash, rest) = (mix(hash, (*byte).into()), after);
+        }
+        if rest.len() < text.len() {
+            self.word = Word { first: self.word.first.or(text.first().copied()), hash };
+        }
+        rest
+    }
+
+    #[inline]
     fn read_code(&mut self, byte: u8) -> Within {
         // An apostrophe inside a word opens nothing.
-        if byte == b'"' || (byte == b'\'' && self.word.is_empty()) {
+        if byte == b'"' || (byte == b'\'' && self.word.first.is_none()) {
             return Within::Quote(byte);
         }
-        if let (b':', [b'a'..=b'z' | b'_', ..]) = (byte, &self.word[..]) {
-            self.fields = self.fields.wrapping_add(of_name(&self.word));
+        if let (b':', Some(b'a'..=b'z' | b'_')) = (byte, self.word.first) {
+            self.fields = self.fields.wrapping_add(self.word.hash);
         }
         self.end_word();
         match byte {
@@ -160,6 +191,13 @@ mod tests {
             fields("B { s: 2, at: 3, id: 4 }")
         );
         assert_ne!(fields("A { id: 1 }"), fields("A { id: 1, key: 0 }"));
+    }
+
+    #[test]
+    fn stored_shapes_go_by_the_hashes_of_the_names() {
+        let names = ["id", "_at", "b\"x: y"].map(|it| super::super::digest::of_name(it.as_bytes()));
+        let fields = printed(r#"A { id: 1, _at: {b"x: y": 2, "k": 3} }"#).fields;
+        assert_eq!(fields, names.into_iter().fold(0, u64::wrapping_add));
     }
 
     #[test]

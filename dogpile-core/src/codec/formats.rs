@@ -3,13 +3,13 @@
 use std::io;
 use std::ops::Range;
 
+use serde::Serialize;
 use serde::de::value::I64Deserializer;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use serde::{Deserialize, Serialize};
 
 use super::bulk::{Reading, Writing};
 use super::survey::LONG;
-use super::{Encoding, Format, Limits, Undecodable, Unfit, parse_counter};
+use super::{Encoding, Format, Undecodable, Unfit, parse_counter};
 use crate::error::BoxError;
 
 /// A way to write a value.
@@ -99,7 +99,8 @@ pub(super) fn write<T: Serialize>(
     dialect: Dialect,
     max_bytes: usize,
 ) -> Result<Written, Unfit> {
-    let mut out = Written { bytes: Vec::new(), longest: 0..0, max_bytes, is_too_large: false };
+    let mut out =
+        Written { bytes: Vec::with_capacity(256), longest: 0..0, max_bytes, is_too_large: false };
     let result: Result<(), BoxError> = match dialect {
         Dialect::Json => serde_json::to_writer(&mut out, value).map_err(Into::into),
         Dialect::MessagePack | Dialect::PlainMessagePack => {
@@ -114,7 +115,7 @@ pub(super) fn write<T: Serialize>(
     }
 }
 
-/// Check bytes from outside with [`is_well_formed`] first.
+/// Check bytes from outside with [`is_well_formed`](super::markers::is_well_formed) first.
 pub(super) fn read<T: DeserializeOwned>(encoding: Encoding, bytes: &[u8]) -> Result<T, BoxError> {
     match encoding {
         Encoding::MessagePack => {
@@ -134,26 +135,4 @@ pub(super) fn why_unreadable(encoding: Encoding, bytes: &[u8]) -> Undecodable {
     let is_damaged =
         encoding == Encoding::Json && serde_json::from_slice::<IgnoredAny>(bytes).is_err();
     if is_damaged { Undecodable::Damaged } else { Undecodable::OtherType }
-}
-
-/// rmp-serde ignores trailing bytes, and does not count enums towards its depth limit.
-pub(super) fn is_well_formed(bytes: &[u8], limits: Limits) -> bool {
-    let mut reader = rmp_serde::Deserializer::from_read_ref(bytes);
-    reader.set_max_depth(usize::from(limits.max_depth) + 1);
-    // This reader copies nothing, but shows its end only by having no next marker.
-    let is_the_end = |error| matches!(error, rmp_serde::decode::Error::InvalidMarkerRead(_));
-    IgnoredAny::deserialize(&mut reader).is_ok()
-        && <()>::deserialize(&mut reader).is_err_and(is_the_end)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn any_trailing_byte_is_noticed() {
-        let limits = Limits { max_bytes: 0, max_depth: 8 };
-        assert!(is_well_formed(&[0x91, 1], limits) && !is_well_formed(&[0x91], limits));
-        assert!((0..=255).all(|extra| !is_well_formed(&[0x91, 1, extra], limits)));
-    }
 }

@@ -9,6 +9,7 @@ mod digest;
 mod document;
 mod encoding;
 mod formats;
+mod markers;
 mod survey;
 mod unfit;
 mod witnesses;

@@ -63,7 +63,7 @@ impl Surveyor {
 impl Sink for Surveyor {
     const TAKES_BYTE_VECTORS: bool = true;
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put(&mut self, piece: Piece<'_>) {
         match piece {
             Piece::Bool(b) => self.leaf(1, b.into()),
@@ -136,9 +136,10 @@ struct Scales(usize);
 
 impl Sink for Scales {
     const TAKES_BYTE_VECTORS: bool = true;
+    const NEEDS_ORDER: bool = false;
     const IS_HUMAN_READABLE: bool = false;
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put(&mut self, piece: Piece<'_>) {
         let integer = |n: u128| 1 + n.checked_ilog2().unwrap_or(0) as usize / 8;
         self.0 += match piece {

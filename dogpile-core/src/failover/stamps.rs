@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::future::{join, join_all};
 
 use super::{Breaker, unavailable};
-use crate::backend::{Key, Source, Stored, Token};
+use crate::backend::{Acquired, Claim, Commit, Key, Source, Stored, Token};
 use crate::changes::Observed;
 use crate::clock::Tick;
 use crate::error::Error;
@@ -155,24 +155,36 @@ impl Breaker {
         }
     }
 
-    /// Runs an operation on the key, and `Backend::stamps` at the same time.
-    pub(crate) async fn run_with_stamps<T>(
+    /// `Backend::acquire_with_stamps`
+    pub(crate) async fn acquire(
         &self,
         meter: &Meter,
-        (key, operation): (&Key, impl Future<Output = Result<T, Error>>),
+        claim: &Claim,
         (groups, keep): (&[Key], Duration),
         reuse: Reuse,
-    ) -> Result<(T, Vec<Token>), Error> {
-        if self.shard(key).is_some() {
-            return self
-                .beside(meter, self.run(meter, key, operation), (groups, keep), reuse)
-                .await;
+    ) -> Result<(Acquired, Vec<Token>), Error> {
+        let (backend, key) = (&self.backend, &claim.holder.key);
+        if self.shard(key).is_none() {
+            return self.run(meter, key, backend.acquire_with_stamps(claim, groups, keep)).await;
         }
-        let both = async {
-            let (stamps, answer) = join(self.backend.stamps(groups, keep), operation).await;
-            Ok((answer?, stamps?))
-        };
-        self.run(meter, key, both).await
+        self.beside(meter, self.run(meter, key, backend.acquire(claim)), (groups, keep), reuse)
+            .await
+    }
+
+    /// `Backend::commit_with_stamps`
+    pub(crate) async fn commit(
+        &self,
+        meter: &Meter,
+        commit: &Commit,
+        (groups, keep): (&[Key], Duration),
+        reuse: Reuse,
+    ) -> Result<(bool, Vec<Token>), Error> {
+        let (backend, key) = (&self.backend, &commit.holder.key);
+        if self.shard(key).is_none() {
+            return self.run(meter, key, backend.commit_with_stamps(commit, groups, keep)).await;
+        }
+        self.beside(meter, self.run(meter, key, backend.commit(commit)), (groups, keep), reuse)
+            .await
     }
 
     fn beside<T>(

@@ -99,9 +99,9 @@ impl Fetched {
 }
 
 impl Address {
-    pub(crate) fn new(engine: &Engine, key: &Key, groups: Arc<Groups>) -> Self {
-        let watches = Watches { key: engine.changes().watch(key), groups: groups.watches.clone() };
-        Self { key: key.clone(), groups, watches }
+    pub(crate) fn new(engine: &Engine, key: Key, groups: Arc<Groups>) -> Self {
+        let watches = Watches { key: engine.changes().watch(&key), groups: groups.watches.clone() };
+        Self { key, groups, watches }
     }
 
     pub(crate) fn key(&self) -> &Key {
@@ -114,7 +114,7 @@ impl Address {
         (path.depth() * (1 + tags.len()) <= MAX_STAMPS).then(|| {
             Self::new(
                 engine,
-                self.key(),
+                self.key.clone(),
                 Groups::of_any_size(engine, path, function.as_deref(), tags),
             )
         })

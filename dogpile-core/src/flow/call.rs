@@ -106,7 +106,7 @@ impl Call {
         let groups = groups.inspect_err(|error| cache.meter.fault(None, error))?;
         Ok(Box::new(Self {
             engine: engine.clone(),
-            address: Address::new(engine, &key, groups),
+            address: Address::new(engine, key, groups),
             manner: Manner::default(),
             policy,
             routing: Routing::START,

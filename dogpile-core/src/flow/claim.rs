@@ -36,9 +36,9 @@ pub(super) async fn claim(
     let also_renewed = call.grounds.as_ref().map(|grounds| grounds.stamp.clone());
     let terms = Terms { backend, claim, groups, also_renewed, meter: meter.clone() };
     let lease = Lease::prepare(&engine.leases, terms).await;
-    let Terms { backend, claim: claim @ Claim { holder, .. }, groups, .. } = &*lease.terms;
-    let (acquire, stamps) = ((&holder.key, backend.acquire(claim)), (&**groups, holder.keep()));
-    let answer = from.run_with_stamps(meter, acquire, stamps, call.routing.reuse()).await;
+    let Terms { claim, groups, .. } = &*lease.terms;
+    let answer =
+        from.acquire(meter, claim, (groups, claim.holder.keep()), call.routing.reuse()).await;
     let answer = answer.map(|(answer, stamps)| lease.answered(answer, stamps));
     if let Ok(Err(Acquired::Repaired)) = answer {
         call.fault(&Error::new(ErrorKind::Codec, "the key held data of another type, now removed"));
@@ -55,9 +55,8 @@ pub(super) async fn commit(
     commit: Commit,
 ) -> Result<Committed, Error> {
     let keep = STAMP_MARGIN + commit.record.as_ref().map(|record| record.keep).unwrap_or_default();
-    let (operation, stamps) = ((call.key(), to.backend.commit(&commit)), (&*lease.groups, keep));
     let (fenced, stamps) =
-        to.run_with_stamps(call.meter(), operation, stamps, call.routing.reuse()).await?;
+        to.commit(call.meter(), &commit, (&lease.groups, keep), call.routing.reuse()).await?;
     Ok(lease.committed(fenced, &stamps))
 }
 

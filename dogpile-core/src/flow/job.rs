@@ -71,11 +71,9 @@ impl Job {
 
     /// The value as its caller is to get it, or else the commit that will give that.
     fn finish(
-        self: Box<Self>,
-        value: AnyValue,
-        verdict: Verdict,
+        self, value: AnyValue, verdict: Verdict,
     ) -> Result<AnyValue, BoxFuture<'static, AnyValue>> {
-        let Self { mut load, scope, .. } = *self;
+        let Self { mut load, scope, .. } = self;
         load.permit = None;
         match scope.standing_if_known().filter(|_| load.can_end_at_once()) {
             Some(standing) => {

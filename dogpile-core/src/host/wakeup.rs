@@ -1,10 +1,13 @@
 //! Wakes those who wait for another process's load, when a notice about its key arrives.
 
 use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::ops::RangeBounds;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::quality::FixedState;
 use futures_util::future::{Either, select};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -13,35 +16,48 @@ use crate::key::Key;
 use crate::runtime;
 
 #[derive(Clone, Default)]
-pub(crate) struct Wakeups(Arc<Mutex<BTreeMap<Key, Waiting>>>);
+pub(crate) struct Wakeups(Arc<Mutex<Waiting>>);
 
-/// By number, since a queue can have thousands for one key.
-type Waiting = BTreeMap<u64, Arc<Notify>>;
+/// By a hash of the key, and then by number. Two keys with one hash cost each other a look.
+#[derive(Default)]
+struct Waiting {
+    all: BTreeMap<(u64, u64), Arc<Notify>>,
+    last_number: u64,
+}
+
+fn hash(key: &str) -> u64 {
+    FixedState::default().hash_one(key)
+}
 
 impl Wakeups {
     /// Register before asking the backend, so that no notice falls between the two.
     pub(crate) fn register(&self, key: &Key) -> Wakeup {
-        let (notify, mut all) = (Arc::new(Notify::new()), self.0.lock());
-        let waiting = all.entry(key.clone()).or_default();
-        let number = waiting.last_key_value().map_or(0, |(last, _)| last + 1);
-        waiting.insert(number, notify.clone());
-        Wakeup { notify, all: self.clone(), key: key.clone(), number }
+        let (notify, hash) = (Arc::new(Notify::new()), hash(key.as_str()));
+        let mut waiting = self.0.lock();
+        waiting.last_number += 1;
+        let place = (hash, waiting.last_number);
+        waiting.all.insert(place, notify.clone());
+        Wakeup { notify, all: self.clone(), place }
     }
 
     pub(crate) fn wake(&self, key: &str) {
-        self.0.lock().get(key).into_iter().flatten().for_each(|(_, notify)| notify.notify_one());
+        let hash = hash(key);
+        self.wake_within((hash, 0)..=(hash, u64::MAX));
     }
 
     pub(super) fn wake_all(&self) {
-        self.0.lock().values().flatten().for_each(|(_, notify)| notify.notify_one());
+        self.wake_within(..);
+    }
+
+    fn wake_within(&self, places: impl RangeBounds<(u64, u64)>) {
+        self.0.lock().all.range(places).for_each(|(_, notify)| notify.notify_one());
     }
 }
 
 pub(crate) struct Wakeup {
     notify: Arc<Notify>,
     all: Wakeups,
-    key: Key,
-    number: u64,
+    place: (u64, u64),
 }
 
 impl Wakeup {
@@ -57,11 +73,6 @@ impl Wakeup {
 
 impl Drop for Wakeup {
     fn drop(&mut self) {
-        let mut all = self.all.0.lock();
-        let waiting = all.entry(self.key.clone()).or_default();
-        waiting.remove(&self.number);
-        if waiting.is_empty() {
-            all.remove(&self.key);
-        }
+        self.all.0.lock().all.remove(&self.place);
     }
 }

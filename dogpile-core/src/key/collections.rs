@@ -12,12 +12,22 @@ fn without_arguments(name: &str) -> &str {
     name.split('<').next().unwrap_or(name)
 }
 
+/// The name is a constant, so for the commonest collections the compiler gives the answer.
+#[inline]
 pub(super) fn is_hash_set(name: &str) -> bool {
-    without_arguments(name).ends_with("HashSet")
+    let is_a_list = name.starts_with("&alloc::vec::") || name.starts_with("&[");
+    !is_a_list && without_arguments(name).ends_with("HashSet")
 }
 
 /// Whether it keeps the order in which it was filled. Sees through references and pointers.
+#[inline]
 pub(super) fn is_ordered_map(name: &str) -> bool {
+    let is_of_std =
+        name.starts_with("&std::collections::") || name.starts_with("&alloc::collections::");
+    !is_of_std && names_an_ordered_map(name)
+}
+
+fn names_an_ordered_map(name: &str) -> bool {
     let is_pointer =
         |path: &&str| ["::Arc", "::Rc", "::Box", "::Cow"].iter().any(|it| path.ends_with(it));
     let path = name.split('<').find(|path| !is_pointer(path)).unwrap_or_default();

@@ -30,8 +30,11 @@ pub(crate) use words::Words;
 pub struct Key(Arc<str>);
 
 impl Key {
-    fn concat(parts: &[&str]) -> Self {
-        Self(parts.concat().into())
+    #[inline]
+    fn concat<const N: usize>(parts: &[&str; N]) -> Self {
+        let mut name = String::with_capacity(parts.iter().map(|part| part.len()).sum());
+        parts.iter().for_each(|part| name.push_str(part));
+        Self(name.into())
     }
 
     /// The whole name.

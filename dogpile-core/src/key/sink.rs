@@ -39,6 +39,8 @@ pub enum Piece<'a> {
 pub trait Sink: Default {
     /// Whether a `Vec<u8>` comes as one piece. In a key it is a list.
     const TAKES_BYTE_VECTORS: bool = false;
+    /// If not, the members of a map or a set come as they are, and in no parts.
+    const NEEDS_ORDER: bool = true;
     /// What the value is told.
     const IS_HUMAN_READABLE: bool = true;
     fn put(&mut self, piece: Piece<'_>);

@@ -16,9 +16,11 @@ impl Token {
 
     /// Reads a token's text.
     pub fn parse(text: &[u8]) -> Option<Self> {
-        let digit = |byte: &u8| char::from(*byte).to_digit(16).map(u64::from);
         let text: &[u8; 16] = text.try_into().ok()?;
-        text.iter().try_fold(0, |token, byte| Some(token << 4 | digit(byte)?)).map(Self)
+        // Without branches, which random digits would defeat. A letter has bit 6 set.
+        let is_hex = text.iter().fold(true, |all, byte| all & byte.is_ascii_hexdigit());
+        let digits = text.map(|byte| (byte & 15) + 9 * (byte >> 6));
+        is_hex.then(|| Self(digits.iter().fold(0, |token, digit| token << 4 | u64::from(*digit))))
     }
 }
 

@@ -137,7 +137,8 @@ impl<'a, S: Sink> Walker<'a, S> {
     }
 
     fn unordered(self, bracket: Bracket) -> Walked<Unordered<'a, S>> {
-        Ok(Unordered { list: self.ordered(bracket)?, member: Box::default(), parts: Vec::new() })
+        let member = S::NEEDS_ORDER.then(Box::default);
+        Ok(Unordered { list: self.ordered(bracket)?, member, parts: Vec::new() })
     }
 }
 
@@ -350,14 +351,22 @@ ordered! {
 
 struct Unordered<'a, S: Sink> {
     list: Ordered<'a, S>,
-    member: Box<S>,
+    member: Option<Box<S>>,
     parts: Vec<S::Part>,
 }
 
 impl<S: Sink> Unordered<'_, S> {
+    fn member(&mut self) -> (&mut S, Depth) {
+        let Walker { sink, depth, .. } = &mut self.list.walker;
+        (self.member.as_deref_mut().unwrap_or(sink), *depth)
+    }
+
     fn last_of_member<T: Serialize + ?Sized>(&mut self, value: &T) -> Walked {
-        walk(value, &mut *self.member, self.list.walker.depth)?;
-        self.parts.push(std::mem::take(&mut *self.member).into_part());
+        let (sink, depth) = self.member();
+        walk(value, sink, depth)?;
+        if let Some(member) = self.member.as_deref_mut() {
+            self.parts.push(std::mem::take(member).into_part());
+        }
         Ok(())
     }
 
@@ -378,8 +387,9 @@ impl<S: Sink> SerializeMap for Unordered<'_, S> {
     type Error = WalkError;
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Walked {
-        walk(key, &mut *self.member, self.list.walker.depth)?;
-        self.member.put(Piece::Equals);
+        let (sink, depth) = self.member();
+        walk(key, sink, depth)?;
+        sink.put(Piece::Equals);
         Ok(())
     }
 

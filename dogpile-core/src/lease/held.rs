@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{join, join_all};
+use futures_util::future::{OptionFuture, join, join_all};
 use parking_lot::Mutex;
 
 use crate::backend::{Backend, Claim, Key, Release};
@@ -117,7 +117,7 @@ impl Leases {
     /// Waits for a release that is on its way, or this process could lose to its own old lease.
     pub(super) async fn released(&self, terms: &Terms) {
         let release = self.releases.lock().get(&terms.place()).cloned();
-        join_all(release).await;
+        OptionFuture::from(release).await;
     }
 
     /// Gives up every lease.

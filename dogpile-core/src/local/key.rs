@@ -45,12 +45,16 @@ impl From<&[u64]> for LocalKey {
 #[cfg_attr(not(debug_assertions), inline(always))]
 fn hash_words(words: &[u64]) -> u64 {
     static SECRETS: LazyLock<[u64; 2]> =
-        LazyLock::new(|| [0_u8, 1].map(|n| RandomState::new().hash_one(n)));
+        LazyLock::new(|| [0_u8, 1].map(|n| RandomState::new().hash_one(n) | 1 << 63 | 1));
     let [start, factor] = *SECRETS;
-    words.iter().fold(start, |hash, word| {
-        let product = u128::from(hash ^ word) * u128::from(factor | 1 << 63 | 1);
+    let step = |hash: u64, word: &u64| {
+        let product = u128::from(hash ^ word) * u128::from(factor);
         product as u64 ^ (product >> 64) as u64
-    })
+    };
+    match words {
+        [word] => step(start, word),
+        _ => words.iter().fold(start, step),
+    }
 }
 
 impl Hash for LocalKey {

@@ -65,7 +65,7 @@ impl Listing {
     async fn is_live(&self, key: Key, function: Option<String>) -> Result<bool, Error> {
         let Self { engine, path } = self;
         let address =
-            Address::new(engine, &key, Groups::new(engine, path, function.as_deref(), &[])?);
+            Address::new(engine, key, Groups::new(engine, path, function.as_deref(), &[])?);
         Ok(address.fetch_primary(engine, &engine.host.meter).await?.live.is_some())
     }
 

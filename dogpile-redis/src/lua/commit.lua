@@ -1,7 +1,8 @@
--- For each commit. KEYS: entry, lock record. ARGV: channel, origin, fence, bytes, keep,
--- may_be_quiet. Empty bytes remove the entry. Returns 1 or 0 for each.
+-- ARGV starts with the number of commits. Then for each. KEYS: entry, lock record.
+-- ARGV: origin, fence, keep, may_be_quiet and channel in one; bytes. Empty bytes remove the entry.
+-- Then any stamps. Returns 0, then 1 or 0 for each, and the stamps.
 
-local function commit(entry, key, channel, origin, fence, bytes, keep, may_be_quiet)
+local function commit(entry, key, bytes, origin, fence, keep, may_be_quiet, channel)
   local lock = read('HMGET', key, 'fence', 'contended') or {}
   if lock[1] ~= fence then
     local repeated = bytes ~= '' and read('GETRANGE', entry, 0, REVISION_END) == string.sub(bytes, 1, REVISION_END + 1)
@@ -19,8 +20,8 @@ local function commit(entry, key, channel, origin, fence, bytes, keep, may_be_qu
   return 1
 end
 
-local replies = {}
-for i = 0, #KEYS / 2 - 1 do
-  replies[i + 1] = commit(KEYS[2 * i + 1], KEYS[2 * i + 2], unpack(ARGV, 6 * i + 1, 6 * i + 6))
+local count, replies = tonumber(ARGV[1]), { 0 }
+for i = 1, count do
+  replies[i + 1] = commit(KEYS[2 * i - 1], KEYS[2 * i], ARGV[2 * i + 1], string.match(ARGV[2 * i], '^(%x+) (%x+) (%d+) (.)(.*)'))
 end
-return replies
+return with_stamps(replies, 2 * count, 1 + 2 * count)

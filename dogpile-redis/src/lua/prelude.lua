@@ -42,6 +42,23 @@ local function keep_at_least(key, ms)
   end
 end
 
+-- Adds a stamp to the replies for each key after the first `keys`. After the first `arguments`, each
+-- has two: a new stamp, and keep. Call it last: once a script has written, a full Redis lets it go on.
+local function with_stamps(replies, keys, arguments)
+  for i = 1, #KEYS - keys do
+    local key, new, keep = KEYS[keys + i], ARGV[arguments + 2 * i - 1], ARGV[arguments + 2 * i]
+    local stamp = read('GET', key)
+    if stamp and is_stamp(stamp) then
+      keep_at_least(key, keep)
+    else
+      stamp = new
+      redis.call('SET', key, stamp, 'PX', keep)
+    end
+    replies[#replies + 1] = stamp
+  end
+  return replies
+end
+
 -- A notice that cannot be sent from here must not fail the writes before it. It goes to the client.
 local unsent = {}
 local function notify(channel, origin, key)

@@ -23,11 +23,11 @@ async fn commands(redis: &Redis, work: impl Future) -> u64 {
 }
 
 #[tokio::test]
-async fn a_hit_is_one_command_and_a_cold_miss_is_a_read_and_two_pairs() {
+async fn a_hit_is_one_command_and_a_cold_miss_is_a_read_and_two_scripts() {
     let redis = Redis::start();
     let host = host(redis.url(), strict());
     square(&host, 0).await;
-    assert_eq!(commands(&redis, square(&host, 1)).await, 5);
+    assert_eq!(commands(&redis, square(&host, 1)).await, 3);
     assert_eq!(commands(&redis, square(&host, 1)).await, 1);
 }
 

@@ -8,6 +8,7 @@
 //! ```
 
 mod notices;
+mod stamps;
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
@@ -47,6 +48,7 @@ pub async fn run(backend: impl Backend) {
         suite.a_renewed_lease_outlasts_its_lock().await?;
         suite.a_release_frees_only_its_own_lease().await?;
         suite.stamps_last_until_removed().await?;
+        suite.stamps_come_with_a_claim_and_a_commit().await?;
         suite.counters_add_exactly().await?;
         suite.keys_of_one_slot_share_a_shard();
         suite.a_scan_finds_every_key().await
@@ -290,37 +292,6 @@ impl<'a> Suite<'a> {
         let third = self.win(Claim { wait: Duration::ZERO, ..claim(&key) }).await?;
         self.backend.release(&third.holder, Release::Abandoned).await?;
         assert!(self.backend.commit(&second).await?, "a release keeps the fence for other loaders");
-        Ok(())
-    }
-
-    async fn stamps_last_until_removed(&self) -> Checked {
-        let groups = [self.key(), self.key()];
-        let first = self.backend.stamps(&groups, LONG).await?;
-        assert_ne!(first[0], first[1], "stamps are random");
-        assert_eq!(self.backend.stamps(&groups, SHORT / 5).await?, first, "a stamp stays");
-        let brief = self.key();
-        self.backend.stamps(std::slice::from_ref(&brief), SHORT).await?;
-        let (key, all) = (self.key(), [groups[1].clone(), brief, groups[0].clone()]);
-        let read =
-            async || Ok::<_, Error>(self.backend.read(&key, &all, Source::Primary).await?.stamps);
-        eventually("a stamp expires", async || Ok(read().await?[1].is_none())).await?;
-        assert_eq!(
-            read().await?,
-            [Some(first[1]), None, Some(first[0])],
-            "a stamp's life is never shortened"
-        );
-        self.apply(Change::Remove(groups[0].clone())).await?;
-        let second = self.backend.stamps(&groups, LONG).await?;
-        assert!(second[0] != first[0] && second[1] == first[1], "only a removed stamp changes");
-        for group in &all[..2] {
-            self.apply(Change::Expire(group.clone())).await?;
-        }
-        let after = read().await?;
-        assert!(
-            after[0].is_none() || after[0] == first[1].expired(),
-            "an expiry counts, or removes"
-        );
-        assert_eq!(after[1], None, "an expiry makes no stamp");
         Ok(())
     }
 

@@ -93,7 +93,7 @@ pub(super) struct Dependencies {
     path: RegionPath,
     meter: Arc<Meter>,
     pub(super) is_tracking: bool,
-    /// Where its entry is to go, and so its stamps come from.
+    /// Where its stamps come from: where its entry is to go, or else that of a load around it.
     route: Route,
     /// How long they are made to last.
     keep: Duration,
@@ -116,13 +116,18 @@ impl Dependencies {
     pub(super) fn of(call: &Call) -> Arc<Self> {
         // They must last until the load around it has taken them over, and renews them.
         let outer_keep = call.dependent.as_ref().map(|outer| outer.keep).unwrap_or_default();
+        let route = match &call.dependent {
+            _ if call.cache.has_entries => call.routing.route,
+            Some(outer) if call.cache.is_held && outer.is_under(&call.engine) => outer.route,
+            _ => Route::Nowhere,
+        };
         Arc::new(Self {
             engine: call.engine.clone(),
             path: call.address.groups.path.clone(),
             meter: call.meter().clone(),
             is_tracking: call.policy.tracks_dependencies(),
 
-            route: if call.cache.has_entries { call.routing.route } else { Route::Nowhere },
+            route,
             keep: outer_keep.max(Holder::keep_for(call.lock())),
             state: Mutex::default(),
         })

@@ -44,7 +44,10 @@ impl Dependencies {
         if let Some((_, groups)) =
             state.concluded.as_ref().filter(|(own, _)| own.tags() == call.address.groups.tags())
         {
-            return (Address::new(&call.engine, call.key(), groups.clone()), state.unfollowed);
+            return (
+                Address::new(&call.engine, call.key().clone(), groups.clone()),
+                state.unfollowed,
+            );
         }
         let with =
             |tags: &BTreeSet<Tag>| call.address.with_more_tags(&call.engine, tags.iter().copied());
