@@ -29,7 +29,7 @@ const REDIS: &[&[&str]] = &[
     &["pool"],
     &["discovery"],
     &["notices", "router"],
-    &["announce", "batcher"],
+    &["announce", "batcher", "staging"],
     &["reads"],
     &["replicas", "scripts"],
     &["survey"],

@@ -17,10 +17,10 @@ use crate::discovery::Discovery;
 use crate::notices::Subscriptions;
 use crate::reads::Read;
 use crate::replicas::{HEARTBEAT_INTERVAL, ReplicaRead, Replicas};
-use crate::scripts::{Releasing, Stamping, WithStamps};
+use crate::scripts::{Committing, Releasing, Stamping, WithStamps};
 use crate::session::{Session, Sessions};
 use crate::survey::{self, Example, Need, survey};
-use crate::{reads, scripts};
+use crate::{error, reads, scripts, staging};
 
 /// Keeps entries and leases in Redis, where a whole fleet shares them.
 ///
@@ -120,10 +120,21 @@ impl RedisBackend {
     async fn send_commit(
         &self,
         commit: &Commit,
-        stamps: Stamping,
+        groups: &[Key],
+        keep: Duration,
     ) -> Result<(bool, Vec<Token>), Error> {
-        let result = self.session()?.commits.run(WithStamps(commit.clone(), stamps)).await;
-        self.wrote([&commit.holder.key], result)
+        let session = self.session()?;
+        let mut is_staged = staging::stage(&session.router, commit).await?;
+        loop {
+            let (committing, stamps) =
+                (Committing { commit: commit.clone(), is_staged }, Stamping(groups.into(), keep));
+            let result = session.commits.run(WithStamps(committing, stamps)).await;
+            match self.wrote([&commit.holder.key], result)? {
+                (Some(is_stored), stamps) => return Ok((is_stored, stamps)),
+                (None, _) if std::mem::take(&mut is_staged) => staging::pause(&session.router),
+                (None, _) => return Err(error::unexpected("commit")),
+            }
+        }
     }
 
     /// Tells the replica reads of a write, once it has been answered.
@@ -208,7 +219,7 @@ impl Backend for RedisBackend {
     }
 
     async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
-        Ok(self.send_commit(commit, Stamping::default()).await?.0)
+        Ok(self.send_commit(commit, &[], Duration::ZERO).await?.0)
     }
 
     async fn commit_with_stamps(
@@ -220,7 +231,7 @@ impl Backend for RedisBackend {
         if !self.is_single() {
             return with_stamps(self.commit(commit), self.stamps(groups, keep)).await;
         }
-        self.send_commit(commit, Stamping(groups.into(), keep)).await
+        self.send_commit(commit, groups, keep).await
     }
 
     async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {

@@ -2,6 +2,7 @@
 //! queued on it, and another is made.
 
 use std::future::pending;
+use std::pin::pin;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -196,7 +197,7 @@ impl Connection {
         asking: bool,
         budget: Budget,
     ) -> Result<Value, Failure> {
-        let exchange = async {
+        let exchange = pin!(async {
             let reply = match command {
                 // The commonest command does not pay for the size of the others' futures.
                 Command::Read(keys) if !asking => self.client.mget(keys.clone()).await,
@@ -209,7 +210,7 @@ impl Connection {
                 }
                 reply => reply.map_err(|cause| Failure::new(&cause, &self.address)),
             }
-        };
+        });
         let reply = tokio::select! {
             biased;
             reply = exchange => reply,

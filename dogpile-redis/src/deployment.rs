@@ -53,6 +53,8 @@ pub(crate) struct Deployment {
     pub(crate) obstacle: Mutex<Option<String>>,
     /// When PUBLISH was last refused, by channel.
     pub(crate) publish_refused: Mutex<HashMap<String, Instant>>,
+    /// When a staged entry could last not be renamed.
+    pub(crate) rename_failed: Mutex<Option<Instant>>,
     /// The last try to renew a connection's credentials failed.
     pub(crate) is_renewal_failing: AtomicBool,
     has_warned_of_notices: AtomicBool,
@@ -70,6 +72,7 @@ impl Deployment {
             clock,
             obstacle,
             publish_refused,
+            rename_failed: Mutex::default(),
             is_renewal_failing,
             has_warned_of_notices,
         }

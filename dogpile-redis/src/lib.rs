@@ -22,6 +22,7 @@ mod replicas;
 mod router;
 mod scripts;
 mod session;
+mod staging;
 mod survey;
 mod topology;
 

@@ -1,12 +1,13 @@
 //! Sends a command to the primary that owns its keys, within the timeout.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dogpile_core::__private::sleep;
 use dogpile_core::{Error, ErrorKind};
 use fred::types::Value;
-use futures_util::TryFutureExt;
+
 use futures_util::future::{OptionFuture, join, select_ok};
 
 use crate::budget::Budget;
@@ -33,20 +34,15 @@ impl Router {
         &self.pool.deployment
     }
 
-    pub(crate) fn send(
-        &self,
-        slot: u16,
-        command: &Command,
-    ) -> impl Future<Output = Result<Value, Error>> {
-        self.send_within(slot, command, self.deployment().config.timeout).map_err(
-            |(refusal, error)| {
-                if matches!(refusal, Refusal::CrossSlot | Refusal::Moved) {
-                    // The service has changed since it was surveyed.
-                    self.deployment().set_layout(Layout::Unknown);
-                }
-                error
-            },
-        )
+    pub(crate) async fn send(&self, slot: u16, command: &Command) -> Result<Value, Error> {
+        let reply = self.send_within(slot, command, self.deployment().config.timeout).await;
+        reply.map_err(|(refusal, error)| {
+            if matches!(refusal, Refusal::CrossSlot | Refusal::Moved) {
+                // The service has changed since it was surveyed.
+                self.deployment().set_layout(Layout::Unknown);
+            }
+            error
+        })
     }
 
     /// Succeeds if any primary answers.
@@ -86,9 +82,9 @@ impl Router {
             let read_time = connection
                 .is_time_due(TIME_INTERVAL)
                 .then(|| Box::pin(deployment.read_time(&connection)));
-            let sent =
-                join(OptionFuture::from(read_time), connection.send(command, asking, budget));
-            let failure = match sent.await.1 {
+            // Pinned here, or it would be copied.
+            let sent = pin!(connection.send(command, asking, budget));
+            let failure = match join(OptionFuture::from(read_time), sent).await.1 {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => failure,
             };

@@ -71,7 +71,9 @@ impl Job {
 
     /// The value as its caller is to get it, or else the commit that will give that.
     fn finish(
-        self, value: AnyValue, verdict: Verdict,
+        self,
+        value: AnyValue,
+        verdict: Verdict,
     ) -> Result<AnyValue, BoxFuture<'static, AnyValue>> {
         let Self { mut load, scope, .. } = self;
         load.permit = None;

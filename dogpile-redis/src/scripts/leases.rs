@@ -3,17 +3,17 @@
 use std::time::Duration;
 
 use dogpile_core::Error;
-use dogpile_core::backend::{Acquired, Claim, Commit, Holder, Release, Token};
+use dogpile_core::backend::{Acquired, Bytes, Claim, Commit, Holder, Release, Revision, Token};
 use fred::types::Value;
 
 use super::stamps::{self, WithStamps};
 use super::{Call, lock_key};
-use crate::announce;
 use crate::batcher::{BYTES_PER_WEIGHT, Operation, ReplySize};
 use crate::command::{flag, millis, text, whole_millis};
 use crate::deployment::Layout;
 use crate::error;
 use crate::router::Router;
+use crate::{announce, staging};
 
 /// A script takes this many reads' worth of Redis's time for each key.
 const SCRIPT_WEIGHT: usize = 4;
@@ -94,29 +94,53 @@ impl Operation for Holder {
     }
 }
 
-impl Operation for WithStamps<Commit> {
-    type Reply = (bool, Vec<Token>);
+pub(crate) struct Committing {
+    pub(crate) commit: Commit,
+    pub(crate) is_staged: bool,
+}
+
+impl Committing {
+    /// What the script needs of the entry.
+    fn bytes(&self) -> Bytes {
+        match &self.commit.record {
+            Some(record) if self.is_staged => {
+                record.bytes.slice(..Revision::of(&record.bytes).as_bytes().len())
+            }
+            Some(record) => record.bytes.clone(),
+            None => Bytes::new(),
+        }
+    }
+}
+
+impl Operation for WithStamps<Committing> {
+    /// `None` if a staged entry could not be put in place. Its lock record is then as it was.
+    type Reply = (Option<bool>, Vec<Token>);
 
     fn weight(&self) -> usize {
-        let bytes = self.0.record.as_ref().map_or(0, |record| record.bytes.len());
-        SCRIPT_WEIGHT + bytes / BYTES_PER_WEIGHT + self.1.weight()
+        let sent = self.0.commit.record.as_ref().filter(|_| !self.0.is_staged);
+        SCRIPT_WEIGHT + sent.map_or(0, |it| it.bytes.len() / BYTES_PER_WEIGHT) + self.1.weight()
     }
 
     async fn run(router: &Router, all: &[&Self], _: &ReplySize) -> Result<Vec<Self::Reply>, Error> {
         let mut call = Call::with_room_for(all.len());
         call.arguments.push(text(all.len()));
-        for Self(Commit { holder, fence, record, may_be_quiet, .. }, _) in all {
+        for Self(committing @ Committing { commit, is_staged }, _) in all {
+            let Commit { holder, fence, record, may_be_quiet, .. } = commit;
             call.entry(router, &holder.key);
-            let (bytes, keep) =
-                record.as_ref().map(|it| (it.bytes.clone(), it.keep)).unwrap_or_default();
-            let (keep, may_be_quiet) = (whole_millis(keep), u8::from(*may_be_quiet));
+            if *is_staged {
+                call.key(&holder.key, &staging::ending(holder));
+            }
+            let keep = record.as_ref().map_or(0, |record| whole_millis(record.keep));
+            let [is_staged, may_be_quiet] = [*is_staged, *may_be_quiet].map(u8::from);
             let channel = announce::channel_for_script(router, &holder.key);
-            let terms = format_args!("{} {fence} {keep} {may_be_quiet}{channel}", holder.origin);
+            let terms =
+                format_args!("{} {fence} {keep} {is_staged}{may_be_quiet}{channel}", holder.origin);
             let terms = call.pack(terms, b"");
-            call.arguments.extend([terms, Value::Bytes(bytes)]);
+            call.arguments.extend([terms, Value::Bytes(committing.bytes())]);
         }
         let replies = stamps::send_with(call, router, script!("commit"), all).await?;
-        Ok(replies.map(|(reply, stamps)| (reply.as_i64() == Some(1), stamps)).collect())
+        let outcome = |reply: Value| (reply.as_i64() != Some(2)).then(|| reply.as_i64() == Some(1));
+        Ok(replies.map(|(reply, stamps)| (outcome(reply), stamps)).collect())
     }
 }
 
