@@ -39,6 +39,19 @@ fn a_local_hit_allocates_nothing() {
 }
 
 #[test]
+fn a_miss_without_a_backend_allocates_little_and_keeps_one_block() {
+    #[cache_on_arguments(region = region, key = number)]
+    async fn same(region: &Region, number: u64) -> u64 {
+        number
+    }
+    let region = Region::new("misses");
+    let miss = |number| assert_eq!(same(&region, number).now_or_never(), Some(number));
+    (0..1000).for_each(miss);
+    let counts = measure(|| (1000..11_000).for_each(miss));
+    assert!(counts.count_total < 161_000 && counts.count_current < 10_100, "{counts:?}");
+}
+
+#[test]
 fn an_argument_of_100_mb_is_hashed_as_a_stream() {
     let (region, mut text) = (Region::new("large"), "x".repeat(100 << 20));
     let call = |text: &str| region.scope(length(text)).now_or_never().unwrap();

@@ -321,3 +321,34 @@ impl Serde {
 fn contain<R>(run: impl FnOnce() -> R) -> Option<R> {
     catch_unwind(AssertUnwindSafe(run)).ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fmt::Debug;
+
+    use super::*;
+
+    fn is_stored_as_after_a_round_trip<T: Cacheable + Debug + Serialize + DeserializeOwned>(value: T) {
+        let (value, limits) = (AnyValue::new(value), Limits { max_bytes: 1 << 20, max_depth: 8 });
+        for format in [Format::MessagePack, Format::Json] {
+            let [quick, thorough] = [true, false].map(|stays_plain| {
+                let mut coder = Coder::serde::<T>(None);
+                let Codec::Serde(serde) = &mut coder.codec else { unreachable!() };
+                assert!(std::mem::replace(&mut serde.is_plain, stays_plain));
+                let coder = coder.judged_by(None, Some(|value, f| T::fmt(value.get(), f)));
+                let encoded = coder.encode(&value, format, limits).ok().unwrap();
+                (encoded.encoding, encoded.bytes, encoded.shape)
+            });
+            assert_eq!(quick, thorough);
+        }
+    }
+
+    #[test]
+    fn text_and_bytes_need_no_round_trip() {
+        for repeats in [0, 1, 5, 1000] {
+            let text = "a: {\"b\": 'é\\".repeat(repeats);
+            is_stored_as_after_a_round_trip(text.clone().into_bytes());
+            is_stored_as_after_a_round_trip(text);
+        }
+    }
+}

@@ -49,3 +49,17 @@ impl fmt::Display for Token {
         write!(f, "{:016x}", self.0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_hexadecimal_digits_are_read() {
+        for byte in 0..=u8::MAX {
+            let digit = char::from(byte).to_digit(16).map(u64::from);
+            assert_eq!(Token::parse(&[byte; 16]), digit.map(|it| Token(it * (u64::MAX / 15))));
+        }
+        assert_eq!(Token::parse(b"0123456789abcdef"), Some(Token(0x0123_4567_89ab_cdef)));
+    }
+}

@@ -4,6 +4,7 @@ mod check;
 mod connecting;
 mod credentials;
 mod hosted;
+mod large;
 mod notices;
 mod outages;
 mod recovery;
