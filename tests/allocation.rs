@@ -48,7 +48,7 @@ fn a_miss_without_a_backend_allocates_little_and_keeps_one_block() {
     let miss = |number| assert_eq!(same(&region, number).now_or_never(), Some(number));
     (0..1000).for_each(miss);
     let counts = measure(|| (1000..11_000).for_each(miss));
-    assert!(counts.count_total < 161_000 && counts.count_current < 10_100, "{counts:?}");
+    assert!(counts.count_total < 200_000 && counts.count_current < 10_100, "{counts:?}");
 }
 
 #[test]

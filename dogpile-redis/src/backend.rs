@@ -17,10 +17,10 @@ use crate::discovery::Discovery;
 use crate::notices::Subscriptions;
 use crate::reads::Read;
 use crate::replicas::{HEARTBEAT_INTERVAL, ReplicaRead, Replicas};
-use crate::scripts::{Committing, Releasing, Stamping, WithStamps};
+use crate::scripts::{Releasing, Stamping, WithStamps};
 use crate::session::{Session, Sessions};
 use crate::survey::{self, Example, Need, survey};
-use crate::{error, reads, scripts, staging};
+use crate::{reads, scripts};
 
 /// Keeps entries and leases in Redis, where a whole fleet shares them.
 ///
@@ -123,18 +123,9 @@ impl RedisBackend {
         groups: &[Key],
         keep: Duration,
     ) -> Result<(bool, Vec<Token>), Error> {
-        let session = self.session()?;
-        let mut is_staged = staging::stage(&session.router, commit).await?;
-        loop {
-            let (committing, stamps) =
-                (Committing { commit: commit.clone(), is_staged }, Stamping(groups.into(), keep));
-            let result = session.commits.run(WithStamps(committing, stamps)).await;
-            match self.wrote([&commit.holder.key], result)? {
-                (Some(is_stored), stamps) => return Ok((is_stored, stamps)),
-                (None, _) if std::mem::take(&mut is_staged) => staging::pause(&session.router),
-                (None, _) => return Err(error::unexpected("commit")),
-            }
-        }
+        let both = WithStamps(commit.clone(), Stamping(groups.into(), keep));
+        let result = self.session()?.commits.run(both).await;
+        self.wrote([&commit.holder.key], result)
     }
 
     /// Tells the replica reads of a write, once it has been answered.

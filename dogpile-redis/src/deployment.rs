@@ -1,13 +1,14 @@
 //! What all connections to one Redis share: its settings, and what has been found out about it.
 
 use std::fmt::{self, Display};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::time::Instant;
 
 use dogpile_core::Error;
 use dogpile_core::backend::Key;
 use foldhash::HashMap;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use crate::clock::ServerClock;
 use crate::config::{Checked, Servers};
@@ -39,6 +40,19 @@ pub(crate) enum Hidden {
 }
 
 impl Layout {
+    const ALL: [Self; 6] = [
+        Self::Unknown,
+        Self::Single,
+        Self::Cluster,
+        Self::Proxy(Hidden::OneShard),
+        Self::Proxy(Hidden::SplitReads),
+        Self::Proxy(Hidden::OneSlotOnly),
+    ];
+
+    fn number(self) -> u8 {
+        Self::ALL.iter().take_while(|it| **it != self).count() as u8
+    }
+
     pub(crate) fn lets_reads_span_slots(self) -> bool {
         !matches!(self, Self::Cluster | Self::Proxy(Hidden::OneSlotOnly))
     }
@@ -48,13 +62,14 @@ pub(crate) struct Deployment {
     pub(crate) config: Checked,
     pub(crate) topology: Topology,
     pub(crate) clock: ServerClock,
-    layout: RwLock<Layout>,
+    /// Its place in [`Layout::ALL`]. Every read asks several times.
+    layout: AtomicU8,
     /// Why nothing can be shared, as it was last logged.
     pub(crate) obstacle: Mutex<Option<String>>,
     /// When PUBLISH was last refused, by channel.
     pub(crate) publish_refused: Mutex<HashMap<String, Instant>>,
-    /// When a staged entry could last not be renamed.
-    pub(crate) rename_failed: Mutex<Option<Instant>>,
+    /// When an entry could last not be staged or renamed.
+    pub(crate) staging_failed: Mutex<Option<Instant>>,
     /// The last try to renew a connection's credentials failed.
     pub(crate) is_renewal_failing: AtomicBool,
     has_warned_of_notices: AtomicBool,
@@ -67,25 +82,25 @@ impl Deployment {
             Default::default();
         Self {
             topology: Topology::new(&config.servers),
-            layout: RwLock::new(if is_cluster { Layout::Cluster } else { Layout::Unknown }),
+            layout: if is_cluster { Layout::Cluster } else { Layout::Unknown }.number().into(),
             config,
             clock,
             obstacle,
             publish_refused,
-            rename_failed: Mutex::default(),
+            staging_failed: Mutex::default(),
             is_renewal_failing,
             has_warned_of_notices,
         }
     }
 
     pub(crate) fn layout(&self) -> Layout {
-        *self.layout.read()
+        Layout::ALL[usize::from(self.layout.load(SeqCst))]
     }
 
     /// A cluster stays one, since its addresses have replaced the configured one.
     pub(crate) fn set_layout(&self, to: Layout) {
-        let mut layout = self.layout.write();
-        *layout = if *layout == Layout::Cluster { Layout::Cluster } else { to };
+        let change = |from| (from != Layout::Cluster.number()).then_some(to.number());
+        let _ = self.layout.fetch_update(SeqCst, SeqCst, change);
     }
 
     pub(crate) fn is_cluster(&self) -> bool {

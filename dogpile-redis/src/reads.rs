@@ -67,7 +67,8 @@ impl<'a> Distinct<'a> {
 
     /// Hands each read its part of `found`, which has one item per distinct key.
     pub(crate) fn spread(&self, reads: &[&[Key]], found: &[Option<Bytes>]) -> Vec<Stored> {
-        let stamp = |place: &usize| Token::parse(found[*place].as_ref()?);
+        let tokens = Vec::from_iter(found.iter().map(|it| Token::parse(it.as_ref()?)));
+        let stamp = |place: &usize| tokens[*place];
         let stored = |places: &[usize]| Stored {
             entry: found[places[0]].clone(),
             stamps: places[1..].iter().map(stamp).collect(),

@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dogpile_core::__private::housekeeper;
-use dogpile_core::backend::{Claim, Holder};
+use dogpile_core::backend::{Claim, Commit, Holder};
 use dogpile_core::{Error, ErrorKind};
 use parking_lot::RwLock;
 use tokio::runtime::{Handle, Id};
@@ -21,7 +21,7 @@ use crate::pool::Pool;
 use crate::reads::Read;
 use crate::replicas::ReplicaRead;
 use crate::router::Router;
-use crate::scripts::{Committing, Releasing, Stamping, WithStamps};
+use crate::scripts::{Releasing, Stamping, WithStamps};
 use crate::survey::Surveyor;
 
 pub(crate) struct Session {
@@ -32,7 +32,7 @@ pub(crate) struct Session {
     pub(crate) stamps: PerShard<Stamping>,
     pub(crate) claims: Arc<Batcher<WithStamps<Claim>>>,
     pub(crate) renewals: Arc<Batcher<Holder>>,
-    pub(crate) commits: Arc<Batcher<WithStamps<Committing>>>,
+    pub(crate) commits: Arc<Batcher<WithStamps<Commit>>>,
     pub(crate) releases: Arc<Batcher<Releasing>>,
 }
 

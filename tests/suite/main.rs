@@ -4,6 +4,7 @@ mod attribute;
 mod batches;
 mod dependencies;
 mod direct;
+mod entryless;
 mod errors;
 mod expiring;
 mod flights;

@@ -49,20 +49,13 @@ impl WatchedGroups {
     }
 
     pub(crate) fn change_since(&self, since: Moment) -> GroupChange {
-        let change = |Watch(group): &Watch| {
-            // In this order, since a removal is marked as one before it is marked as a change.
-            match [&group.changed, &group.removed].map(|it| it.load(SeqCst) > since.0) {
-                [_, true] => GroupChange::Removal,
-                [true, false] => GroupChange::Expiry,
-                [false, false] => GroupChange::None,
-            }
-        };
+        let change = |Watch(group): &Watch| group.change(&group.changed, since);
         self.stamps.iter().map(change).fold(GroupChange::None, Ord::max)
     }
 }
 
 impl Watches {
-    fn all(&self) -> impl Iterator<Item = &Watch> {
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Watch> {
         std::iter::once(&self.key).chain(&self.groups.stamps)
     }
 
@@ -210,15 +203,49 @@ impl Changes {
         Moment(now)
     }
 
+    /// An operation that begins during a mark is later than it, and may still hit an old copy. The
+    /// second mark is later than any such.
+    fn mark_twice(&self, moments: &[&AtomicU64]) {
+        self.mark(moments);
+        self.mark(moments);
+    }
+
     /// Records that an entry or a group has changed. Call it once the backend has.
     pub(crate) fn record(&self, key: &str) {
-        self.registry
-            .with(key, |it| it.map(|it| self.mark(&[&it.removed, &it.changed, &it.for_copies])));
+        self.registry.with(key, |it| {
+            it.map(|it| self.mark_twice(&[&it.removed, &it.changed, &it.for_copies]))
+        });
     }
 
     /// The same for a change that leaves stale values.
     pub(crate) fn record_expiry(&self, key: &str) {
-        self.registry.with(key, |it| it.map(|it| self.mark(&[&it.changed, &it.for_copies])));
+        self.registry.with(key, |it| it.map(|it| self.mark_twice(&[&it.changed, &it.for_copies])));
+    }
+
+    /// Passes a [fence](Self::fence) on to the copies from before it that watch the key.
+    pub(crate) fn reach_copies(
+        &self,
+        Watch(key): &Watch,
+        Moment(fence): Moment,
+        change: GroupChange,
+    ) {
+        self.registry.locked(|| {
+            if change == GroupChange::Removal {
+                key.removed.fetch_max(fence, SeqCst);
+            }
+            key.for_copies.fetch_max(fence, SeqCst);
+            self.mark(&[]);
+        });
+    }
+
+    /// The present, if none of these has changed since its moment.
+    pub(crate) fn now_if_unchanged<'a>(
+        &self,
+        mut all: impl Iterator<Item = (&'a Watch, Moment)>,
+    ) -> Option<Moment> {
+        let is_unchanged =
+            |(Watch(it), Moment(since)): (&Watch, _)| it.changed.load(SeqCst) <= since;
+        self.registry.locked(|| all.all(is_unchanged).then(|| self.now()))
     }
 
     /// Records that a load has changed the key to a value that it holds. That value alone is not

@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use foldhash::quality::RandomState;
 use parking_lot::Mutex;
 
-use super::Moment;
+use super::{GroupChange, Moment};
 
 #[derive(Default)]
 pub(super) struct Registry {
@@ -66,10 +66,21 @@ impl Registry {
     }
 }
 
+impl Watched {
+    pub(super) fn change(&self, changed: &AtomicU64, since: Moment) -> GroupChange {
+        // In this order, since a removal is marked as one before it is marked as a change.
+        match [changed, &self.removed].map(|it| it.load(SeqCst) > since.0) {
+            [_, true] => GroupChange::Removal,
+            [true, false] => GroupChange::Expiry,
+            [false, false] => GroupChange::None,
+        }
+    }
+}
+
 impl Watch {
     /// For a copy of this key.
-    pub(crate) fn outdates(&self, began: Moment) -> bool {
-        self.0.for_copies.load(SeqCst) > began.0
+    pub(crate) fn change_since(&self, began: Moment) -> GroupChange {
+        self.0.change(&self.0.for_copies, began)
     }
 }
 

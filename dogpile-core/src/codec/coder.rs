@@ -328,7 +328,9 @@ mod tests {
 
     use super::*;
 
-    fn is_stored_as_after_a_round_trip<T: Cacheable + Debug + Serialize + DeserializeOwned>(value: T) {
+    fn is_stored_as_after_a_round_trip<T: Cacheable + Debug + Serialize + DeserializeOwned>(
+        value: T,
+    ) {
         let (value, limits) = (AnyValue::new(value), Limits { max_bytes: 1 << 20, max_depth: 8 });
         for format in [Format::MessagePack, Format::Json] {
             let [quick, thorough] = [true, false].map(|stays_plain| {

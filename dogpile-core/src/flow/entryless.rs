@@ -2,14 +2,14 @@
 //!
 //! The copy is all there is, and the region's record of changes does the work of a fence: a load
 //! commits only if nothing has changed its key or groups since it began. A change to the key first
-//! fences out its loads, and then sees to its copies, which so need no watch of their own.
+//! fences out its loads, and then sees to its copies, which so mostly need no watch.
 
 use std::time::Duration;
 
 use super::call::Call;
 use super::value;
 use crate::backend::{Change, Key};
-use crate::changes::{Fenced, Moment};
+use crate::changes::{Fenced, GroupChange, Moment};
 
 use crate::engine::Engine;
 use crate::erased::AnyValue;
@@ -19,13 +19,17 @@ use crate::key::{RegionPath, can_spell, spell};
 use crate::local::{Extras, Lent, LocalCopy};
 use crate::options::{Keeping, Spans};
 
+/// As in an entry, with its stamp.
+const TAG_SIZE: usize = 24;
+
 /// A value with its life and its size.
 pub(super) type New<'a> = (&'a AnyValue, (Life, u32));
 
 /// Makes the value what callers are to get, and measures it.
 pub(super) fn measure(call: &Call, value: &mut AnyValue, life: Life) -> Result<(Life, u32), Error> {
+    let tags = TAG_SIZE * call.address.groups.tags().len();
     // Values are far smaller than 4 GiB.
-    Ok((life, value::encode_or_weigh(call, value)?.size() as u32))
+    Ok((life, (value::encode_or_weigh(call, value)?.size() + tags) as u32))
 }
 
 /// On the default backend, and as long as the attribute does not say that it stays in the process.
@@ -35,13 +39,21 @@ fn is_listed(keeping: Keeping) -> bool {
 
 fn extras(call: &Call) -> Extras {
     let Call { cache, address, local_key, manner, .. } = call;
-    let needs_key = is_listed(cache.table.header().owner.keeping)
-        && (manner.hashes_key || !can_spell(local_key.words()));
+    let is_simple = can_spell(local_key.words());
+    let needs_key =
+        is_listed(cache.table.header().owner.keeping) && (manner.hashes_key || !is_simple);
     Extras {
-        // For the notices of other hosts.
-        watch: (!cache.is_held).then(|| address.watches.key.clone()),
+        // For the notices of other hosts, and for a change that comes with other words.
+        watch: (!cache.is_held || !is_simple).then(|| address.watches.key.clone()),
         idle: call.idle(),
         key: needs_key.then(|| call.key().clone().into()),
+    }
+}
+
+/// Two kinds of map can have one text and different words.
+fn reach_other_words(call: &Call, fence: Moment, change: GroupChange) {
+    if !can_spell(call.local_key.words()) {
+        call.engine.changes().reach_copies(&call.address.watches.key, fence, change);
     }
 }
 
@@ -71,6 +83,11 @@ pub(super) fn with_copy<R>(
     call.with_copy(|copy, value| if copy.was_removed() { None } else { read(copy, value) })
 }
 
+/// Whether a value that was found then is still the key's, as it is while a refresh runs.
+pub(super) fn is_still_there(call: &Call, found_at: Moment) -> bool {
+    with_copy(call, |copy, _| Some(copy.began() < found_at)) == Some(true)
+}
+
 /// Whatever load is under way cannot commit. The copy stays.
 pub(super) fn fence(call: &Call) -> Moment {
     call.engine.changes().fence(&call.address.watches.key)
@@ -82,7 +99,10 @@ pub(super) fn remove_older(call: &Call, than: Moment) {
     for table in call.tier().namesakes(&*call.cache.table) {
         call.tier().remove_if((&*table, &call.local_key), |copy| copy.began() < than);
     }
+    reach_other_words(call, than, GroupChange::Removal);
     change_dependents(&call.engine, &Change::Remove(call.key().clone()));
+    // Those who are queued for a permit may have a value now.
+    call.engine.host.wakeups.wake(call.key().as_str());
 }
 
 pub(super) fn invalidate(call: &Call) {
@@ -96,6 +116,7 @@ pub(super) fn expire(call: &Call) {
     for table in call.tier().namesakes(&*call.cache.table) {
         table.with(&call.local_key, |copy, _| (copy.began() < now).then(|| copy.expire()));
     }
+    reach_other_words(call, now, GroupChange::Expiry);
     change_dependents(&call.engine, &Change::Expire(call.key().clone()));
 }
 

@@ -150,7 +150,11 @@ impl Load {
             Role::Leading(leader, stale) => (Some(leader), stale),
             Role::Refresh(leader, _) => (leader, None),
         };
-        let stale = stale.filter(|stale| is_current && call.may_serve_on_error(stale));
+        let is_usable = |stale: &Found| match call.cache.has_entries {
+            true => is_current,
+            false => entryless::is_still_there(call, stale.basis.observed.began),
+        };
+        let stale = stale.filter(|stale| is_usable(stale) && call.may_serve_on_error(stale));
         let pause = if stale.is_some() { call.policy.lock() } else { Duration::ZERO };
         if let Footing::Lease(lease) = self.footing {
             lease.fail(pause);
@@ -217,7 +221,7 @@ impl Load {
             return Standing::Verified;
         };
         let load = (&mut *self.call, &mut self.footing);
-        Box::pin(dependencies::settle(dependencies, load, self.began.began)).await
+        Box::pin(dependencies::settle(dependencies, load, &mut self.began.began)).await
     }
 
     fn share(

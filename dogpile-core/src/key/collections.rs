@@ -12,7 +12,7 @@ fn without_arguments(name: &str) -> &str {
     name.split('<').next().unwrap_or(name)
 }
 
-/// The name is a constant, so for the commonest collections the compiler gives the answer.
+/// A slice's name ends in that of its members. For it and a `Vec`, the compiler gives the answer.
 #[inline]
 pub(super) fn is_hash_set(name: &str) -> bool {
     let is_a_list = name.starts_with("&alloc::vec::") || name.starts_with("&[");

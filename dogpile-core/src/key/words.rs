@@ -1,7 +1,7 @@
 //! Arguments as machine words on the stack: the local tier's key. Long ones turn into a hash.
 //!
 //! Equal words imply equal text, so a local hit is never for another entry. The reverse holds too,
-//! so a change can find a key's copy by its words.
+//! but for maps, so a change can find a key's copy by its words.
 
 use std::io::Write;
 

@@ -27,6 +27,8 @@ pub(crate) struct LocalCopy {
     uses: AtomicU8,
     /// `expire` has reached a copy that has no entry to show it.
     is_expired: AtomicBool,
+    /// That of its place in the orders of eviction.
+    pub(super) turn: u16,
     pub(super) size: u32,
     /// A refresh is in other hands or has just failed, and need not be tried until then.
     pub(crate) retry_at: AtomicTick,
@@ -100,7 +102,7 @@ impl LocalCopy {
 
     fn with(rest: Rest, size: u32) -> Self {
         let (hit_until, checked_at, uses, is_expired, retry_at) = Default::default();
-        Self { hit_until, checked_at, uses, is_expired, size, retry_at, rest }
+        Self { hit_until, checked_at, uses, is_expired, turn: 0, size, retry_at, rest }
     }
 
     fn details(&self) -> Option<&Details> {
@@ -198,11 +200,14 @@ impl LocalCopy {
         self.groups().has(Tag::IN_PROCESS) && self.heed(change())
     }
 
-    /// For one without an entry: whether its key or a group is gone. It goes stale with a group.
+    /// For one without an entry: whether its key or a group is gone. It goes stale with either.
     pub(crate) fn was_removed(&self) -> bool {
-        let began = self.began();
-        self.watch().is_some_and(|key| key.outdates(began))
-            || self.heed(self.groups().change_since(began))
+        self.heed(self.change_since(self.began()))
+    }
+
+    fn change_since(&self, began: Moment) -> GroupChange {
+        let of_key = self.watch().map_or(GroupChange::None, |key| key.change_since(began));
+        of_key.max(self.groups().change_since(began))
     }
 
     /// True for a removal.
@@ -229,8 +234,7 @@ impl LocalCopy {
 
     /// As it would be with this observation.
     pub(crate) fn validity_if(&self, changes: &Changes, observed: Observed) -> Validity {
-        let has_changed = self.watch().is_some_and(|key| key.outdates(observed.began))
-            || self.groups().change_since(observed.began) != GroupChange::None;
+        let has_changed = self.change_since(observed.began) != GroupChange::None;
         if has_changed { Validity::Changed } else { changes.trust(observed) }
     }
 
@@ -287,8 +291,8 @@ impl LocalCopy {
     }
 
     /// Being replaced counts as a use. Returns this copy's size.
-    pub(super) fn pass_uses_to(&self, successor: &Self) -> usize {
-        successor.uses.store(self.uses.load(Relaxed), Relaxed);
+    pub(super) fn pass_on_to(&self, successor: &mut Self) -> usize {
+        (successor.uses, successor.turn) = (self.uses.load(Relaxed).into(), self.turn);
         successor.touch();
         self.size as usize
     }

@@ -1,9 +1,8 @@
 //! Keeps a tier and its functions within their bounds, and frees what is gone.
 
-use foldhash::HashSet;
-
 use super::copy::LocalCopy;
 use super::frequency::ByFrequency;
+use super::key::LocalKey;
 use super::queued::{Queued, seconds};
 use super::recency::ByRecency;
 use super::table::{AnyTable, Pinned};
@@ -46,11 +45,10 @@ impl Order {
         tables: &mut Pinned<'_>,
     ) {
         if self.len() > 2 * copies + SPARE_PLACES {
-            let mut seen = HashSet::default();
             self.retain(|copy| {
-                let gone_at = tables.pin(copy.table).ask(copy.hash, LocalCopy::gone_at);
+                let gone_at = tables.pin(copy.table).ask(*copy, LocalCopy::gone_at);
                 copy.gone_at = gone_at.map_or(0, seconds);
-                gone_at.is_some() && seen.insert((copy.table, copy.hash))
+                gone_at.is_some()
             });
         }
         match self {
@@ -101,6 +99,13 @@ pub(super) struct Held {
 }
 
 impl Held {
+    pub(super) fn count_in(&mut self, table: &dyn AnyTable) {
+        self.total.entries += 1;
+        if let Some(function) = table.header().bounded {
+            self.by_function[function] += 1;
+        }
+    }
+
     /// Removes the copy, if it is there, and returns its key's fingerprint.
     pub(super) fn take_out(&mut self, table: &dyn AnyTable, hash: u64) -> Option<u64> {
         let (size, fingerprint) = table.remove(hash, &mut self.released)?;
@@ -116,12 +121,13 @@ impl Held {
 pub(super) struct Queues {
     order: Order,
     by_function: Vec<Order>,
+    turn: u16,
     pub(super) held: Held,
 }
 
 impl Queues {
     pub(super) fn new(order: Order) -> Self {
-        Self { order, by_function: Vec::new(), held: Held::default() }
+        Self { order, by_function: Vec::new(), turn: 0, held: Held::default() }
     }
 
     /// Returns its number.
@@ -131,19 +137,24 @@ impl Queues {
         self.by_function.len() - 1
     }
 
-    /// Takes the copy with its key's fingerprint.
-    pub(super) fn admit(&mut self, copy: (Queued, u64), tables: &mut Pinned<'_>) {
-        self.order.admit(copy, self.held.total.entries, tables);
-        self.held.total.entries += 1;
-        if let Some(function) = tables.pin(copy.0.table).header().bounded {
-            self.by_function[function].admit(copy, self.held.by_function[function], tables);
-            self.held.by_function[function] += 1;
+    /// Gives a copy a place at the end of each of its orders. One that it had no longer counts.
+    pub(super) fn place(
+        &mut self,
+        (table, key): (&dyn AnyTable, &LocalKey),
+        copy: &mut LocalCopy,
+        tables: &mut Pinned<'_>,
+    ) {
+        self.turn = self.turn.wrapping_add(1);
+        copy.turn = self.turn;
+        let (hash, gone_at) = (key.hash_value(), seconds(copy.gone_at()));
+        let place = (
+            Queued { hash, table: table.header().number, turn: self.turn, gone_at },
+            key.fingerprint(),
+        );
+        self.order.admit(place, self.held.total.entries, tables);
+        if let Some(function) = table.header().bounded {
+            self.by_function[function].admit(place, self.held.by_function[function], tables);
         }
-    }
-
-    /// Gives a copy one more place, so that a sweep comes to it at its new and earlier end.
-    pub(super) fn admit_again(&mut self, copy: (Queued, u64), tables: &mut Pinned<'_>) {
-        self.order.admit(copy, self.held.total.entries, tables);
     }
 
     /// `of_function` is a bounded function, and how many copies it may keep.
@@ -162,7 +173,7 @@ impl Queues {
         self.order.evict_while(is_too_much, &mut self.held, tables);
     }
 
-    /// Each copy at least once, and some that have been removed.
+    /// Each copy, and some that have been removed.
     pub(super) fn all(&mut self) -> Vec<Queued> {
         let mut all = Vec::with_capacity(self.order.len());
         self.order.retain(|copy| {
@@ -181,7 +192,7 @@ impl Queues {
             }
             let table = tables.pin(copy.table);
             // It may have been used or replaced since it was queued.
-            let gone_at = table.ask(copy.hash, LocalCopy::gone_at).unwrap_or(Tick::PAST);
+            let Some(gone_at) = table.ask(*copy, LocalCopy::gone_at) else { return false };
             copy.gone_at = seconds(gone_at);
             if gone_at <= now {
                 self.held.take_out(table, copy.hash);

@@ -22,7 +22,7 @@ impl ByFrequency {
         self.trial.len() + self.main.len()
     }
 
-    fn ghost(&mut self, table: u32, fingerprint: u64) -> Option<(&mut u16, u16)> {
+    fn ghost(&mut self, table: u16, fingerprint: u64) -> Option<(&mut u16, u16)> {
         let hash = fingerprint ^ u64::from(table).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let at = (hash as usize).checked_rem(self.ghosts.len())?;
         Some((&mut self.ghosts[at], (hash >> 48) as u16 | 1))
@@ -44,7 +44,10 @@ impl ByFrequency {
         let on_trial = self.trial.len() * 10 >= self.len();
         let copy = if on_trial { &mut self.trial } else { &mut self.main }.pop_front()?;
         let table = tables.pin(copy.table);
-        if may_spare && table.ask(copy.hash, |copy| copy.spend(on_trial)) == Some(true) {
+        let Some(is_spared) = table.ask(copy, |copy| may_spare && copy.spend(on_trial)) else {
+            return Some(());
+        };
+        if is_spared {
             self.main.push_back(copy);
             return Some(());
         }

@@ -22,7 +22,7 @@ pub(crate) use idle::Idle;
 pub(crate) use key::LocalKey;
 pub(crate) use label::Label;
 use parking_lot::Mutex;
-use queued::Queued;
+
 pub(crate) use slot::Lent;
 pub(crate) use table::{AnyTable, Owner, Table};
 use table::{Header, Pinned};
@@ -57,7 +57,8 @@ impl State {
             is_bounded.then(|| shared.unwrap_or_else(|| self.queues.add_bounded_function()));
         // A `local` value has no known size, and `max_entries` is a promise about values.
         let is_prompt = needs_drop && (is_local || is_bounded);
-        Header::new(owner, self.tables.len() as u32, bounded, is_prompt)
+        let number = self.tables.len().try_into().expect("no program has 65,536 cached functions");
+        Header::new(owner, number, bounded, is_prompt)
     }
 
     fn add(&mut self, table: Arc<dyn AnyTable>) {
@@ -132,15 +133,16 @@ impl Local {
         let mut value = Some(value.unshared());
         self.locked(|queues, pinned| {
             pinned.pin(number);
-            let Some(copy) = commit().filter(|copy| !is_superseded(copy)) else { return };
+            let Some(mut copy) = commit().filter(|copy| !is_superseded(copy)) else { return };
             let Some(value) = value.take() else { return };
             let size = copy.size as usize;
-            let queued = (Queued::new(number, key.hash_value(), copy.gone_at()), key.fingerprint());
-            let mut ends_earlier = false;
-            match table.with(key, |old, _| Some((old.pass_uses_to(&copy), old.gone_at()))) {
+            match table.with(key, |old, _| Some((old.pass_on_to(&mut copy), old.gone_at()))) {
                 Some((old_size, old_end)) => {
                     queues.held.total.bytes -= old_size;
-                    ends_earlier = copy.gone_at() + SWEEP_INTERVAL < old_end;
+                    if table.header().is_prompt && copy.gone_at() + SWEEP_INTERVAL < old_end {
+                        // So that a sweep comes to it at its new and earlier end.
+                        queues.place((table, key), &mut copy, pinned);
+                    }
                 }
                 None => {
                     let Amount { entries, bytes } = self.max;
@@ -151,14 +153,13 @@ impl Local {
                     let but_one =
                         of_function.map(|(function, most)| (function, most.saturating_sub(1)));
                     queues.evict_down_to(rest, but_one, pinned);
-                    queues.admit(queued, pinned);
+                    queues.place((table, key), &mut copy, pinned);
+                    queues.held.count_in(table);
                 }
             }
             table.insert(key, copy, value, &mut queues.held.released);
             queues.held.total.bytes += size;
-            if ends_earlier && table.header().is_prompt {
-                queues.admit_again(queued, pinned);
-            }
+
             queues.evict_down_to(self.max, of_function, pinned);
         });
     }

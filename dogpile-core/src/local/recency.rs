@@ -26,10 +26,10 @@ impl ByRecency {
     ) -> Option<()> {
         let copy = self.0.pop_front()?;
         let table = tables.pin(copy.table);
-        if may_spare && table.ask(copy.hash, |copy| copy.spend(true)) == Some(true) {
-            self.admit(copy);
-        } else {
-            evict(table, copy.hash);
+        match table.ask(copy, |copy| may_spare && copy.spend(true)) {
+            Some(true) => self.admit(copy),
+            Some(false) => _ = evict(table, copy.hash),
+            None => {}
         }
         Some(())
     }

@@ -16,6 +16,7 @@ use thread_local::ThreadLocal;
 
 use super::copy::LocalCopy;
 use super::key::{AlreadyHashed, ByHash, ByWords, LocalKey};
+use super::queued::Queued;
 use super::slot::{Lent, Slot};
 use crate::changes::Changes;
 
@@ -50,7 +51,7 @@ pub(crate) struct Owner {
 /// The part of a table that does not depend on its type.
 pub(crate) struct Header {
     pub(crate) owner: Owner,
-    pub(super) number: u32,
+    pub(super) number: u16,
     /// Which of the tier's bounded functions it belongs to, if to any.
     pub(super) bounded: Option<usize>,
     /// Its values are to be dropped as soon as they are removed.
@@ -60,7 +61,7 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub(super) fn new(owner: Owner, number: u32, bounded: Option<usize>, is_prompt: bool) -> Self {
+    pub(super) fn new(owner: Owner, number: u16, bounded: Option<usize>, is_prompt: bool) -> Self {
         Self { owner, number, bounded, is_prompt, unflushed: ThreadLocal::new() }
     }
 
@@ -197,15 +198,22 @@ impl dyn AnyTable + '_ {
         self.by_key(key, &self.guard()).and_then(|(copy, value)| read(copy, &value))
     }
 
-    pub(super) fn ask<R>(&self, hash: u64, question: impl FnOnce(&LocalCopy) -> R) -> Option<R> {
-        self.by_hash(hash, &self.guard()).map(|(_, copy)| question(copy))
+    /// `None` if the copy that had this place is gone.
+    pub(super) fn ask<R>(
+        &self,
+        place: Queued,
+        question: impl FnOnce(&LocalCopy) -> R,
+    ) -> Option<R> {
+        let guard = self.guard();
+        let (_, copy) = self.by_hash(place.hash, &guard)?;
+        (copy.turn == place.turn).then(|| question(copy))
     }
 }
 
 /// Holds a guard on each table that is used through it, so that no copy is dropped before it is.
 pub(super) struct Pinned<'a> {
     tables: &'a [Arc<dyn AnyTable>],
-    guards: SmallVec<[(u32, LocalGuard<'a>); 2]>,
+    guards: SmallVec<[(u16, LocalGuard<'a>); 2]>,
     /// Flush however little was removed.
     pub(super) flush_all: bool,
 }
@@ -215,7 +223,7 @@ impl<'a> Pinned<'a> {
         Self { tables, guards: SmallVec::new(), flush_all: false }
     }
 
-    pub(super) fn pin(&mut self, number: u32) -> &'a dyn AnyTable {
+    pub(super) fn pin(&mut self, number: u16) -> &'a dyn AnyTable {
         let table = &*self.tables[number as usize];
         if self.guards.iter().all(|(pinned, _)| *pinned != number) {
             self.guards.push((number, table.guard()));

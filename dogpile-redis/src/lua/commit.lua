@@ -1,7 +1,7 @@
 -- ARGV starts with the number of commits. Then for each. KEYS: entry, lock record, any staged entry.
 -- ARGV: origin, fence, keep, is_staged, may_be_quiet and channel in one; bytes. Empty bytes remove
 -- the entry, and those of a staged one are only its revision. Then any stamps.
--- Returns 0, an outcome for each, and the stamps.
+-- Returns 0, an outcome for each, and the stamps. NOT_RENAMED leaves the lock record for another try.
 
 local REFUSED, DONE, NOT_RENAMED = 0, 1, 2
 

@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use dogpile_core::Error;
-use dogpile_core::backend::{Acquired, Bytes, Claim, Commit, Holder, Release, Revision, Token};
+use dogpile_core::backend::{Acquired, Claim, Commit, Holder, Release, Revision, Token};
 use fred::types::Value;
+use futures_util::future::try_join_all;
+use tokio::task::coop::unconstrained;
 
 use super::stamps::{self, WithStamps};
 use super::{Call, lock_key};
@@ -94,54 +96,61 @@ impl Operation for Holder {
     }
 }
 
-pub(crate) struct Committing {
-    pub(crate) commit: Commit,
-    pub(crate) is_staged: bool,
-}
-
-impl Committing {
-    /// What the script needs of the entry.
-    fn bytes(&self) -> Bytes {
-        match &self.commit.record {
-            Some(record) if self.is_staged => {
-                record.bytes.slice(..Revision::of(&record.bytes).as_bytes().len())
-            }
-            Some(record) => record.bytes.clone(),
-            None => Bytes::new(),
-        }
-    }
-}
-
-impl Operation for WithStamps<Committing> {
-    /// `None` if a staged entry could not be put in place. Its lock record is then as it was.
-    type Reply = (Option<bool>, Vec<Token>);
+impl Operation for WithStamps<Commit> {
+    type Reply = (bool, Vec<Token>);
 
     fn weight(&self) -> usize {
-        let sent = self.0.commit.record.as_ref().filter(|_| !self.0.is_staged);
-        SCRIPT_WEIGHT + sent.map_or(0, |it| it.bytes.len() / BYTES_PER_WEIGHT) + self.1.weight()
+        let bytes = self.0.record.as_ref().map_or(0, |record| record.bytes.len());
+        SCRIPT_WEIGHT + bytes / BYTES_PER_WEIGHT + self.1.weight()
     }
 
     async fn run(router: &Router, all: &[&Self], _: &ReplySize) -> Result<Vec<Self::Reply>, Error> {
-        let mut call = Call::with_room_for(all.len());
-        call.arguments.push(text(all.len()));
-        for Self(committing @ Committing { commit, is_staged }, _) in all {
-            let Commit { holder, fence, record, may_be_quiet, .. } = commit;
-            call.entry(router, &holder.key);
-            if *is_staged {
-                call.key(&holder.key, &staging::ending(holder));
+        const DONE: i64 = 1;
+        const NOT_RENAMED: i64 = 2;
+        let mut staged = vec![false; all.len()];
+        let large =
+            all.iter().zip(&mut staged).filter(|(it, _)| staging::is_worthwhile(router, &it.0));
+        let stagings = Vec::from_iter(large.map(|(it, is_staged)| async move {
+            staging::stage(router, &it.0).await.map(|it| *is_staged = it)
+        }));
+        unconstrained(try_join_all(stagings)).await?;
+        let mut replies = Vec::with_capacity(all.len());
+        for (one, mut reply) in all.iter().zip(commit(router, all, &staged).await?) {
+            if reply.0.as_i64() == Some(NOT_RENAMED) {
+                staging::pause(router);
+                reply = commit(router, &[one], &[false]).await?.next().unwrap_or(reply);
             }
-            let keep = record.as_ref().map_or(0, |record| whole_millis(record.keep));
-            let [is_staged, may_be_quiet] = [*is_staged, *may_be_quiet].map(u8::from);
-            let channel = announce::channel_for_script(router, &holder.key);
-            let terms =
-                format_args!("{} {fence} {keep} {is_staged}{may_be_quiet}{channel}", holder.origin);
-            let terms = call.pack(terms, b"");
-            call.arguments.extend([terms, Value::Bytes(committing.bytes())]);
+            replies.push((reply.0.as_i64() == Some(DONE), reply.1));
         }
-        let replies = stamps::send_with(call, router, script!("commit"), all).await?;
-        let outcome = |reply: Value| (reply.as_i64() != Some(2)).then(|| reply.as_i64() == Some(1));
-        Ok(replies.map(|(reply, stamps)| (outcome(reply), stamps)).collect())
+        Ok(replies)
     }
+}
+
+async fn commit(
+    router: &Router,
+    all: &[&WithStamps<Commit>],
+    staged: &[bool],
+) -> Result<impl Iterator<Item = (Value, Vec<Token>)> + use<>, Error> {
+    let mut call = Call::with_room_for(all.len());
+    call.arguments.push(text(all.len()));
+    for (WithStamps(commit, _), is_staged) in all.iter().zip(staged) {
+        let Commit { holder, fence, record, may_be_quiet, .. } = commit;
+        let (mut bytes, keep) =
+            record.as_ref().map(|it| (it.bytes.clone(), it.keep)).unwrap_or_default();
+        call.entry(router, &holder.key);
+        if *is_staged {
+            call.key(&holder.key, &staging::ending(holder));
+            bytes.truncate(Revision::of(&bytes).as_bytes().len());
+        }
+        let [is_staged, may_be_quiet] = [*is_staged, *may_be_quiet].map(u8::from);
+        let (keep, channel) =
+            (whole_millis(keep), announce::channel_for_script(router, &holder.key));
+        let terms =
+            format_args!("{} {fence} {keep} {is_staged}{may_be_quiet}{channel}", holder.origin);
+        let terms = call.pack(terms, b"");
+        call.arguments.extend([terms, Value::Bytes(bytes)]);
+    }
+    stamps::send_with(call, router, script!("commit"), all).await
 }
 
 pub(crate) struct Releasing(pub(crate) Holder, pub(crate) Release);

@@ -255,3 +255,14 @@ fn a_constant_key_that_is_no_type_needs_no_excuse() {
     }
     accepted!("all" "ALL" "user list" "it's (" "1e" "" "\"" "a:b" { "u64" });
 }
+
+#[tokio::test]
+async fn the_order_of_a_slice_counts_even_if_its_members_have_none() {
+    #[cache_on_arguments]
+    async fn first(sets: &[std::collections::HashSet<u8>]) -> u8 {
+        sets[0].iter().sum()
+    }
+    let both =
+        async { [first(&[[1].into(), [2].into()]).await, first(&[[2].into(), [1].into()]).await] };
+    assert_eq!(isolated(both).await, [1, 2]);
+}

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use dogpile_harness::Cluster;
+use dogpile_harness::Proxy;
 
 use super::*;
 
@@ -74,12 +74,20 @@ async fn large_and_small_entries_in_one_batch_each_get_their_own_key() {
     assert_eq!((renamings(&redis), leftovers(&redis)), (10, Vec::new()));
 }
 
-#[tokio::test]
-async fn in_a_cluster_it_is_staged_on_its_own_shard() {
-    let cluster = Cluster::start();
-    let [one, other] = [(); 2].map(|()| host(cluster.url(), strict()));
-    for key in (0..10).map(|n| n.to_string()) {
-        assert_eq!([load(&one, &key, 1).await, load(&other, &key, 2).await], [1, 1]);
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn redis_holds_only_a_few_of_a_burst_twice() {
+    let redis = Redis::start();
+    let proxy = Proxy::to(&redis);
+    let host = host(proxy.url(), strict());
+    proxy.delay(ms(50));
+    let all = |keys: Vec<String>| async { keys.into_iter().map(|key| (key, vec![1_u8; LARGE])) };
+    let burst = tokio::spawn(async move {
+        host.get_or_create_many((0..200).map(|n| n.to_string()), &lasting(), all).await;
+    });
+    let mut most = 0;
+    while !burst.is_finished() {
+        most = most.max(redis.run("KEYS *:staged:*").texts().len());
+        tokio::time::sleep(ms(5)).await;
     }
-    assert_eq!(cluster.nodes.iter().map(renamings).sum::<u64>(), 10);
+    assert!(most <= 45 && renamings(&redis) == 200, "{most}");
 }

@@ -1,11 +1,9 @@
 //! Without a backend to share, a cached function's value is held once and never encoded.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use dogpile::{Config, MemoryBackend, Region, cache_on_arguments};
-use futures_util::TryStreamExt;
+use dogpile::{Config, Region, cache_on_arguments};
 use serde::{Deserialize, Serialize};
 
 use super::data;
@@ -147,94 +145,4 @@ fn spawn_reader(host: Region) -> tokio::task::JoinHandle<()> {
             );
         }
     })
-}
-
-#[tokio::test]
-async fn a_listing_shows_what_it_would_with_a_backend() {
-    #[cache_on_arguments(tags = [number])]
-    async fn simple(number: i128, text: &str, flag: bool) {}
-    #[cache_on_arguments(version = 2)]
-    async fn nested(list: &[Option<f32>]) {}
-    #[cache_on_arguments(hash_key)]
-    async fn hidden(number: u8) {}
-
-    let mut listings = Vec::new();
-    for config in [Config::new(), Config::new().backend(MemoryBackend::new())] {
-        let root = region(config);
-        for host in [root.child("a"), root] {
-            let calls = async {
-                for len in (0..20).chain([99, 300]) {
-                    let text = String::from_iter("a'é%defghij".chars().cycle().take(len));
-                    simple(len as i128, &text, len % 2 == 0).await;
-                }
-                for number in [-1, i64::MIN.into(), u64::MAX.into(), i128::MAX] {
-                    simple(number, "", true).await;
-                }
-                nested(&[]).await;
-nested(&[Some(0.1), None]).await;
-hidden(7).await;
-                simple::invalidate(-1, "", true).await.unwrap();
-            };
-            host.scope(calls).await;
-            host.invalidate_tag(3).await.unwrap();
-            host.set("direct", 1, &lasting()).await.unwrap();
-            listings.push(host.keys().try_collect::<BTreeSet<_>>().await.unwrap());
-        }
-    }
-    assert_eq!((listings[0].len(), &listings[..2]), (28, &listings[2..]));
-}
-
-#[cache_on_arguments(namespace = "price", region = host, key = at, ttl = HOUR)]
-async fn price(host: &Region, at: f64, origin: &AtomicU64) -> u64 {
-    origin.load(SeqCst)
-}
-
-#[cache_on_arguments(namespace = "price", region = host, key = at, ttl = HOUR)]
-async fn price_as_text(host: &Region, at: f32, origin: &AtomicU64) -> String {
-    origin.load(SeqCst).to_string()
-}
-
-async fn change_price(host: &Region, at: f64, origin: &AtomicU64) {
-    let new = origin.fetch_add(1, SeqCst) + 1;
-    match new % 3 {
-        0 => price::invalidate(host, at, origin).await.unwrap(),
-        1 => price::save_to_cache(new, host, at, origin).await.unwrap(),
-        _ => _ = price::refresh(host, at, origin).await,
-    }
-}
-
-#[tokio::test]
-async fn a_change_reaches_the_value_of_another_type_under_the_same_key() {
-    for (wide, narrow) in [(0.1, 0.1), (f64::NAN, -f32::NAN)] {
-        let (host, origin) = (&region(Config::new()), &AtomicU64::new(0));
-        for round in 0..4 {
-            assert_eq!(price_as_text(host, narrow, origin).await, round.to_string());
-            change_price(host, wide, origin).await;
-        }
-        assert_eq!(price_as_text(host, narrow, origin).await, "4");
-        origin.store(9, SeqCst);
-        price::expire(host, wide, origin).await.unwrap();
-        assert_eq!(price_as_text::peek(host, narrow, origin).await.unwrap(), "4");
-        assert_eq!(price_as_text(host, narrow, origin).await, "9");
-    }
-}
-
-#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
-async fn no_thread_sees_a_value_of_either_type_from_before_a_change() {
-    static ORIGIN: AtomicU64 = AtomicU64::new(0);
-    static LEAST: AtomicU64 = AtomicU64::new(0);
-    const ROUNDS: u64 = 20_000;
-    let host = region(Config::new());
-    let read = async |host: Region| {
-        while let least @ ..ROUNDS = LEAST.load(SeqCst) {
-            assert!(price_as_text(&host, 1.0, &ORIGIN).await.parse::<u64>().unwrap() >= least);
-            assert!(price(&host, 1.0, &ORIGIN).await >= least);
-        }
-    };
-    let readers = Calls::spawn(3, |_| read(host.clone()));
-    for round in 1..=ROUNDS {
-        change_price(&host, 1.0, &ORIGIN).await;
-        LEAST.store(round, SeqCst);
-    }
-    readers.results().await;
 }

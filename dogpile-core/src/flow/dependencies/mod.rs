@@ -27,6 +27,7 @@ use super::call::Call;
 use super::nesting::{self, Standing};
 use super::routing::Routing;
 use crate::backend::Holder;
+use crate::changes::Moment;
 use crate::engine::Engine;
 use crate::failover::Route;
 use crate::key::{RegionPath, Tag};
@@ -64,11 +65,12 @@ pub fn depends_on(tag: impl Display) -> impl Future<Output = ()> + Send {
 fn add_tag(tag: Tag) -> BoxFuture<'static, ()> {
     Box::pin(async move {
         let Some(load) = nesting::dependencies() else { return };
-        let tags = Vec::from_iter(on_tag(&load.engine, &load.path, tag));
+        let (tags, now) =
+            (Vec::from_iter(on_tag(&load.engine, &load.path, tag)), load.engine.changes().now());
         if !load.read_stamps(&tags).await {
             load.note_unread();
         }
-        load.insert(tags);
+        load.insert(tags, now);
     })
 }
 
@@ -158,7 +160,7 @@ impl Dependencies {
         if call.cache.has_stamps() {
             self.prepare(&call.engine, entry, &mut call.routing).await;
         } else if let Some(tags) = self.on_entry(&call.engine, entry) {
-            self.watch(&tags);
+            self.watch(&tags, call.arrived);
         }
     }
 
@@ -171,7 +173,7 @@ impl Dependencies {
     ) {
         let Some(tags) = self.on_entry(engine, entry) else { return };
         if !self.reads_stamps_for(routing) {
-            self.watch(&tags);
+            self.watch(&tags, engine.changes().now());
         } else if !self.read_stamps(&tags).await && routing.route == self.route {
             routing.move_on();
         }
@@ -202,17 +204,17 @@ impl Dependencies {
             || call.routing.is_on_primary() && self.state.lock().stamps.were_read(&tags, basis);
         let needs_stamps = !call.cache.is_held || self.route != Route::Nowhere;
         if !call.cache.has_stamps() {
-            self.insert(vec![Tag::IN_PROCESS]);
+            self.insert(vec![Tag::IN_PROCESS], call.arrived);
         } else if needs_stamps && !was_read() {
             self.note_unread();
         }
-        self.insert(tags);
+        self.insert(tags, call.arrived);
     }
 
     /// Notes that it has used a value, which may have been told to expire, or made from one that was.
     pub(super) fn took(&self, basis: &Basis, was_expired: bool) {
         if was_expired || basis.watches.groups.has(Tag::PROVISIONAL) {
-            self.insert(vec![Tag::PROVISIONAL]);
+            self.insert(vec![Tag::PROVISIONAL], self.engine.changes().now());
         }
     }
 
@@ -221,8 +223,8 @@ impl Dependencies {
         *standing = Standing::Unverified.max(*standing);
     }
 
-    fn insert(&self, tags: Vec<Tag>) {
-        self.watch(&tags);
+    fn insert(&self, tags: Vec<Tag>, since: Moment) {
+        self.watch(&tags, since);
         self.state.lock().extend(tags, &self.path);
     }
 

@@ -82,10 +82,13 @@ pub(in crate::flow) fn settle_failed(dependencies: &Dependencies, call: &mut Cal
 
 /// Gives the call's address, and the lease, the tags that the load has gathered since it `began`.
 /// Returns whether they let it be stored.
+///
+/// Without an entry, its commit looks for changes since `began`. A change to a dependency from
+/// before the load used it must not count, so that is moved up to now if no other has come.
 pub(in crate::flow) async fn settle(
     dependencies: &Dependencies,
     (call, footing): (&mut Call, &mut Footing),
-    began: Moment,
+    began: &mut Moment,
 ) -> Standing {
     let (address, unfollowed) = dependencies.conclude(call);
     if let Some(why) = unfollowed {
@@ -94,6 +97,16 @@ pub(in crate::flow) async fn settle(
         return Standing::Verified;
     }
     let mut standing = dependencies.state.lock().standing;
+    if call.cache.is_held && standing == Standing::Unverified {
+        // This process's record is all that it needs.
+        standing = Standing::Verified;
+    }
+    if !call.cache.has_entries {
+        let state = dependencies.state.lock();
+        let own = call.address.watches.all().map(|watch| (watch, *began));
+        let all = own.chain(state.stamps.watches(&state.tags));
+        *began = call.engine.changes().now_if_unchanged(all).unwrap_or(*began);
+    }
     if address.watches != call.address.watches {
         if let Footing::Carrier(revision, _) = *footing {
             *footing = take_over(call, revision).await.map_or(Footing::None, Footing::Lease);
@@ -112,7 +125,7 @@ pub(in crate::flow) async fn settle(
     // Only now, so that a change which a late stamp conceals has been recorded.
     let has_late_stamps =
         call.cache.has_entries && (standing != Standing::Verified || !call.routing.is_on_primary());
-    if has_late_stamps && call.address.watches.have_changed(began) {
+    if has_late_stamps && call.address.watches.have_changed(*began) {
         standing = Standing::Outdated;
     }
     standing

@@ -1,6 +1,6 @@
 //! The stamps that a load has read for its dependencies, and keeps alive while it runs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -21,7 +21,9 @@ use crate::runtime;
 struct Stamp {
     key: Key,
     /// So that a change is remembered until the load's entry has a watch of its own.
-    _watch: Watch,
+    watch: Watch,
+    /// The load has used nothing from before then that goes with this tag.
+    since: Moment,
     /// What it was, and a moment by which it had been read.
     read: Option<(Token, Moment)>,
 }
@@ -46,10 +48,15 @@ impl Stamps {
         self.by_tag.values().filter_map(|stamp| Some((&stamp.key, stamp.read?.0)))
     }
 
+    pub(super) fn watches(&self, tags: &BTreeSet<Tag>) -> impl Iterator<Item = (&Watch, Moment)> {
+        tags.iter().filter_map(|tag| self.by_tag.get(tag)).map(|it| (&it.watch, it.since))
+    }
+
     /// Keeps the earlier of two readings. False if the stamp was removed between them.
     fn note(&mut self, tag: Tag, new: Stamp) -> bool {
-        let read = new.read;
-        let known = &mut self.by_tag.entry(tag).or_insert(new).read;
+        let Stamp { read, since, .. } = new;
+        let Stamp { read: known, since: earliest, .. } = self.by_tag.entry(tag).or_insert(new);
+        *earliest = since.min(*earliest);
         let (Some((one, one_at)), Some((other, other_at))) = (*known, read) else {
             *known = known.or(read);
             return true;
@@ -74,13 +81,14 @@ impl Dependencies {
         source.filter(|it| it.is_partly_usable() && self.state.lock().unfollowed.is_none())
     }
 
-    pub(super) fn watch(&self, tags: &[Tag]) {
+    pub(super) fn watch(&self, tags: &[Tag], since: Moment) {
         let (host, mut state) = (&self.engine.host, self.state.lock());
         for tag in if state.unfollowed.is_some() { &[] } else { tags } {
-            state.stamps.by_tag.entry(*tag).or_insert_with(|| {
+            let stamp = state.stamps.by_tag.entry(*tag).or_insert_with(|| {
                 let key = host.names.tag_stamp("", *tag);
-                Stamp { _watch: host.changes.watch(&key), key, read: None }
+                Stamp { watch: host.changes.watch(&key), key, since, read: None }
             });
+            stamp.since = since.min(stamp.since);
         }
     }
 
@@ -92,7 +100,7 @@ impl Dependencies {
 
     /// Watches the stamps, and reads those that it has not yet. False if it cannot.
     pub(super) async fn read_stamps(self: &Arc<Self>, tags: &[Tag]) -> bool {
-        self.watch(tags);
+        self.watch(tags, self.engine.changes().now());
         let Some(source) = self.source() else { return false };
         let unread = self.unread(tags);
         if unread.is_empty() {
