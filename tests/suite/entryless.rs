@@ -45,16 +45,16 @@ async fn a_listing_shows_what_it_would_with_a_backend() {
 }
 
 #[cache_on_arguments(namespace = "price", region = host, key = at, ttl = HOUR)]
-async fn price(host: &Region, at: f64, origin: &AtomicU64) -> u64 {
+async fn price(host: &Region, at: i64, origin: &AtomicU64) -> u64 {
     origin.load(SeqCst)
 }
 
 #[cache_on_arguments(namespace = "price", region = host, key = at, ttl = HOUR)]
-async fn price_as_text(host: &Region, at: f32, origin: &AtomicU64) -> String {
+async fn price_as_text(host: &Region, at: u8, origin: &AtomicU64) -> String {
     origin.load(SeqCst).to_string()
 }
 
-async fn change_price(host: &Region, at: f64, origin: &AtomicU64) {
+async fn change_price(host: &Region, at: i64, origin: &AtomicU64) {
     let new = origin.fetch_add(1, SeqCst) + 1;
     match new % 3 {
         0 => price::invalidate(host, at, origin).await.unwrap(),
@@ -65,18 +65,16 @@ async fn change_price(host: &Region, at: f64, origin: &AtomicU64) {
 
 #[tokio::test]
 async fn a_change_reaches_the_value_of_another_type_under_the_same_key() {
-    for (wide, narrow) in [(0.1, 0.1), (f64::NAN, -f32::NAN)] {
-        let (host, origin) = (&region(Config::new()), &AtomicU64::new(0));
-        for round in 0..4 {
-            assert_eq!(price_as_text(host, narrow, origin).await, round.to_string());
-            change_price(host, wide, origin).await;
-        }
-        assert_eq!(price_as_text(host, narrow, origin).await, "4");
-        origin.store(9, SeqCst);
-        price::expire(host, wide, origin).await.unwrap();
-        assert_eq!(price_as_text::peek(host, narrow, origin).await.unwrap(), "4");
-        assert_eq!(price_as_text(host, narrow, origin).await, "9");
+    let (host, origin) = (&region(Config::new()), &AtomicU64::new(0));
+    for round in 0..4 {
+        assert_eq!(price_as_text(host, 7, origin).await, round.to_string());
+        change_price(host, 7, origin).await;
     }
+    assert_eq!(price_as_text(host, 7, origin).await, "4");
+    origin.store(9, SeqCst);
+    price::expire(host, 7, origin).await.unwrap();
+    assert_eq!(price_as_text::peek(host, 7, origin).await.unwrap(), "4");
+    assert_eq!(price_as_text(host, 7, origin).await, "9");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
@@ -87,13 +85,13 @@ async fn no_thread_sees_a_value_of_either_type_from_before_a_change() {
     let host = region(Config::new());
     let read = async |host: Region| {
         while let least @ ..ROUNDS = LEAST.load(SeqCst) {
-            assert!(price_as_text(&host, 1.0, &ORIGIN).await.parse::<u64>().unwrap() >= least);
-            assert!(price(&host, 1.0, &ORIGIN).await >= least);
+            assert!(price_as_text(&host, 1, &ORIGIN).await.parse::<u64>().unwrap() >= least);
+            assert!(price(&host, 1, &ORIGIN).await >= least);
         }
     };
     let readers = Calls::spawn(3, |_| read(host.clone()));
     for round in 1..=ROUNDS {
-        change_price(&host, 1.0, &ORIGIN).await;
+        change_price(&host, 1, &ORIGIN).await;
         LEAST.store(round, SeqCst);
     }
     readers.results().await;

@@ -50,7 +50,7 @@ fn extras(call: &Call) -> Extras {
     }
 }
 
-/// Two kinds of map can have one text and different words.
+/// Two kinds of float, or of map, can have one text and different words.
 fn reach_other_words(call: &Call, fence: Moment, change: GroupChange) {
     if !can_spell(call.local_key.words()) {
         call.engine.changes().reach_copies(&call.address.watches.key, fence, change);

@@ -1,9 +1,6 @@
 //! Arguments as machine words on the stack: the local tier's key. Long ones turn into a hash.
 //!
-//! Equal words imply equal text, so a local hit is never for another entry. The reverse holds too,
-//! but for maps, so a change can find a key's copy by its words.
-
-use std::io::Write;
+//! Equal words imply equal text, so a local hit is never for another entry.
 
 use smallvec::SmallVec;
 
@@ -17,7 +14,8 @@ pub(super) const PAYLOAD_BITS: u32 = 56;
 #[derive(Clone, Copy)]
 pub(super) enum Kind {
     Bool = 1,
-    Float,
+    F32,
+    F64,
     Char,
     Str,
     Bytes,
@@ -106,13 +104,6 @@ impl Words {
         }
     }
 
-    /// The text tells no NaN from another.
-    #[inline]
-    fn float(&mut self, x: f64) {
-        self.head(Kind::Float, 0);
-        self.push(if x.is_nan() { u64::MAX } else { x.to_bits() });
-    }
-
     #[inline]
     fn bytes(&mut self, kind: Kind, bytes: &[u8]) {
         self.head(kind, bytes.len() as u64);
@@ -131,14 +122,6 @@ impl Words {
     }
 }
 
-/// The `f64` with the same text.
-fn as_printed(x: f32) -> f64 {
-    let mut text = std::io::Cursor::new([0; 32]);
-    let _ = write!(text, "{x:e}");
-    let text = str::from_utf8(&text.get_ref()[..text.position() as usize]);
-    text.ok().and_then(|text| text.parse().ok()).unwrap_or(x.into())
-}
-
 impl Sink for Words {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn put(&mut self, piece: Piece<'_>) {
@@ -148,8 +131,11 @@ impl Sink for Words {
             Piece::Signed(n, _) => {
                 self.integer(if n < 0 { Kind::Negative } else { Kind::Natural }, n.unsigned_abs())
             }
-            Piece::F32(x) => self.float(as_printed(x)),
-            Piece::F64(x) => self.float(x),
+            Piece::F32(x) => self.head(Kind::F32, x.to_bits().into()),
+            Piece::F64(x) => {
+                self.head(Kind::F64, 0);
+                self.push(x.to_bits());
+            }
             Piece::Char(c) => self.head(Kind::Char, c.into()),
             Piece::Str(text) => self.bytes(Kind::Str, text.as_bytes()),
             Piece::Bytes(bytes) => self.bytes(Kind::Bytes, bytes),

@@ -24,7 +24,7 @@ impl Operation for WithStamps<Claim> {
     type Reply = (Acquired, Vec<Token>);
 
     fn weight(&self) -> usize {
-        SCRIPT_WEIGHT + self.1.weight()
+        SCRIPT_WEIGHT
     }
 
     async fn run(router: &Router, all: &[&Self], _: &ReplySize) -> Result<Vec<Self::Reply>, Error> {
@@ -101,7 +101,7 @@ impl Operation for WithStamps<Commit> {
 
     fn weight(&self) -> usize {
         let bytes = self.0.record.as_ref().map_or(0, |record| record.bytes.len());
-        SCRIPT_WEIGHT + bytes / BYTES_PER_WEIGHT + self.1.weight()
+        SCRIPT_WEIGHT + bytes / BYTES_PER_WEIGHT
     }
 
     async fn run(router: &Router, all: &[&Self], _: &ReplySize) -> Result<Vec<Self::Reply>, Error> {
