@@ -36,6 +36,8 @@
 //! |---|---|---|
 //! | `redis` | yes | `init` and the `redis` module |
 //! | `tls` | | `rediss://`, by rustls |
+//! | `memcached` | | the `memcached` module |
+//! | `file` | | the `file` module |
 //! | `metrics` | | counters and histograms for the `metrics` crate |
 //! | `conformance` | | the test suite for a [`backend`] of your own |
 
@@ -67,6 +69,20 @@ pub mod redis {
     pub use dogpile_redis::{Credentials, RedisBackend, RedisConfig};
 }
 
+/// The memcached backend.
+#[cfg(feature = "memcached")]
+pub mod memcached {
+    #[doc(inline)]
+    pub use dogpile_memcached::{MemcachedBackend, MemcachedConfig};
+}
+
+/// The file backend: a folder that one user's processes share.
+#[cfg(feature = "file")]
+pub mod file {
+    #[doc(inline)]
+    pub use dogpile_file::{FileBackend, FileConfig};
+}
+
 /// Connects to Redis and configures the [`global`] region with it and the default settings.
 ///
 /// # Errors
@@ -90,6 +106,7 @@ mod manual {
     pages! {
         readme: "../README.md",
         architecture: "../docs/architecture.md",
+        backends: "../docs/backends.md",
         comparison: "../docs/comparison.md",
         invalidation: "../docs/invalidation.md",
         local: "../docs/local.md",

@@ -15,17 +15,19 @@ mod permits;
 mod rounds;
 mod scale;
 mod stampede;
+mod stores;
 mod tasks;
 mod trips;
 mod values;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 13] = [
+const SECTIONS: [(&str, fn()); 14] = [
     ("in-process", in_process::run),
     ("misses", misses::in_process),
     ("redis", on_redis::run),
     ("redis-misses", misses::on_redis),
+    ("stores", stores::run),
     ("values", values::run),
     ("trips", trips::run),
     ("stampede", stampede::run),

@@ -1,4 +1,4 @@
-//! Monotonic time. Nothing in dogpile reads the wall clock.
+//! Monotonic time. Nothing in the core reads the wall clock.
 
 use std::ops::{Add, Sub};
 use std::sync::Arc;

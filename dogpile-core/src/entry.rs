@@ -120,6 +120,11 @@ pub struct Record {
     pub keep: Duration,
 }
 
+/// All that comes before the value.
+pub(crate) fn header_len(tags: usize, stamps: usize) -> usize {
+    HEADER_LEN + Tag::LEN * tags + 8 * stamps
+}
+
 /// An entry about to be stored.
 pub(crate) struct Draft<'a> {
     pub(crate) key: &'a Key,
@@ -136,7 +141,7 @@ pub(crate) struct Draft<'a> {
 impl Draft<'_> {
     pub(crate) fn seal(&self) -> Entry {
         let Self { key, id, now, spans, load, tags, stamps, value } = *self;
-        let len = HEADER_LEN + Tag::LEN * tags.len() + 8 * stamps.len() + value.bytes.len();
+        let len = header_len(tags.len(), stamps.len()) + value.bytes.len();
         let mut out = Vec::with_capacity(len);
         out.put_slice(&MAGIC);
         out.put_u8(0);
@@ -212,7 +217,7 @@ impl Entry {
     }
 
     fn value_at(&self) -> usize {
-        self.stamps_at() + 8 * self.stamps
+        header_len(self.tags, self.stamps)
     }
 
     pub(crate) fn revision(&self) -> Revision {

@@ -40,6 +40,7 @@ pub use telemetry::{BreakerState, Stats};
 /// For generated code and the other dogpile crates, which are pinned to this exact version.
 #[doc(hidden)]
 pub mod __private {
+    pub use crate::backend::store::is_being_loaded;
     pub use crate::backend::types::with_stamps;
     pub use crate::flow::{
         DescribesErrors, Fallible, Infallible, Judged, Kind, Loaded, Run, SharesErrors, Task,
@@ -48,5 +49,7 @@ pub mod __private {
     pub use crate::function::*;
     pub use crate::key::{Arguments, new_stamp};
     pub use crate::runtime::handle as housekeeper;
+    #[cfg(feature = "net")]
+    pub use crate::runtime::{Budget, PerRuntime};
     pub use crate::runtime::{PerProcess, block_on, random, simulate, sleep, sleep_on};
 }

@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use dogpile_core::__private::Budget;
 use dogpile_core::Error;
 use fred::clients::Client;
 use fred::error::Error as FredError;
@@ -19,7 +20,6 @@ use tokio::task::AbortHandle;
 use tokio::time::timeout;
 
 use crate::address::Address;
-use crate::budget::Budget;
 use crate::clock::{Reading, ServerClock, local_micros};
 use crate::command::{self, Command};
 use crate::config::{Auth, Checked, Role};

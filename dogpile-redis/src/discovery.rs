@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dogpile_core::__private::{housekeeper, random};
+use dogpile_core::__private::{Budget, housekeeper, random};
 use dogpile_core::{Error, ErrorKind};
 use fred::types::Value;
 use futures_util::future::select_ok;
@@ -16,7 +16,6 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::address::Address;
-use crate::budget::Budget;
 use crate::command::{Command, text};
 use crate::config::{Role, Servers};
 use crate::deployment::{Deployment, Layout};

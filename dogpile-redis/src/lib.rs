@@ -7,7 +7,7 @@ mod address;
 mod announce;
 mod backend;
 mod batcher;
-mod budget;
+
 mod clock;
 mod command;
 mod config;

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dogpile_core::__private::{housekeeper, random};
+use dogpile_core::__private::{Budget, housekeeper, random};
 use dogpile_core::backend::Listener;
 use dogpile_core::{Error, ErrorKind};
 use foldhash::HashMap;
@@ -18,7 +18,6 @@ use tokio::task::AbortHandle;
 use tokio::task::coop::unconstrained;
 use tokio::time::{sleep, timeout};
 
-use crate::budget::Budget;
 use crate::command;
 use crate::config::Role;
 use crate::connection::Connection;

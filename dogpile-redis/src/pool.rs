@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use dogpile_core::__private::Budget;
 use dogpile_core::Error;
 use foldhash::HashMap;
 use fred::types::Value;
@@ -14,7 +15,6 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use crate::address::Address;
-use crate::budget::Budget;
 use crate::command::Command;
 use crate::config::Role;
 use crate::connection::Connection;

@@ -1,5 +1,6 @@
 //! Reads and scans.
 
+use dogpile_core::__private::Budget;
 use dogpile_core::Error;
 use dogpile_core::backend::{Bytes, Cursor, Key, Stored, Token};
 use foldhash::{HashMap, HashMapExt};
@@ -9,7 +10,6 @@ use smallvec::SmallVec;
 use tokio::task::coop::unconstrained;
 
 use crate::batcher::{BYTES_PER_WEIGHT, Operation, ReplySize};
-use crate::budget::Budget;
 use crate::command::{self, Command, text};
 use crate::error;
 use crate::router::Router;

@@ -4,13 +4,12 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dogpile_core::__private::sleep;
+use dogpile_core::__private::{Budget, sleep};
 use dogpile_core::{Error, ErrorKind};
 use fred::types::Value;
 
 use futures_util::future::{OptionFuture, join, select_ok};
 
-use crate::budget::Budget;
 use crate::command::Command;
 use crate::config::Role;
 use crate::deployment::{Deployment, Layout};

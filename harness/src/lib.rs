@@ -1,10 +1,11 @@
-//! Real Redis servers, a faulty network and child processes, for dogpile's tests and benchmark.
+//! Real servers, a faulty network and child processes, for dogpile's tests and benchmark.
 //!
 //! Everything listens on loopback, and ends when its handle is dropped. Anything that goes wrong,
 //! a missing `redis-server` included, is a panic.
 
 mod certs;
 mod gateway;
+mod memcached;
 mod process;
 mod proxy;
 mod resp;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use certs::Certs;
 pub use gateway::{Gateway, Service};
+pub use memcached::Memcached;
 pub use process::{Process, Signal};
 pub use proxy::{Proxy, Traffic};
 pub use resp::Reply;

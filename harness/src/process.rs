@@ -54,6 +54,11 @@ impl Process {
         panic!("the child never said {marker:?}, only {passed:#?}")
     }
 
+    /// Its process id.
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     /// Sends it a signal.
     pub fn signal(&self, signal: Signal) {
         let name = match signal {

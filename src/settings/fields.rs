@@ -72,15 +72,12 @@ const REGION: &[Field] = builder_fields! {
 use super::redis::FIELDS as REDIS;
 
 #[cfg(not(feature = "redis"))]
-const REDIS: &[Field] = &[
-    Field { name: "url", form: Form::Text, set: |_, _| Err(value::Expected::Feature("redis")) },
-    Field {
-        name: "replicas",
-        form: Form::List,
-        set: |_, _| Err(value::Expected::Feature("redis")),
-    },
-];
+const REDIS: &[Field] = &[Field {
+    name: "replicas",
+    form: Form::List,
+    set: |_, _| Err(value::Expected::Feature("redis")),
+}];
 
 pub(super) fn all() -> impl Iterator<Item = &'static Field> {
-    REDIS.iter().chain(REGION)
+    super::backend::FIELDS.iter().chain(REDIS).chain(REGION)
 }

@@ -1,5 +1,6 @@
 //! A region's settings as data.
 
+mod backend;
 mod de;
 mod fields;
 #[cfg(feature = "redis")]
@@ -13,7 +14,7 @@ use crate::{Config, Error, Options};
 /// A region's settings, read by serde from your own TOML, YAML, JSON or environment.
 ///
 /// All fields are optional and on one level. They are named after the methods of [`Config`],
-/// [`Options`] and `RedisConfig`; `docs/settings.md` lists them. An unknown or wrong field is an
+/// [`Options`] and the backends' settings; `docs/settings.md` lists them. An unknown or wrong field is an
 /// error that names it. `Debug` shows no password.
 ///
 /// ```
@@ -33,23 +34,19 @@ pub struct Settings {
     /// Fields that may have meant minutes. They are logged on use, since logging is often set up
     /// from the same file.
     in_months: Vec<(&'static str, [String; 2])>,
-    #[cfg(feature = "redis")]
-    redis: redis::RedisSettings,
+    backend: backend::BackendSettings,
 }
 
 impl Settings {
-    /// Connects to Redis, if there is a `url`, and returns the settings as a [`Config`].
+    /// Opens the backend, if there is a `url`, and returns the settings as a [`Config`].
     ///
     /// # Errors
-    /// If the Redis settings are wrong or, unless `lazy` is set, Redis cannot be reached.
+    /// If the backend's settings are wrong or, unless `lazy` is set, its server cannot be reached.
     pub async fn into_config(self) -> Result<Config, Error> {
         for (field, [minutes, months]) in &self.in_months {
             tracing::warn!(target: "dogpile", "in `{field}`, `M` means months; write \"{minutes}\" for minutes, or \"{months}\"");
         }
-        let config = self.config.defaults(self.defaults);
-        #[cfg(feature = "redis")]
-        let config = self.redis.apply(config).await?;
-        Ok(config)
+        self.backend.apply(self.config.defaults(self.defaults)).await
     }
 }
 
@@ -57,8 +54,7 @@ impl fmt::Debug for Settings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut debug = f.debug_struct("Settings");
         debug.field("config", &self.config.clone().defaults(self.defaults.clone()));
-        #[cfg(feature = "redis")]
-        debug.field("redis", &self.redis.url);
+        debug.field("backend", &self.backend);
         debug.finish_non_exhaustive()
     }
 }

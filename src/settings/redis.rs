@@ -3,23 +3,21 @@
 use std::sync::Arc;
 
 use super::fields::{Field, Form};
-use super::value::{self, Parsed};
-use crate::redis::{RedisBackend, RedisConfig};
-use crate::{Config, Error, ErrorKind};
+use super::value;
+use crate::Error;
+use crate::redis::RedisConfig;
 
 type Step = Arc<dyn Fn(RedisConfig) -> RedisConfig + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub(super) struct RedisSettings {
-    pub(super) url: Option<RedisConfig>,
-    fallback_url: Option<RedisConfig>,
-    lazy: bool,
     steps: Vec<(&'static str, Step)>,
     #[cfg(feature = "tls")]
     tls: tls::Files,
 }
 
-fn put<T>(place: &mut T, value: T) -> Parsed<()> {
+#[cfg(feature = "tls")]
+fn put<T>(place: &mut T, value: T) -> value::Parsed<()> {
     *place = value;
     Ok(())
 }
@@ -36,7 +34,7 @@ macro_rules! step {
             set: |settings, text| {
                 let value = value::$parse(text)?;
                 let step = move |redis: RedisConfig| redis.$method(Clone::clone(&value));
-                settings.redis.steps.push((stringify!($name), Arc::new(step)));
+                settings.backend.redis().steps.push((stringify!($name), Arc::new(step)));
                 Ok(())
             },
         }
@@ -49,7 +47,9 @@ macro_rules! tls {
             name: $name,
             form: Form::Text,
             #[cfg(feature = "tls")]
-            set: |settings, text| put(&mut settings.redis.tls.$field, Some(text.to_owned())),
+            set: |settings, text| {
+                put(&mut settings.backend.redis().tls.$field, Some(text.to_owned()))
+            },
             #[cfg(not(feature = "tls"))]
             set: |_, _| Err(value::Expected::Feature("tls")),
         }
@@ -57,30 +57,13 @@ macro_rules! tls {
 }
 
 pub(super) const FIELDS: &[Field] = &[
-    Field {
-        name: "url",
-        form: Form::Text,
-        set: |it, url| put(&mut it.redis.url, Some(url.into())),
-    },
-    Field {
-        name: "fallback_url",
-        form: Form::Text,
-        set: |it, url| put(&mut it.redis.fallback_url, Some(url.into())),
-    },
-    Field {
-        name: "lazy",
-        form: Form::Scalar,
-        set: |it, text| put(&mut it.redis.lazy, value::boolean(text)?),
-    },
     step!(username: Text text),
     step!(password: Text text),
     step!(sentinel_username: Text text),
     step!(sentinel_password: Text text),
     step!(db: Scalar count),
     step!(replicas: List text => replica),
-    step!(pool_size: Scalar count),
     step!(connect_timeout: Duration duration),
-    step!(timeout: Duration duration),
     step!(min_backoff: Duration duration),
     step!(max_backoff: Duration duration),
     tls!("tls_ca_file" => ca),
@@ -91,46 +74,38 @@ pub(super) const FIELDS: &[Field] = &[
         name: "tls_danger_accept_invalid_certs",
         form: Form::Scalar,
         #[cfg(feature = "tls")]
-        set: |it, text| put(&mut it.redis.tls.accepts_any, value::boolean(text)?),
+        set: |it, text| put(&mut it.backend.redis().tls.accepts_any, value::boolean(text)?),
         #[cfg(not(feature = "tls"))]
         set: |_, _| Err(value::Expected::Feature("tls")),
     },
 ];
 
-fn in_field(name: &str) -> impl Fn(Error) -> Error {
-    move |error| Error::new(error.kind(), format_args!("`{name}`: {error}"))
-}
-
 impl RedisSettings {
-    pub(super) async fn apply(self, mut config: Config) -> Result<Config, Error> {
-        let Some(url) = self.url else {
-            let mut set = self
-                .steps
-                .iter()
-                .map(|(name, _)| *name)
-                .chain(self.fallback_url.map(|_| "fallback_url"));
-            // Caching in each process alone would hide the mistake.
-            return match set.next() {
-                Some(name) => Err(Error::new(
-                    ErrorKind::Config,
-                    format_args!("`{name}` is set, but `url` is not"),
-                )),
-                None => Ok(config),
-            };
-        };
-        if let Some(fallback) = self.fallback_url {
-            config = config
-                .fallback(RedisBackend::connect_lazy(fallback).map_err(in_field("fallback_url"))?);
-        }
+    pub(super) fn any_field(&self) -> Option<&'static str> {
+        self.steps.first().map(|(name, _)| *name)
+    }
+
+    /// TLS settings are no error without a `url`, but must not seem to protect another backend.
+    #[cfg(any(feature = "memcached", feature = "file"))]
+    pub(super) fn asks_for_tls(&self) -> bool {
+        #[cfg(feature = "tls")]
+        return self.tls != tls::Files::default();
+        #[cfg(not(feature = "tls"))]
+        false
+    }
+
+    pub(super) fn apply(self, url: RedisConfig) -> Result<RedisConfig, Error> {
         let redis = self.steps.iter().fold(url, |redis, (_, step)| step(redis));
         #[cfg(feature = "tls")]
         let redis = self.tls.apply(redis)?;
-        let backend = if self.lazy {
-            RedisBackend::connect_lazy(redis)
-        } else {
-            RedisBackend::connect(redis).await
-        };
-        Ok(config.backend(backend.map_err(in_field("url"))?))
+        Ok(redis)
+    }
+}
+
+/// Its steps hold passwords.
+impl std::fmt::Debug for RedisSettings {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.steps.iter().map(|(name, _)| name)).finish()
     }
 }
 

@@ -16,7 +16,9 @@ pub(super) enum Expected {
     Factor,
     Duration,
     Format,
-    #[cfg(not(feature = "tls"))]
+    #[cfg(feature = "file")]
+    FileUrl,
+    #[cfg(not(all(feature = "tls", feature = "memcached", feature = "file")))]
     Feature(&'static str),
 }
 
@@ -32,7 +34,11 @@ impl fmt::Display for Expected {
             Self::Factor => "must be a number from 0 to 100, such as 0.5",
             Self::Duration => r#"must be a duration with a unit, such as "500ms" or "5m""#,
             Self::Format => r#"must be "messagepack" or "json""#,
-            #[cfg(not(feature = "tls"))]
+            #[cfg(feature = "file")]
+            Self::FileUrl => {
+                "must be like file:///var/cache/app, with a whole path and no parameters"
+            }
+            #[cfg(not(all(feature = "tls", feature = "memcached", feature = "file")))]
             Self::Feature(name) => return write!(f, "needs dogpile's `{name}` feature"),
         })
     }

@@ -4,22 +4,28 @@
 //! that is being loaded. The lock record holds the **lease**, which says who is loading now and
 //! expires, and the **fence**, which says that nothing has changed the key since the load began.
 //!
+//! For storage that can compare and swap, implement the much smaller [`Store`] instead.
+//!
 //! With the `conformance` feature, `conformance::run` checks an implementation.
 
 #[cfg(feature = "conformance")]
 pub mod conformance;
+mod forward;
+mod lock;
+pub(crate) mod store;
 pub(crate) mod types;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
-pub(crate) use types::Subscriber;
+pub(crate) use lock::LockRecord;
+pub use store::{Store, StoreBackend};
 use types::with_stamps;
 pub use types::{
     Acquired, Change, Claim, Commit, Cursor, Holder, Listener, Release, Source, Stored,
 };
+pub(crate) use types::{Listeners, Subscriber};
 
 pub use crate::entry::{Incremented, Record, Revision, expired, incremented};
 use crate::error::Error;
@@ -99,6 +105,13 @@ pub trait Backend: Send + Sync + 'static {
         None
     }
 
+    /// The most bytes that an entry under this key can have, as far as is known. A cached value that
+    /// would need more is kept in each process. It must be quick.
+    fn largest_entry(&self, key: &Key) -> usize {
+        let _ = key;
+        usize::MAX
+    }
+
     /// Removes the entry if it has this revision, and sends a notice.
     ///
     /// It should leave the lock record, so that a load under way can still commit. The default
@@ -128,47 +141,4 @@ pub trait Backend: Send + Sync + 'static {
 
     /// Called when a region closes. Frees connections unless another region still listens.
     async fn close(&self) {}
-}
-
-macro_rules! forward_through_arc {
-    ($($method:ident($($name:ident: $type:ty),*) -> $output:ty;)*) => {
-        #[async_trait]
-        impl<B: Backend + ?Sized> Backend for Arc<B> {
-            fn now(&self) -> Duration {
-                B::now(self)
-            }
-
-            fn is_apply_atomic(&self) -> bool {
-                B::is_apply_atomic(self)
-            }
-
-            fn shard(&self, key: &Key) -> Option<u64> {
-                B::shard(self, key)
-            }
-
-            fn subscribe(&self, prefix: &str, listener: Listener) {
-                B::subscribe(self, prefix, listener);
-            }
-
-            $(async fn $method(&self, $($name: $type),*) -> $output {
-                B::$method(self, $($name),*).await
-            })*
-        }
-    };
-}
-
-forward_through_arc! {
-    read(key: &Key, groups: &[Key], source: Source) -> Result<Stored, Error>;
-    stamps(groups: &[Key], keep: Duration) -> Result<Vec<Token>, Error>;
-    acquire(claim: &Claim) -> Result<Acquired, Error>;
-    renew(holder: &Holder) -> Result<(), Error>;
-    commit(commit: &Commit) -> Result<bool, Error>;
-    acquire_with_stamps(claim: &Claim, groups: &[Key], keep: Duration) -> Result<(Acquired, Vec<Token>), Error>;
-    commit_with_stamps(commit: &Commit, groups: &[Key], keep: Duration) -> Result<(bool, Vec<Token>), Error>;
-    release(holder: &Holder, why: Release) -> Result<(), Error>;
-    apply(changes: &[Change], origin: Token) -> Result<(), Error>;
-    discard(key: &Key, revision: Revision, origin: Token) -> Result<(), Error>;
-    increment(key: &Key, by: i64, origin: Token) -> Result<Incremented, Error>;
-    scan(prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error>;
-    close() -> ();
 }

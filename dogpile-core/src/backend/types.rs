@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join;
+use parking_lot::RwLock;
 
 use crate::entry::{Record, Revision};
 use crate::error::Error;
@@ -177,6 +178,26 @@ impl Listener {
     /// The region is closed or gone, and this listener can be dropped.
     pub fn is_closed(&self) -> bool {
         self.0.upgrade().is_none_or(|region| region.is_closed())
+    }
+}
+
+/// The regions of this process that listen to one backend.
+#[derive(Default)]
+pub(crate) struct Listeners(RwLock<Vec<Listener>>);
+
+impl Listeners {
+    pub(crate) fn add(&self, listener: Listener) {
+        let mut listeners = self.0.write();
+        listeners.retain(|listener| !listener.is_closed());
+        listeners.push(listener);
+    }
+
+    pub(crate) fn notify(&self, key: &Key, origin: Token) {
+        self.0.read().iter().for_each(|it| it.changed(key.as_str(), origin));
+    }
+
+    pub(crate) fn are_all_closed(&self) -> bool {
+        self.0.read().iter().all(Listener::is_closed)
     }
 }
 

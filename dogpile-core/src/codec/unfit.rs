@@ -9,6 +9,7 @@ use crate::key::WalkError;
 #[derive(Debug)]
 pub(crate) enum Unfit {
     TooLarge { max_bytes: usize },
+    TooLargeForBackend { max_bytes: usize },
     TooDeep,
     Unwritable(BoxError),
     Unreadable(BoxError),
@@ -32,6 +33,7 @@ impl Unfit {
     pub(crate) fn ways_out(&self) -> &'static str {
         match self {
             Self::TooLarge { .. } => "raise `max_value_bytes`, or return less",
+            Self::TooLargeForBackend { .. } => "raise that limit, or return less",
             Self::TooDeep => "raise `max_depth`, or give the function a `codec`",
             Self::Unwritable(_) | Self::Unreadable(_) | Self::Panicked => {
                 "change the type or its serde attributes, or give the function a `codec` that can carry it"
@@ -48,6 +50,12 @@ impl fmt::Display for Unfit {
         f.write_str(match self {
             Self::TooLarge { max_bytes } => {
                 return write!(f, "it is over `max_value_bytes` ({max_bytes})");
+            }
+            Self::TooLargeForBackend { max_bytes } => {
+                return write!(
+                    f,
+                    "it is over the backend's limit, which leaves it {max_bytes} bytes"
+                );
             }
             Self::TooDeep => "it is nested deeper than `max_depth`",
             Self::Unwritable(_) => "it could not be encoded",

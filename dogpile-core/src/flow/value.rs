@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::call::Call;
 use super::offer::Offer;
 use crate::codec::{Decoded, Encoded, Packed, Undecodable, Unfit};
-use crate::entry::Entry;
+use crate::entry::{self, Entry};
 use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::expiry::Life;
@@ -53,12 +53,30 @@ pub(super) fn encode_or_weigh(call: &Call, value: &mut AnyValue) -> Result<Packe
         *format,
         engine.config.limits,
     );
+    let packed = packed.map(|packed| match (packed.size(), packed) {
+        (weight, Packed::Shared(encoded)) => check_fits(call, encoded)
+            .map_or_else(|why| Packed::Private { weight, why: Some(why) }, Packed::Shared),
+        (_, private) => private,
+    });
     match &packed {
         Ok(Packed::Private { why: Some(why), .. }) => report_private(call, why),
         Ok(_) if cache.is_local && !call.tier().fits(0) => report_no_room(call),
         _ => {}
     }
     packed.map_err(Unfit::into_error).inspect_err(|error| call.fault(error))
+}
+
+/// A backend that refused it would count as failing.
+fn check_fits(call: &Call, encoded: Encoded) -> Result<Encoded, Unfit> {
+    let Some(to) = call.engine.failover.breaker(call.routing.route) else { return Ok(encoded) };
+    let groups = &call.address.groups;
+    let header = entry::header_len(groups.tags().len(), groups.keys.len());
+    let max_bytes = to.backend.largest_entry(call.key()).saturating_sub(header);
+    if encoded.bytes.len() <= max_bytes {
+        Ok(encoded)
+    } else {
+        Err(Unfit::TooLargeForBackend { max_bytes })
+    }
 }
 
 fn report_in_process(call: &Call) {
@@ -95,7 +113,7 @@ fn report_private(call: &Call, cause: &Unfit) {
 pub(super) fn encode(call: &Call, value: &AnyValue) -> Result<Encoded, Error> {
     let encoded = call.coder.encode(value, call.format, call.engine.config.limits);
     // Its readers need not have its very type: `set("n", 1)` stores an `i32`.
-    let encoded = encoded.map(|encoded| Encoded { shape: None, ..encoded });
+    let encoded = encoded.and_then(|encoded| check_fits(call, Encoded { shape: None, ..encoded }));
     encoded.map_err(Unfit::into_error).inspect_err(|error| call.fault(error))
 }
 

@@ -3,9 +3,10 @@
 //! One timer serves them all, so that a quick load costs no task.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::{OptionFuture, join, join_all};
 use parking_lot::Mutex;
 
@@ -56,14 +57,24 @@ pub(crate) struct Leases {
 #[derive(Default)]
 struct Renewals {
     /// By token.
-    due: BTreeMap<u64, (Tick, Arc<Terms>)>,
+    due: BTreeMap<u64, Renewal>,
     wake_at: Option<Tick>,
+}
+
+struct Renewal {
+    due: Tick,
+    terms: Arc<Terms>,
+    /// The last one, while it is under way. Another would only add to a slow backend's queue.
+    last: Weak<()>,
 }
 
 impl Leases {
     pub(super) fn keep_renewing(self: &Arc<Self>, terms: &Arc<Terms>) {
         let (due, mut renewals) = (self.clock.now() + terms.interval(), self.renewals.lock());
-        renewals.due.insert(terms.claim.holder.token.0, (due, terms.clone()));
+        renewals.due.insert(
+            terms.claim.holder.token.0,
+            Renewal { due, terms: terms.clone(), last: Weak::new() },
+        );
         if renewals.wake_at.is_none_or(|wake_at| due < wake_at) {
             let (this, mut next) = (self.clone(), Some(due));
             renewals.wake_at = next;
@@ -80,14 +91,18 @@ impl Leases {
     fn renew_what_is_due(&self, woke_for: Tick) -> Option<Tick> {
         let (now, mut renewals) = (self.clock.now(), self.renewals.lock());
         renewals.wake_at.filter(|wake_at| *wake_at == woke_for)?;
-        for (due, terms) in renewals.due.values_mut() {
+        for Renewal { due, terms, last } in renewals.due.values_mut() {
             // Taking those that are nearly due as well keeps the wake-ups few.
             if *due <= now + terms.interval() / 4 {
                 *due = now + terms.interval();
-                runtime::spawn(terms.clone().renew());
+                if last.strong_count() == 0 {
+                    let is_under_way = Arc::new(());
+                    *last = Arc::downgrade(&is_under_way);
+                    runtime::spawn(terms.clone().renew().map(|()| drop(is_under_way)));
+                }
             }
         }
-        renewals.wake_at = renewals.due.values().map(|(due, _)| *due).min();
+        renewals.wake_at = renewals.due.values().map(|it| it.due).min();
         renewals.wake_at
     }
 
@@ -123,7 +138,7 @@ impl Leases {
     /// Gives up every lease.
     pub(crate) async fn release_all(self: &Arc<Self>) {
         let held = std::mem::take(&mut self.renewals.lock().due);
-        held.values().for_each(|(_, terms)| self.end(terms, Some(Release::Abandoned)));
+        held.values().for_each(|it| self.end(&it.terms, Some(Release::Abandoned)));
         let releases = Vec::from_iter(self.releases.lock().values().cloned());
         join_all(releases).await;
     }

@@ -7,13 +7,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use self::locks::Locks;
 use self::lru::Lru;
 use crate::backend::{
-    Acquired, Backend, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener, Record,
-    Release, Revision, Source, Stored, Token, async_trait, expired, incremented,
+    Acquired, Backend, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener,
+    Listeners, Record, Release, Revision, Source, Stored, Token, async_trait, expired, incremented,
 };
 use crate::clock::{Clock, ManualClock, Tick};
 use crate::error::{Error, ErrorKind};
@@ -92,7 +92,7 @@ pub struct MemoryBackend(Arc<PerProcess<Shared>>);
 
 struct Shared {
     state: Mutex<State>,
-    listeners: RwLock<Vec<Listener>>,
+    listeners: Listeners,
     config: MemoryConfig,
 }
 
@@ -140,7 +140,7 @@ impl MemoryBackend {
     }
 
     fn notify(&self, key: &Key, origin: Token) {
-        self.shared().listeners.read().iter().for_each(|it| it.changed(key.as_str(), origin));
+        self.shared().listeners.notify(key, origin);
     }
 }
 
@@ -148,7 +148,7 @@ impl Shared {
     fn start(config: MemoryConfig) -> Arc<Self> {
         let items = Lru::new(config.max_entries, config.max_bytes);
         let state = Mutex::new(State { items, locks: Locks::default() });
-        let shared = Arc::new(Self { state, listeners: RwLock::default(), config });
+        let shared = Arc::new(Self { state, listeners: Listeners::default(), config });
         shared.config.cleanup_interval.inspect(|it| runtime::repeat(&shared, *it, Self::clean_up));
         shared
     }
@@ -244,12 +244,12 @@ impl Backend for MemoryBackend {
             if claim.seen.is_some_and(|seen| seen != state.revision(&claim.holder.key, now)) {
                 return Acquired::Changed;
             }
-            state.locks.acquire(claim, now)
+            state.locks.with(&claim.holder.key, now, |lock| lock.acquire(claim, now))
         }))
     }
 
     async fn renew(&self, holder: &Holder) -> Result<(), Error> {
-        self.with(|state, now| state.locks.renew(holder, now));
+        self.with(|state, now| state.locks.with(&holder.key, now, |lock| lock.renew(holder, now)));
         Ok(())
     }
 
@@ -257,7 +257,8 @@ impl Backend for MemoryBackend {
         let Commit { holder, fence, record, may_be_quiet } = commit;
         let (key, record) = (&holder.key, record.as_ref());
         let (committed, is_news) = self.with(|state, now| {
-            let Some(is_awaited) = state.locks.is_awaited(key, *fence, now) else {
+            let Some(is_awaited) = state.locks.with(key, now, |lock| lock.is_awaited(*fence, now))
+            else {
                 let is_stored = |new: &Record| Revision::of(&new.bytes) == state.revision(key, now);
                 return Ok((record.is_some_and(is_stored), false));
             };
@@ -272,7 +273,9 @@ impl Backend for MemoryBackend {
     }
 
     async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {
-        if self.with(|state, now| state.locks.release(holder, why, now)) {
+        if self.with(|state, now| {
+            state.locks.with(&holder.key, now, |lock| lock.release(holder, why, now))
+        }) {
             self.notify(&holder.key, holder.origin);
         }
         Ok(())
@@ -334,9 +337,7 @@ impl Backend for MemoryBackend {
     }
 
     fn subscribe(&self, _: &str, listener: Listener) {
-        let mut listeners = self.shared().listeners.write();
-        listeners.retain(|listener| !listener.is_closed());
-        listeners.push(listener);
+        self.shared().listeners.add(listener);
     }
 }
 

@@ -4,9 +4,13 @@
 //! is not `biased` and no `watch` channel, and acts in no order that a hash map decides.
 
 mod blocking;
+#[cfg(feature = "net")]
+mod budget;
 mod exit;
 mod fork;
 mod housekeeper;
+#[cfg(feature = "net")]
+mod per_runtime;
 mod random;
 mod simulation;
 mod sweeper;
@@ -28,6 +32,8 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::task::coop::{Unconstrained, unconstrained};
 use tokio::time::Sleep;
+#[cfg(feature = "net")]
+pub use {budget::Budget, per_runtime::PerRuntime};
 
 /// The runtime for dogpile's own tasks and timers: the housekeeper's, or the caller's in a
 /// simulation or if no thread could be started.

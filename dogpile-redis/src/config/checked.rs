@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dogpile_core::__private::random;
+use dogpile_core::__private::{Budget, random};
 use dogpile_core::Error;
 use fred::types::Builder;
 use fred::types::config::{Config, Server, ServerConfig};
@@ -10,7 +10,6 @@ use tokio::runtime::Handle;
 
 use super::credentials::provider_failed;
 use super::{Address, Auth, RedisConfig, Servers};
-use crate::budget::Budget;
 use crate::error;
 
 const MAX_TIME: Duration = Duration::from_secs(3600);

@@ -6,31 +6,34 @@
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use dogpile_core::__private::sleep_on;
 use tokio::runtime::Handle;
+
+use super::sleep_on;
 
 /// The time is spent in this many slices. However late one ends, it costs only its length.
 const SLICES: u32 = 4;
 
 /// How much longer an operation may wait.
 #[derive(Clone, Copy)]
-pub(crate) struct Budget {
-    pub(crate) left: Duration,
+pub struct Budget {
+    /// All of it.
+    pub left: Duration,
     slice: Duration,
 }
 
 impl Budget {
-    pub(crate) fn new(time: Duration) -> Self {
+    /// With all its time left.
+    pub fn new(time: Duration) -> Self {
         Self { left: time, slice: (time / SLICES).max(Duration::from_millis(1)) }
     }
 
     /// Charges for a wait that began at `since`, and was meant to take `at_most`.
-    pub(crate) fn charge(&mut self, since: Instant, at_most: Duration) {
+    pub fn charge(&mut self, since: Instant, at_most: Duration) {
         self.left = self.left.saturating_sub(since.elapsed().min(at_most));
     }
 
     /// `None` if the time ran out. The timers are those of `runtime`, wherever this is polled.
-    pub(crate) async fn wait<F: Future>(&mut self, runtime: &Handle, work: F) -> Option<F::Output> {
+    pub async fn wait<F: Future>(&mut self, runtime: &Handle, work: F) -> Option<F::Output> {
         let mut work = pin!(work);
         loop {
             let (slice, began) = (self.slice.min(self.left), Instant::now());

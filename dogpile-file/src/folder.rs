@@ -1,0 +1,180 @@
+//! The folder, and the operations on one key's file. All of them block.
+//!
+//! A file is replaced whole, by a rename, so reading takes no lock. Each of the 256 parts of the
+//! folder has a lock for writing.
+
+use std::fs;
+use std::io::{self, ErrorKind, Write};
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use dogpile_core::__private::random;
+use dogpile_core::backend::{Bytes, Key, Record};
+
+use crate::item::{self, Opened, Place, Version};
+use crate::ledger::{Ledger, room};
+use crate::system::{self, Lock, unless_missing};
+
+/// Inside the folder that was given, which may hold other things. It has the format's version.
+pub(crate) const NAME: &str = "dogpile-1";
+/// In a part: the file that is being written. So a writer that is killed leaves one at most.
+pub(crate) const UNFINISHED: &str = "new";
+
+/// A listing takes parts until it has seen this many files.
+const PAGE: usize = 512;
+
+/// The wall clock, since no other goes on through a reboot and a suspend.
+pub(crate) fn now() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+#[derive(Debug)]
+pub(crate) struct Folder {
+    pub(crate) root: PathBuf,
+    pub(crate) max_bytes: u64,
+    pub(crate) timeout: Duration,
+}
+
+impl Folder {
+    pub(crate) fn prepare(&self) -> io::Result<()> {
+        // Something else in its place is for the check to name.
+        if fs::symlink_metadata(&self.root).is_err() {
+            system::make_folder(&self.root)?;
+        }
+        system::check_private(&self.root)
+    }
+
+    pub(crate) fn part(&self, part: u8) -> PathBuf {
+        self.root.join(format!("{part:02x}"))
+    }
+
+    pub(crate) fn path(&self, place: &Place) -> PathBuf {
+        let mut path = PathBuf::with_capacity(self.root.as_os_str().len() + 40);
+        path.extend(
+            [&self.root, place.name[..2].as_ref(), place.name.as_ref()] as [&std::path::Path; 3]
+        );
+        path
+    }
+
+    pub(crate) fn ledger(&self) -> io::Result<Ledger> {
+        Ledger::open(&self.root.join("ledger"))
+    }
+
+    pub(crate) fn lock(&self, part: u8, patience: Duration) -> io::Result<Lock> {
+        let path = self.part(part).join("lock");
+        match Lock::take(&path, patience) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                // Anyone may delete a cache, at any time.
+                self.prepare()?;
+                system::make_folder(&self.part(part))?;
+                Lock::take(&path, patience)
+            }
+            result => result,
+        }
+    }
+
+    pub(crate) fn get(&self, key: &Key) -> io::Result<Option<(Bytes, Version)>> {
+        Opened::at(&self.path(&Place::of(key)))?.map_or(Ok(None), |file| file.cell(key))
+    }
+
+    /// For a stamp that an entry is about to bear. A sweep goes by when files were modified, and
+    /// so takes no stamp before its entries.
+    pub(crate) fn get_and_touch(&self, key: &Key) -> io::Result<Option<(Bytes, Version)>> {
+        let Some(opened) = Opened::at(&self.path(&Place::of(key)))? else { return Ok(None) };
+        let _ = opened.file.set_modified(SystemTime::now());
+        opened.cell(key)
+    }
+
+    /// `None` if the key has another version. Otherwise the ledger as it is now.
+    pub(crate) fn swap(
+        &self,
+        key: &Key,
+        expected: Option<Version>,
+        new: Option<&Record>,
+    ) -> io::Result<Option<Ledger>> {
+        let place = Place::of(key);
+        let contents = new.map(|it| {
+            item::contents(key, &it.bytes, Version(random()), now().saturating_add(it.keep))
+        });
+        let _lock = self.lock(place.part, self.timeout)?;
+        let found = match expected {
+            Some(_) => self.version(&place)?,
+            // As a read sees it, for which a torn file is none.
+            None => self.get(key)?.map(|(_, version)| version),
+        };
+        (found == expected).then(|| self.replace(&place, contents.as_deref())).transpose()
+    }
+
+    pub(crate) fn version(&self, place: &Place) -> io::Result<Option<Version>> {
+        Ok(Opened::at(&self.path(place))?.and_then(|file| file.header()).map(|it| it.version))
+    }
+
+    pub(crate) fn remove(&self, key: &Key) -> io::Result<()> {
+        let place = Place::of(key);
+        // So it works on a full disk too, where no lock could be made.
+        if self.version(&place)?.is_some() {
+            let _lock = self.lock(place.part, self.timeout)?;
+            self.delete(&place)?;
+        }
+        Ok(())
+    }
+
+    fn room_of(&self, place: &Place) -> io::Result<u64> {
+        Ok(unless_missing(fs::symlink_metadata(self.path(place)))?.map_or(0, |it| room(it.len())))
+    }
+
+    /// With the part locked.
+    pub(crate) fn delete(&self, place: &Place) -> io::Result<()> {
+        let old = self.room_of(place)?;
+        unless_missing(fs::remove_file(self.path(place)))?;
+        // A figure that is too high only brings a sweep forward.
+        let _ = self.ledger().and_then(|mut ledger| ledger.note(place.part, old, 0));
+        Ok(())
+    }
+
+    /// With the part locked.
+    fn replace(&self, place: &Place, contents: Option<&[u8]>) -> io::Result<Ledger> {
+        let Some(contents) = contents else {
+            return self.delete(place).and_then(|()| self.ledger());
+        };
+        let (mut ledger, unfinished) = (self.ledger()?, self.part(place.part).join(UNFINISHED));
+        let mut write = || {
+            system::options()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .open(&unfinished)?
+                .write_all(contents)?;
+            ledger.note(place.part, self.room_of(place)?, room(contents.len() as u64))?;
+            fs::rename(&unfinished, self.path(place))
+        };
+        write().inspect_err(|_| drop(fs::remove_file(&unfinished)))?;
+        Ok(ledger)
+    }
+
+    /// The files of a part that are named as ours are.
+    pub(crate) fn list(&self, part: u8) -> io::Result<Vec<Place>> {
+        let mut places = Vec::new();
+        for entry in unless_missing(fs::read_dir(self.part(part)))?.into_iter().flatten() {
+            places.extend(
+                entry?.file_name().into_string().ok().and_then(|name| Place::named(part, name)),
+            );
+        }
+        Ok(places)
+    }
+
+    /// Those of a few parts, and the part to go on with.
+    pub(crate) fn keys(&self, first: u8, prefix: &str) -> io::Result<(Vec<Key>, Option<u8>)> {
+        let (mut keys, mut next, mut files) = (Vec::new(), Some(first), 0);
+        while let Some(part) = next.filter(|_| files < PAGE) {
+            for place in self.list(part)? {
+                if let Some(mut file) = Opened::at(&self.path(&place))? {
+                    keys.extend(file.key()?.filter(|key| key.starts_with(prefix)).map(Key::from));
+                }
+                files += 1;
+            }
+            next = part.checked_add(1);
+        }
+        Ok((keys, next))
+    }
+}

@@ -1,0 +1,101 @@
+//! A few threads that do the blocking, so that no runtime's thread does.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use dogpile_core::__private::sleep;
+use futures_util::future::{Either, select};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use tokio::sync::oneshot;
+
+pub(crate) const MAX_THREADS: usize = 4;
+/// A thread ends when it has had nothing to do for so long.
+const LONGEST_IDLE: Duration = Duration::from_secs(10);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+#[derive(Default)]
+pub(crate) struct Workers {
+    state: Mutex<State>,
+    has_job: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    jobs: VecDeque<Job>,
+    threads: usize,
+    idle: usize,
+    /// How many jobs have ended.
+    done: u64,
+}
+
+impl Workers {
+    /// Gives up once the work has run for `timeout`, or no other has ended for so long. A long
+    /// queue alone is no sign of a disk that hangs. Work that has not begun by then never does.
+    pub(crate) async fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        timeout: Duration,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let ((send, mut answer), has_begun) =
+            (oneshot::channel(), Arc::new(AtomicBool::new(false)));
+        let begin = has_begun.clone();
+        let mut done = self.add(Box::new(move || {
+            if !send.is_closed() {
+                begin.store(true, SeqCst);
+                drop(send.send(work()));
+            }
+        }))?;
+        let mut was_running = false;
+        loop {
+            if let Either::Left((result, _)) = select(&mut answer, pin!(sleep(timeout))).await {
+                return result.map_err(io::Error::other)?;
+            }
+            let now_done = self.state.lock().done;
+            if was_running || std::mem::replace(&mut done, now_done) == now_done {
+                return Err(io::Error::new(ErrorKind::TimedOut, "no answer in time"));
+            }
+            was_running = has_begun.load(SeqCst);
+        }
+    }
+
+    /// Returns how many have ended so far.
+    fn add(self: &Arc<Self>, job: Job) -> io::Result<u64> {
+        let mut state = self.state.lock();
+        if state.jobs.len() >= state.idle && state.threads < MAX_THREADS {
+            let (builder, this) =
+                (std::thread::Builder::new().name("dogpile-file".into()), self.clone());
+            match builder.spawn(move || this.work()) {
+                Ok(_) => state.threads += 1,
+                Err(error) if state.threads == 0 => return Err(error),
+                Err(_) => {}
+            }
+        }
+        state.jobs.push_back(job);
+        let done = state.done;
+        drop(state);
+        self.has_job.notify_one();
+        Ok(done)
+    }
+
+    fn work(&self) {
+        let mut state = self.state.lock();
+        loop {
+            while let Some(job) = state.jobs.pop_front() {
+                MutexGuard::unlocked(&mut state, job);
+                state.done += 1;
+            }
+            state.idle += 1;
+            let has_waited = self.has_job.wait_for(&mut state, LONGEST_IDLE).timed_out();
+            state.idle -= 1;
+            if has_waited && state.jobs.is_empty() {
+                state.threads -= 1;
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! The memcached backend of the `dogpile` cache. Depend on `dogpile`, with its `memcached` feature.
+
+mod backend;
+mod clock;
+mod config;
+mod error;
+mod inquiry;
+mod names;
+mod pool;
+mod reads;
+mod requests;
+mod server;
+mod store;
+
+pub use backend::MemcachedBackend;
+pub use config::MemcachedConfig;

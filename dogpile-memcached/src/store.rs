@@ -1,0 +1,253 @@
+//! The servers as one `Store`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dogpile_core::__private::{PerProcess, PerRuntime};
+use dogpile_core::backend::{Bytes, Cursor, Key, Record, Store, async_trait};
+use dogpile_core::{Error, ErrorKind};
+use futures_util::future::{join_all, try_join_all};
+
+use crate::clock::Clock;
+use crate::config::Checked;
+use crate::names::{Listed, Name, Names, key_in};
+use crate::pool::Pool;
+use crate::reads::Reads;
+use crate::requests::{Get, Remove, Swap, Version};
+use crate::server::Server;
+use crate::{error, inquiry};
+
+/// More than an item takes for its header and its name.
+const ITEM_OVERHEAD: usize = 400;
+
+pub(crate) struct Servers {
+    names: Arc<Names>,
+    client: PerProcess<Client>,
+}
+
+struct Client {
+    config: Checked,
+    clock: Arc<Clock>,
+    servers: Vec<Arc<Server>>,
+    lanes: Arc<PerRuntime<Vec<Lane>>>,
+}
+
+/// One runtime's way to one server.
+struct Lane {
+    reads: Arc<Reads>,
+    /// Only the housekeeper's are used, since that is where changes are made.
+    writes: Pool,
+}
+
+impl Client {
+    fn new(config: Checked) -> Arc<Self> {
+        let clock = Arc::new(Clock::new());
+        let server = |(number, address): (usize, &String)| {
+            Server::new(number, address, config.timeout, &clock)
+        };
+        let servers = Vec::from_iter(config.servers.iter().enumerate().map(server));
+        let (all, size) = (servers.clone(), config.pool_size);
+        let lanes = move |runtime| {
+            let lane = |server| Lane {
+                reads: Reads::new(server, &runtime),
+                writes: Pool::new(server, &runtime, size),
+            };
+            Vec::from_iter(all.iter().map(lane))
+        };
+        let close = |lanes: &Vec<Lane>| {
+            lanes.iter().flat_map(|it| [&it.reads.pool, &it.writes]).for_each(Pool::close)
+        };
+        Arc::new(Self { config, clock, servers, lanes: PerRuntime::new(lanes, close) })
+    }
+}
+
+fn no_thread() -> Error {
+    Error::new(ErrorKind::Unavailable, "no thread could be started for memcached")
+}
+
+impl Servers {
+    pub(crate) fn new(config: Checked) -> Self {
+        Self {
+            names: Names::new(&config.servers).into(),
+            client: PerProcess::new(Client::new(config)),
+        }
+    }
+
+    fn client(&self) -> &Client {
+        self.client.get(|parents| Client::new(parents.config.clone()))
+    }
+
+    fn server(&self, key: &Key) -> usize {
+        self.names.server(key).unwrap_or(0)
+    }
+
+    fn own_lanes(&self) -> Result<Arc<Vec<Lane>>, Error> {
+        self.client().lanes.shared().ok_or_else(no_thread)
+    }
+
+    /// Fails if no server answers, or one cannot keep the promises.
+    pub(crate) async fn check(&self) -> Result<(), Error> {
+        let lanes = self.own_lanes()?;
+        let surveys =
+            lanes.iter().map(|it| it.writes.runtime.spawn(it.writes.server.clone().survey()));
+        let surveys = join_all(surveys).await.into_iter();
+        let errors = Vec::from_iter(
+            surveys.filter_map(|it| it.unwrap_or_else(|_| Err(error::runtime_ended())).err()),
+        );
+        let is_fatal =
+            |error: &&Error| error.kind() == ErrorKind::Config || errors.len() == lanes.len();
+        if let Some(error) = errors.iter().find(is_fatal) {
+            return Err(error.clone());
+        }
+        for error in errors {
+            tracing::warn!(target: "dogpile", %error, "the keys that need one of the servers are not shared until it answers");
+        }
+        Ok(())
+    }
+
+    async fn read(
+        &self,
+        lane: &Lane,
+        keys: impl Iterator<Item = &Key>,
+    ) -> Result<Vec<Option<Bytes>>, Error> {
+        let (names, items) = lane.reads.read(keys.map(|key| self.names.of(key)).collect()).await?;
+        let unwrap = |(item, name): (Option<Bytes>, &Name)| Some(name.unwrap(item?));
+        Ok(items.into_iter().zip(&names).map(unwrap).collect())
+    }
+
+    async fn read_from_several(
+        &self,
+        lanes: &[Lane],
+        keys: &[&Key],
+    ) -> Result<Vec<Option<Bytes>>, Error> {
+        let mut places =
+            Vec::from_iter(keys.iter().enumerate().map(|(at, key)| (self.server(key), at)));
+        places.sort_unstable();
+        let parts = Vec::from_iter(places.chunk_by(|a, b| a.0 == b.0).map(|part| {
+            let own = Vec::from_iter(part.iter().map(|(_, at)| keys[*at]));
+            self.read(&lanes[part[0].0], own.into_iter())
+        }));
+        let mut all = vec![None; keys.len()];
+        for (item, (_, at)) in try_join_all(parts).await?.into_iter().flatten().zip(&places) {
+            all[*at] = item;
+        }
+        Ok(all)
+    }
+}
+
+#[async_trait]
+impl Store for Servers {
+    type Version = Version;
+
+    fn now(&self) -> Duration {
+        self.client().clock.now()
+    }
+
+    async fn get(&self, key: &Key) -> Result<Option<(Bytes, Version)>, Error> {
+        let (name, pool) = (self.names.of(key), &self.own_lanes()?[self.server(key)].writes);
+        match pool.send(&Get(&name.text)).await? {
+            Some((_, Version { cas: 0, .. })) => Err(inquiry::no_cas(&pool.server.address)),
+            found => Ok(found.map(|(item, version)| (name.unwrap(item), version))),
+        }
+    }
+
+    async fn swap(
+        &self,
+        key: &Key,
+        expected: Option<&Version>,
+        new: Option<Record>,
+    ) -> Result<bool, Error> {
+        let name = self.names.of(key);
+        let new = new.map(|record| (name.wrap(record.bytes), record.keep));
+        let swap = Swap { name: &name.text, expected: expected.copied(), new };
+        self.own_lanes()?[self.server(key)].writes.send(&swap).await
+    }
+
+    async fn get_many(&self, keys: &[&Key]) -> Result<Vec<Option<Bytes>>, Error> {
+        let Some((first, rest)) = keys.split_first() else { return Ok(Vec::new()) };
+        let (lanes, server) =
+            (self.client().lanes.current().ok_or_else(no_thread)?, self.server(first));
+        if rest.iter().all(|key| self.server(key) == server) {
+            self.read(&lanes[server], keys.iter().copied()).await
+        } else {
+            Box::pin(self.read_from_several(&lanes, keys)).await
+        }
+    }
+
+    async fn remove(&self, key: &Key) -> Result<(), Error> {
+        self.own_lanes()?[self.server(key)].writes.send(&Remove(&self.names.of(key).text)).await
+    }
+
+    /// A cursor's part is a server, which lists all its keys at once.
+    async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
+        let lanes = self.own_lanes()?;
+        let Some(Lane { writes: pool, .. }) = lanes.get(from.part) else {
+            return Ok((Vec::new(), None));
+        };
+        let (server, names, wanted) = (pool.server.clone(), self.names.clone(), prefix.to_owned());
+        let listing = pool.runtime.spawn(async move {
+            let (mut keys, mut hashed) = (Vec::new(), Vec::new());
+            let note = |name: &str| match names.parse(name) {
+                Some(Listed::Key(key)) if key.as_str().starts_with(&wanted) => keys.push(key),
+                Some(Listed::Hashed) => hashed.push(Name::listed(name)),
+                _ => {}
+            };
+            inquiry::list(&server.address, server.timeout, note).await.map(|()| (keys, hashed))
+        });
+        let (mut keys, hashed) = listing.await.map_err(|_| error::runtime_ended())??;
+        for name in hashed {
+            let (_, items) = lanes[from.part].reads.read(vec![name]).await?;
+            let long = items.iter().flatten().filter_map(|item| key_in(item));
+            keys.extend(long.filter(|key| key.starts_with(prefix)).map(Key::from));
+        }
+        Ok((
+            keys,
+            (from.part + 1 < lanes.len()).then_some(Cursor { part: from.part + 1, position: 0 }),
+        ))
+    }
+
+    /// An item over the limit would remove the one in its place, whatever its CAS id.
+    fn largest(&self, key: &Key) -> usize {
+        let item_size = self.client().servers[self.server(key)].item_size();
+        item_size.saturating_sub(ITEM_OVERHEAD + key.as_str().len())
+    }
+
+    fn concurrency(&self) -> usize {
+        self.client().config.pool_size
+    }
+
+    fn shard(&self, key: &Key) -> Option<u64> {
+        self.names.server(key).map(|server| server as u64)
+    }
+
+    async fn close(&self) {
+        self.client().lanes.clear();
+    }
+}
+
+impl std::fmt::Debug for Servers {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(&self.client().config.servers).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dogpile_harness::Memcached;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_version_from_before_a_restart_does_not_count_although_its_id_has_come_again() {
+        let (mut server, key) = (Memcached::start(), Key::from("k"));
+        let store = Servers::new(Checked::new(server.url().into()).unwrap());
+        server.run("ms /k 3\r\nold");
+        let (_, old) = store.get(&key).await.unwrap().unwrap();
+        server.restart();
+        server.run("ms /k 3\r\nnew");
+        let (_, new) = store.get(&key).await.unwrap().unwrap();
+        assert_eq!(old.cas, new.cas);
+        assert!(!store.swap(&key, Some(&old), None).await.unwrap());
+        assert!(store.swap(&key, Some(&new), None).await.unwrap());
+    }
+}
