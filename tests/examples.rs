@@ -43,6 +43,19 @@ fn quickstart_loads_once_and_on_redis_once_for_two_runs() {
 }
 
 #[test]
+fn a_command_works_on_its_first_run_only() {
+    let folder = tempfile::tempdir().unwrap();
+    for works in [true, false] {
+        let output =
+            example("command").arg("6").env("XDG_CACHE_HOME", folder.path()).output().unwrap();
+        assert_eq!(
+            (&output.stdout[..], output.stderr.starts_with(b"working")),
+            (&b"[1, 2, 3, 6]\n"[..], works)
+        );
+    }
+}
+
+#[test]
 fn companions() {
     let output = output(&mut example("companions"));
     let results: Vec<_> =

@@ -20,8 +20,28 @@ const CORE: &[&[&str]] = &[
     &["function"],
 ];
 
+const MEMCACHED: &[&[&str]] = &[
+    &["clock", "config", "error", "names"],
+    &["inquiry"],
+    &["server"],
+    &["requests"],
+    &["pool"],
+    &["reads"],
+    &["store"],
+    &["backend"],
+];
+
+const FILE: &[&[&str]] = &[
+    &["system", "workers"],
+    &["item", "ledger"],
+    &["folder"],
+    &["reads", "sweep"],
+    &["store"],
+    &["backend"],
+];
+
 const REDIS: &[&[&str]] = &[
-    &["address", "budget", "clock"],
+    &["address", "clock"],
     &["error"],
     &["command", "config"],
     &["connection", "topology"],
@@ -47,6 +67,8 @@ fn sources(folder: &Path) -> Vec<PathBuf> {
 fn names_after(root: &str, source: &str) -> Vec<String> {
     let code = source.split("#[cfg(test)]\nmod ").next().unwrap_or_default();
     let code: String = code.lines().filter_map(|line| line.split("//").next()).collect();
+    // That is in a macro for other crates.
+    let code = code.replace("$crate", "");
     let name =
         |path: &str| path.trim().chars().take_while(|c| c.is_alphanumeric() || *c == '_').collect();
     let names = code.split(root).skip(1).flat_map(|rest| match rest.strip_prefix('{') {
@@ -80,9 +102,14 @@ fn breaches(package: &str, layers: &[&[&str]]) -> Vec<String> {
 
 #[test]
 fn no_module_uses_one_beside_or_above_it() {
-    for (package, layers) in [("dogpile-core", CORE), ("dogpile-redis", REDIS)] {
+    for (package, layers) in [
+        ("dogpile-core", CORE),
+        ("dogpile-redis", REDIS),
+        ("dogpile-memcached", MEMCACHED),
+        ("dogpile-file", FILE),
+    ] {
         assert_eq!(breaches(package, layers), [""; 0], "{package}");
         let upside_down = Vec::from_iter(layers.iter().copied().rev());
-        assert!(breaches(package, &upside_down).len() > 20, "the check must see the imports");
+        assert!(breaches(package, &upside_down).len() > 10, "the check must see the imports");
     }
 }

@@ -37,7 +37,7 @@ fn numbers(keys: impl IntoIterator<Item = u64>) -> HashMap<String, u64> {
     keys.into_iter().map(|key| (key.to_string(), key)).collect()
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn set_many_get_many_and_invalidate_many(fleet: Fleet) {
         let (a, b) = (fleet.host(), fleet.strict_host());
         a.set_many([("x", 1), ("y", 2), ("z", 3)], &lasting()).await.unwrap();

@@ -10,7 +10,7 @@ async fn double(n: u64) -> u64 {
     2 * n
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn set_get_contains_and_invalidate(fleet: Fleet) {
         let (a, b) = (fleet.host(), fleet.strict_host());
         assert_eq!((b.get::<String>("k").await.unwrap(), b.contains("k").await.unwrap()), (None, false));

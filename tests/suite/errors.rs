@@ -117,7 +117,7 @@ on_every_backend! {
     }
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn hosts_that_fail_in_turn_do_not_end_each_others_errors(fleet: Fleet) {
         let (hosts, origin) = ([(); 3].map(|()| fleet.host()), Origin::default());
         let (pause, calls) = (origin.pause(), Calls::spawn(3, |at| call(&hosts[at], &origin)));

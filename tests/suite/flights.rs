@@ -35,7 +35,7 @@ async fn held(origin: &Origin) -> u64 {
     origin.load().await
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_cold_key_is_loaded_once_for_all_hosts(fleet: Fleet) {
         let (hosts, origin) = ([fleet.host(), fleet.strict_host()], Origin::holding(7));
         let pause = origin.pause();

@@ -34,7 +34,7 @@ const AWKWARD: [&str; 16] = [
     "é", "\0",
 ];
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_region_is_invalidated_with_all_below_and_nothing_beside(fleet: Fleet) {
         let root = fleet.host();
         let all = [&root, &root.child("a"), &root.child("a.b"), &root.child("ab"), &root.child("c.a")];

@@ -59,7 +59,7 @@ impl Change {
     }
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_slow_load_cannot_undo_any_change(fleet: Fleet) {
         for (case, change) in Change::ALL.into_iter().enumerate() {
             for (refreshing, same_host) in [(false, false), (false, true), (true, false), (true, true)] {

@@ -19,7 +19,7 @@ async fn load(region: &Region, key: &str, len: usize) {
 #[derive(Clone)]
 struct Counted(usize);
 
-static DECODES: [AtomicU64; 2] = [AtomicU64::new(0), AtomicU64::new(0)];
+static DECODES: [AtomicU64; 4] = [const { AtomicU64::new(0) }; 4];
 
 impl Codec<Counted> for Counted {
     fn encode(value: &Counted) -> Result<Vec<u8>, BoxError> {
@@ -37,9 +37,10 @@ async fn counted(counter: usize) -> Counted {
     Counted(counter)
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn an_unchanged_entry_is_not_decoded_twice(fleet: Fleet) {
-        let counter = usize::from(matches!(fleet, Fleet::Memory(_)));
+        static RUNS: AtomicU64 = AtomicU64::new(0);
+        let counter = RUNS.fetch_add(1, SeqCst) as usize;
         let (a, b) = (fleet.host(), fleet.strict_host());
         a.scope(counted(counter)).await;
         let before = DECODES[counter].load(SeqCst);

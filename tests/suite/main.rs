@@ -21,6 +21,7 @@ mod redis;
 mod refresh;
 mod settings;
 mod shards;
+mod stores;
 mod support;
 mod unpolled;
 mod values;

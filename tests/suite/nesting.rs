@@ -47,7 +47,7 @@ async fn raise_the_price(host: &Region, origin: &Origin) {
     host.invalidate_tag("price").await.unwrap();
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_load_does_not_store_what_it_took_from_an_invalidated_copy(fleet: Fleet) {
         let ((b, _, origin), a, rest) = (host_with_a_copy(&fleet).await, fleet.strict_host(), Origin::default());
         raise_the_price(&a, &origin).await;

@@ -39,7 +39,7 @@ async fn hosts(fleet: &Fleet, ttl: Duration) -> (Region, Region) {
     (loader, listener)
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_load_of_a_missing_key_is_announced_to_nobody(fleet: Fleet) {
         let (loader, listener) = hosts(&fleet, HOUR).await;
         for new in [2, 0] {

@@ -16,7 +16,7 @@ async fn make_stale(host: &Region, origin: &Origin, name: &str) {
     behind::expire(host, origin, name, None).await.unwrap();
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_background_refresher_gets_the_stale_value_too(fleet: Fleet) {
         let (host, origin) = (fleet.host(), Origin::holding(2));
         make_stale(&host, &origin, "a").await;

@@ -5,7 +5,7 @@ use tokio::spawn;
 
 use crate::support::*;
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_follower_that_is_not_polled_does_not_swallow_a_vacancy(fleet: Fleet) {
         let (host, hung) = (fleet.host(), Origin::default());
         let _never = hung.pause();

@@ -91,7 +91,7 @@ async fn odd_only(host: Region, origin: Origin) -> u64 {
     origin.load().await
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_refused_value_is_shared_with_its_flight_and_drops_the_stale_one(fleet: Fleet) {
         let (host, origin) = (fleet.host(), Origin::holding(2));
         let pause = origin.pause();

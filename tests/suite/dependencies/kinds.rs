@@ -160,7 +160,7 @@ on_every_backend! {
     }
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_page_that_is_made_from_a_plain_value_stays_in_its_process(fleet: Fleet) {
         let (a, b) = (fleet.deaf_host(), fleet.deaf_host());
         let page = async |host: &Region, value| {

@@ -14,17 +14,14 @@ async fn sum_of(host: &Region, key: &str, count: u64) -> u64 {
 }
 
 on_every_backend! {
-    async fn up_to_10_000_dependencies_are_followed_and_with_more_nothing_is_stored(fleet: Fleet) {
+    async fn over_a_thousand_dependencies_are_followed(fleet: Fleet) {
         let host = fleet.strict_host();
-        assert_eq!((sum_of(&host, "most", 10_000).await, host.contains("most").await.unwrap()), (10_000, true));
-        host.invalidate("3999").await.unwrap();
-        assert!(!host.contains("most").await.unwrap());
-        let outer = host.get_or_create("outer", &tracking(), || sum_of(&host, "more", 10_001)).await;
-        assert_eq!(host.get_many::<u64>(["more", "outer"]).await.unwrap(), [None; 2]);
-        assert_eq!((outer, host.stats().dependency_errors), (10_001, 2));
+        assert_eq!((sum_of(&host, "many", 1100).await, host.contains("many").await.unwrap()), (1100, true));
+        host.invalidate("999").await.unwrap();
+        assert!(!host.contains("many").await.unwrap());
     }
 
-    async fn nor_with_one_under_another_root_and_the_stale_value_goes(fleet: Fleet) {
+    async fn nothing_is_stored_with_one_under_another_root_and_the_stale_value_goes(fleet: Fleet) {
         let (host, elsewhere, origin) = (fleet.host(), Region::new("elsewhere"), Origin::holding(2));
         host.set("page", 1_u64, &tracking()).await.unwrap();
         host.expire("page").await.unwrap();
@@ -62,7 +59,7 @@ on_every_backend! {
     }
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn an_entry_that_was_loaded_without_tracking_is_not_used_but_a_written_one_is(fleet: Fleet) {
         let (old, new) = (fleet.host(), fleet.host());
         old.get_or_create("loaded", &lasting(), async || (1_u64, tokio::time::sleep(ms(1)).await).0).await;
@@ -78,4 +75,18 @@ async fn a_load_that_refreshes_a_value_is_overtaken_by_that() {
     let (host, origin) = (region(Config::new()), Origin::holding(1));
     host.get_or_create("page", &tracking(), || price::refresh(&host, &origin, 7)).await;
     assert!(!host.contains("page").await.unwrap());
+}
+
+// The limit is the core's own. A store makes each stamp by itself, which takes too long unoptimised.
+on_fleets! {
+    [alone, memory, #[cfg(feature = "redis")] redis]
+    async fn up_to_10_000_dependencies_are_followed_and_with_more_nothing_is_stored(fleet: Fleet) {
+        let host = fleet.strict_host();
+        assert_eq!((sum_of(&host, "most", 10_000).await, host.contains("most").await.unwrap()), (10_000, true));
+        host.invalidate("3999").await.unwrap();
+        assert!(!host.contains("most").await.unwrap());
+        let outer = host.get_or_create("outer", &tracking(), || sum_of(&host, "more", 10_001)).await;
+        assert_eq!(host.get_many::<u64>(["more", "outer"]).await.unwrap(), [None; 2]);
+        assert_eq!((outer, host.stats().dependency_errors), (10_001, 2));
+    }
 }

@@ -69,7 +69,7 @@ on_every_backend! {
     }
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_trusted_copy_that_is_out_of_date_does_not_go_into_a_page(fleet: Fleet) {
         let (host, origin) = (region(Config::new().local_ttl(HOUR).backend(Silent::on(&fleet))), Origin::holding(0));
         section(&host, &origin).await;

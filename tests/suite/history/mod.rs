@@ -39,6 +39,18 @@ async fn promises_hold_on_redis() {
     promises_hold(Fleet::redis(), 6).await;
 }
 
+#[cfg(feature = "memcached")]
+#[tokio::test(flavor = "multi_thread")]
+async fn promises_hold_on_memcached() {
+    promises_hold(Fleet::memcached(), 6).await;
+}
+
+#[cfg(feature = "file")]
+#[tokio::test(flavor = "multi_thread")]
+async fn promises_hold_in_a_folder() {
+    promises_hold(Fleet::file(), 6).await;
+}
+
 async fn is_found(sabotage: Sabotage, expected: fn(&Violation) -> bool) {
     for seed in 0..100 {
         if check::violations(&workload::run(&Fleet::memory(), seed, sabotage).await)

@@ -32,7 +32,7 @@ async fn change(way: u64, host: &Region, origin: &Origin) {
 
 const WAYS: u64 = 7;
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_stampede_makes_one_load_in_each_process_and_no_fault(fleet: Fleet) {
         let (hosts, origin) = ([fleet.host(), fleet.strict_host(), fleet.host()], Origin::holding(7));
         for _ in 0..2 {

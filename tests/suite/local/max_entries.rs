@@ -80,7 +80,7 @@ async fn on_the_default_backend_its_keys_do_not_crowd_out_others() {
     assert_eq!(number::peek(&host, 100_990).await, Some(100_990));
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_shared_value_that_is_evicted_is_read_again_and_not_loaded(fleet: Fleet) {
         let host = fleet.host();
         for id in (0..50).chain(0..50) {

@@ -125,7 +125,7 @@ async fn a_disabled_or_closed_region_runs_it_uncached() {
     assert_eq!(read::invalidate_all(&closed).unwrap_err().kind(), ErrorKind::Closed);
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn its_invalidations_stay_here_and_those_of_others_come_by_notice(fleet: Fleet) {
         let (host, other) = (fleet.strict_host(), fleet.strict_host());
         assert_eq!([get(&host, 1), get(&other, 1)], [1, 1]);

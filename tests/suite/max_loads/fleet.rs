@@ -6,7 +6,7 @@ use tokio::spawn;
 
 use super::*;
 
-on_both_backends! {
+on_shared_backends! {
     async fn no_host_starves_beside_a_long_queue(fleet: Fleet) {
         let (hosts, order) = ([fleet.host(), fleet.host(), fleet.host(), fleet.deaf_host()], Arc::new(Mutex::new(Vec::new())));
         let call = |host: usize, key: usize| {

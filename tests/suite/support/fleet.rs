@@ -6,6 +6,13 @@ use dogpile::{Backend, Config, MemoryBackend, Region};
 #[cfg(feature = "redis")]
 use dogpile_harness::Redis;
 
+#[cfg(feature = "file")]
+use dogpile::file::{FileBackend, FileConfig};
+#[cfg(feature = "memcached")]
+use dogpile::memcached::{MemcachedBackend, MemcachedConfig};
+#[cfg(feature = "memcached")]
+use dogpile_harness::Memcached;
+
 use super::{HOUR, Silent, region};
 
 /// One backend, and any number of regions on it that share nothing else, like hosts.
@@ -15,6 +22,22 @@ pub(crate) enum Fleet {
     Memory(MemoryBackend),
     #[cfg(feature = "redis")]
     Redis(Redis),
+    /// Hosts on one backend hear of each other's changes. Deaf ones have backends of their own.
+    #[cfg(feature = "memcached")]
+    Memcached(Memcached, MemcachedBackend),
+    #[cfg(feature = "file")]
+    File(tempfile::TempDir, FileBackend),
+}
+
+#[cfg(feature = "memcached")]
+pub(crate) fn on_memcached(url: &str) -> MemcachedBackend {
+    MemcachedBackend::connect_lazy(MemcachedConfig::url(url).timeout(super::PATIENCE)).unwrap()
+}
+
+#[cfg(feature = "file")]
+pub(crate) fn in_folder(config: impl Into<FileConfig>) -> FileBackend {
+    let opening = FileBackend::open(config.into().timeout(super::PATIENCE));
+    dogpile::__private::block_on(Box::pin(opening)).unwrap()
 }
 
 /// With a timeout that a busy test machine does not reach.
@@ -40,12 +63,41 @@ impl Fleet {
         Self::Redis(Redis::start())
     }
 
+    #[cfg(feature = "memcached")]
+    pub(crate) fn memcached() -> Self {
+        let server = Memcached::with("-I 16m -m 256");
+        let backend = on_memcached(&server.url());
+        Self::Memcached(server, backend)
+    }
+
+    #[cfg(feature = "file")]
+    pub(crate) fn file() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let backend = in_folder(&folder);
+        Self::File(folder, backend)
+    }
+
+    /// As another process would have it.
+    pub(crate) fn backend_apart(&self) -> Arc<dyn Backend> {
+        match self {
+            #[cfg(feature = "memcached")]
+            Self::Memcached(server, _) => Arc::new(on_memcached(&server.url())),
+            #[cfg(feature = "file")]
+            Self::File(folder, _) => Arc::new(in_folder(folder)),
+            _ => self.backend(),
+        }
+    }
+
     pub(crate) fn backend(&self) -> Arc<dyn Backend> {
         match self {
             Self::Alone(_) => panic!("the default backend is its region's alone"),
             Self::Memory(backend) => Arc::new(backend.clone()),
             #[cfg(feature = "redis")]
             Self::Redis(redis) => Arc::new(patient(redis.url())),
+            #[cfg(feature = "memcached")]
+            Self::Memcached(_, backend) => Arc::new(backend.clone()),
+            #[cfg(feature = "file")]
+            Self::File(_, backend) => Arc::new(backend.clone()),
         }
     }
 

@@ -100,13 +100,13 @@ macro_rules! on_fleets {
     )*};
 }
 
-/// Defines each test once for the memory backend and once for Redis.
-macro_rules! on_both_backends {
-    ($($tests:tt)*) => { on_fleets!([memory, #[cfg(feature = "redis")] redis] $($tests)*); };
+/// Defines each test once for each backend that hosts can share.
+macro_rules! on_shared_backends {
+    ($($tests:tt)*) => { on_fleets!([memory, #[cfg(feature = "redis")] redis, #[cfg(feature = "memcached")] memcached, #[cfg(feature = "file")] file] $($tests)*); };
 }
 
 /// The same, and once for the default backend.
 macro_rules! on_every_backend {
-    ($($tests:tt)*) => { on_fleets!([alone, memory, #[cfg(feature = "redis")] redis] $($tests)*); };
+    ($($tests:tt)*) => { on_fleets!([alone, memory, #[cfg(feature = "redis")] redis, #[cfg(feature = "memcached")] memcached, #[cfg(feature = "file")] file] $($tests)*); };
 }
-pub(crate) use {on_both_backends, on_every_backend, on_fleets};
+pub(crate) use {on_every_backend, on_fleets, on_shared_backends};

@@ -22,7 +22,7 @@ pub(crate) struct Silent {
 impl Silent {
     pub(crate) fn on(fleet: &Fleet) -> Self {
         let (reads, writes, commits, stamps, is_down) = Default::default();
-        Self { inner: fleet.backend(), reads, writes, commits, stamps, is_down }
+        Self { inner: fleet.backend_apart(), reads, writes, commits, stamps, is_down }
     }
 }
 

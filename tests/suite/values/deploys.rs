@@ -49,7 +49,7 @@ fn loads(hosts: [&Region; 2]) -> u64 {
     hosts.iter().map(|host| host.stats().loads).sum()
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn an_entry_with_other_fields_is_neither_used_nor_evicted(fleet: Fleet) {
         macro_rules! check {
             ($($new:ident)*) => {$(

@@ -92,7 +92,7 @@ impl Serialize for Unwritable {
     }
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn empty_values_are_cached_like_any_other(fleet: Fleet) {
         let (a, b) = (fleet.host(), fleet.strict_host());
         assert!(survives(&a, &b, None::<u8>).await && survives(&a, &b, ()).await && survives(&a, &b, String::new()).await);

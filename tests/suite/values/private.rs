@@ -28,7 +28,7 @@ fn on_one_clock() -> (Region, Region, ManualClock) {
     (host(), host(), clock)
 }
 
-on_both_backends! {
+on_shared_backends! {
     async fn a_stampede_makes_one_load_in_each_process(fleet: Fleet) {
         let (hosts, origin) = ([fleet.host(), fleet.strict_host(), fleet.host()], Origin::holding(7));
         for _ in 0..2 {
