@@ -49,6 +49,8 @@ pub(crate) struct Settings {
     pub(crate) tracks: bool,
     /// If not, a write and its dependents' stamps travel apart, as in Cluster.
     pub(crate) is_apply_atomic: bool,
+    /// The servers are stores that can only compare and swap.
+    pub(crate) is_on_a_store: bool,
     /// If the primary has shards: what is added to a key's slot to find its own.
     pub(crate) sharding: Option<u16>,
     pub(crate) max_replay_keys: usize,
@@ -218,6 +220,7 @@ fn pick<T: Copy>(rng: &mut SmallRng, choices: &[T]) -> T {
 impl Plan {
     pub(crate) fn new(seed: u64, sabotage: Sabotage) -> Self {
         let rng = &mut SmallRng::seed_from_u64(seed);
+        let is_on_a_store = seed % 5 == 2 || sabotage == Sabotage::NoCompare;
         let settings = Settings {
             ttl: pick(rng, &[300, 1500, 20_000, 20_000]),
             stale: rng.random_ratio(3, 4),
@@ -234,7 +237,8 @@ impl Plan {
             max_loads: pick(rng, &[0, 0, 0, 0, 1, 2]),
             error_ttl: pick(rng, &[0, 0, 0, 0, 300, 3000]),
             tracks: rng.random_ratio(1, 3),
-            is_apply_atomic: !seed.is_multiple_of(3) && rng.random(),
+            is_apply_atomic: !seed.is_multiple_of(3) && rng.random() && !is_on_a_store,
+            is_on_a_store,
             sharding: seed.is_multiple_of(3).then(|| rng.random_range(0..SHARDS)),
             max_replay_keys: pick(rng, &[2, 1000, 1000, 1000]),
             slow_one_in: pick(rng, &[3, 20, 200]),

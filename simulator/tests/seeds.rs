@@ -36,6 +36,7 @@ fn a_backend_that_breaks_a_rule_is_found_out() {
         (Sabotage::NoDependents, Rule::OldError),
         (Sabotage::NoGroupExpiry, Rule::NotRefreshed),
         (Sabotage::NoShards, Rule::SpreadOutage),
+        (Sabotage::NoCompare, Rule::ExtraLoad),
     ] {
         let is_found = |seed| Run::new(seed, sabotage).violations.iter().any(|it| it.rule == rule);
         assert!((0..200).any(is_found), "{sabotage:?} went unnoticed");

@@ -5,22 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dogpile::backend::*;
-use dogpile::{Error, ErrorKind, MemoryBackend};
+use dogpile::{Error, ErrorKind};
 use futures_util::future::{join, join_all};
 use tokio::sync::oneshot;
 
-use super::{Link, Sabotage, at_once};
-use crate::functions::{Value, key_of, root_stamp, target_of};
+use super::{Link, Sabotage};
+use crate::functions::{key_of, root_stamp, target_of};
 use crate::history::{self, Effect, Failure};
 use crate::plan::{Action, Server, TIMEOUT, Trouble};
-use crate::target::Target;
-use crate::world::{OPERATION, World, sleep};
 
-/// Call it in the task that stores the record.
-fn source_of(world: &World, key: &Key, record: &Record) -> Option<(Target, usize)> {
-    let target = target_of(key).filter(|target| *target != Target::Counter)?;
-    Some((target, Value::being_stored(world, &record.bytes)))
-}
+use crate::world::{OPERATION, sleep};
 
 /// Their tags start with `depends:`.
 fn is_of_dependents(key: &Key) -> bool {
@@ -32,11 +26,11 @@ pub(crate) struct Connection(pub(super) Arc<Link>);
 
 impl Connection {
     /// The request travels in a task of its own, so it arrives even if its caller has gone.
-    async fn send<T: Send + 'static>(
+    async fn send<T: Send + 'static, F: Future<Output = Result<T, Error>> + Send>(
         &self,
         key: &Key,
         lease: Option<&Key>,
-        work: impl FnOnce(&Link, &MemoryBackend) -> Result<T, Error> + Send + 'static,
+        work: impl FnOnce(Arc<Link>) -> F + Send + 'static,
     ) -> Result<T, Error> {
         let (link, world, shard) = (self.0.clone(), &self.0.node.world, self.0.shard(key));
         let result = if link.has(Trouble::Refusing, shard) {
@@ -47,7 +41,7 @@ impl Connection {
             let (reply, answer) = oneshot::channel();
             tokio::spawn(async move {
                 sleep(there?).await;
-                let result = work(&link, &link.node.memory);
+                let result = work(link).await;
                 sleep(in_time?.1).await;
                 reply.send(result).ok()
             });
@@ -73,11 +67,11 @@ impl Connection {
     }
 
     /// For operations that go two at a time. The breaker hears of a failure once both have ended.
-    async fn send_paired<T: Send + 'static>(
+    async fn send_paired<T: Send + 'static, F: Future<Output = Result<T, Error>> + Send>(
         &self,
         key: &Key,
         lease: Option<&Key>,
-        work: impl FnOnce(&Link, &MemoryBackend) -> Result<T, Error> + Send + 'static,
+        work: impl FnOnce(Arc<Link>) -> F + Send + 'static,
     ) -> Result<T, Error> {
         let Link { node, region, .. } = &*self.0;
         let began = node.world.now();
@@ -148,7 +142,10 @@ impl Connection {
     /// An operation that names keys of several shards needs them all.
     async fn reach_others(&self, first: &Key, keys: &[Key]) -> Result<(), Error> {
         let others = keys.iter().filter(|key| self.0.shard(key) != self.0.shard(first));
-        join_all(others.map(|key| self.send(key, None, |_, _| Ok(())))).await.into_iter().collect()
+        join_all(others.map(|key| self.send(key, None, async |_| Ok(()))))
+            .await
+            .into_iter()
+            .collect()
     }
 
     fn note_root_stamp(&self, keys: &[Key], mut stamps: impl Iterator<Item = Option<Token>>) {
@@ -185,11 +182,13 @@ impl Backend for Connection {
         let (began, target, asked) = (node.world.now(), target_of(key), key);
         self.note_carrier(key, None);
         let (key, asked_groups, groups) = (key.clone(), groups, groups.to_vec());
-        let read = move |link: &Link, memory: &MemoryBackend| {
-            let stored = at_once(memory.read(&key, &groups, source))?;
+        let read = move |link: Arc<Link>| async move {
+            let stored = link.storage.read(&key, &groups, source).await?;
             link.node.note_groups(target, &groups);
-            let target = target.filter(|_| stored.entry.is_some());
-            Ok((stored, target.and_then(|target| link.node.latest.lock().unwrap()[target.index()])))
+            let source = target
+                .zip(stored.entry.as_ref())
+                .and_then(|(it, entry)| link.node.source_of(it, entry));
+            Ok((stored, source))
         };
         let (sent, others) =
             join(self.send(asked, None, read), self.reach_others(asked, asked_groups)).await;
@@ -213,7 +212,9 @@ impl Backend for Connection {
         let ask = |keys: Vec<Key>| async move {
             let sent = keys.clone();
             let stamps = self
-                .send_paired(&keys[0], None, move |_, memory| at_once(memory.stamps(&sent, keep)))
+                .send_paired(&keys[0], None, move |link| async move {
+                    link.storage.stamps(&sent, keep).await
+                })
                 .await?;
             Ok(Vec::from_iter(keys.into_iter().zip(stamps)))
         };
@@ -234,9 +235,9 @@ impl Backend for Connection {
             Sabotage::NoPermits if key.as_str().contains('#') => claim.wait = Duration::ZERO,
             _ => {}
         }
-        let acquire = move |link: &Link, memory: &MemoryBackend| {
+        let acquire = move |link: Arc<Link>| async move {
             link.has_room(&claim.holder.key)?;
-            let answer = at_once(memory.acquire(&claim))?;
+            let answer = link.storage.acquire(&claim).await?;
             if let Acquired::Held { .. } = answer {
                 link.node.awaited.lock().unwrap().insert(claim.holder.key);
             }
@@ -255,7 +256,12 @@ impl Backend for Connection {
 
     async fn renew(&self, holder: &Holder) -> Result<(), Error> {
         let (key, holder) = (&holder.key, holder.clone());
-        self.send_paired(key, Some(key), move |_, memory| at_once(memory.renew(&holder))).await
+        self.send_paired(
+            key,
+            Some(key),
+            move |link| async move { link.storage.renew(&holder).await },
+        )
+        .await
     }
 
     async fn commit(&self, commit: &Commit) -> Result<bool, Error> {
@@ -264,12 +270,11 @@ impl Backend for Connection {
             let store = Change::Store(key.clone(), record.clone());
             return self.apply(&[store], commit.holder.origin).await.map(|()| true);
         }
-        let source =
-            commit.record.as_ref().and_then(|record| source_of(&self.0.node.world, key, record));
-        let commit = move |link: &Link, memory: &MemoryBackend| {
+        let source = commit.record.as_ref().and_then(|record| self.0.node.note_sent(key, record));
+        let commit = move |link: Arc<Link>| async move {
             let Commit { holder, record, may_be_quiet, .. } = &commit;
             record.as_ref().map_or(Ok(()), |_| link.has_room(&holder.key))?;
-            let accepted = at_once(memory.commit(&commit))?;
+            let accepted = link.storage.commit(&commit).await?;
             if accepted {
                 source.inspect(|source| link.node.note_stored(*source));
                 if link.node.awaited.lock().unwrap().remove(&holder.key) || !may_be_quiet {
@@ -286,9 +291,9 @@ impl Backend for Connection {
             return Ok(());
         }
         let (key, holder) = (&holder.key, holder.clone());
-        let release = move |link: &Link, memory: &MemoryBackend| {
+        let release = move |link: Arc<Link>| async move {
             link.node.publish(&holder.key, holder.origin, link.region);
-            at_once(memory.release(&holder, why))
+            link.storage.release(&holder, why).await
         };
         self.send(key, Some(key), release).await
     }
@@ -307,20 +312,20 @@ impl Backend for Connection {
             }
         });
         let sources = Vec::from_iter(changes.iter().filter_map(|change| match change {
-            Change::Store(key, record) => source_of(&self.0.node.world, key, record),
+            Change::Store(key, record) => self.0.node.note_sent(key, record),
             Change::Remove(_) | Change::Expire(_) => None,
         }));
         let operation = OPERATION.try_get().ok().filter(|_| self.0.node.server == Server::Primary);
         // As on Redis, a write is refused once its sender has long given up.
         let deadline = self.0.node.world.ms() + TIMEOUT * 3 / 2;
-        let apply = move |link: &Link, memory: &MemoryBackend| {
+        let apply = move |link: Arc<Link>| async move {
             if link.node.world.ms() > deadline {
                 return Err(Error::new(ErrorKind::Rejected, "late"));
             }
             if changes.iter().any(|change| matches!(change, Change::Store(..))) {
                 link.has_room(changes[0].key())?;
             }
-            at_once(memory.apply(&changes, origin))?;
+            link.storage.apply(&changes, origin).await?;
             sources.into_iter().for_each(|source| link.node.note_stored(source));
             for change in &changes {
                 let operation = operation.filter(|_| !is_of_dependents(change.key()));
@@ -346,25 +351,30 @@ impl Backend for Connection {
     async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
         self.note_discard(key);
         let (asked, key) = (key, key.clone());
-        let discard = move |link: &Link, memory: &MemoryBackend| {
+        let discard = move |link: Arc<Link>| async move {
             link.node.publish(&key, origin, link.region);
-            at_once(memory.discard(&key, revision, origin))
+            link.storage.discard(&key, revision, origin).await
         };
         self.send(asked, None, discard).await
     }
 
     async fn increment(&self, key: &Key, by: i64, origin: Token) -> Result<Incremented, Error> {
         let (asked, key) = (key, key.clone());
-        let increment = move |link: &Link, memory: &MemoryBackend| {
+        let increment = move |link: Arc<Link>| async move {
             link.node.publish(&key, origin, link.region);
-            at_once(memory.increment(&key, by, origin))
+            link.storage.increment(&key, by, origin).await
         };
         self.send(asked, None, increment).await
     }
 
     async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
         let prefix = prefix.to_owned();
-        self.send(root_stamp(), None, move |_, memory| at_once(memory.scan(&prefix, from))).await
+        self.send(
+            root_stamp(),
+            None,
+            move |link| async move { link.storage.scan(&prefix, from).await },
+        )
+        .await
     }
 
     fn subscribe(&self, _: &str, listener: Listener) {

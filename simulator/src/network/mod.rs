@@ -1,10 +1,12 @@
-//! A `MemoryBackend` behind a network that delays, reorders and loses messages.
+//! A `MemoryBackend`, or the `Store` adapter, behind a network that delays, reorders and loses messages.
 
+mod cells;
 mod connection;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, Weak};
 
+use cells::Cells;
 use connection::Connection;
 use dogpile::backend::*;
 use dogpile::{Error, ErrorKind, MemoryBackend};
@@ -12,7 +14,7 @@ use futures_util::FutureExt;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use crate::functions::{key_of, target_of};
+use crate::functions::{Value, key_of, target_of};
 use crate::plan::{SHARDS, Server, TIMEOUT, Trouble};
 use crate::target::Target;
 use crate::world::{World, sleep};
@@ -43,6 +45,8 @@ pub enum Sabotage {
     NoGroupExpiry,
     /// It does not say which shard a key is on.
     NoShards,
+    /// On the `Store` adapter, every swap succeeds.
+    NoCompare,
 }
 
 /// One server, which all hosts share.
@@ -50,26 +54,31 @@ pub(crate) struct Node {
     world: Arc<World>,
     server: Server,
     memory: MemoryBackend,
+    /// In its place, for some seeds.
+    cells: Option<Cells>,
     links: Mutex<Vec<Weak<Link>>>,
     /// The stamps that each target was last read with.
     groups: Mutex<[Vec<Key>; Target::ALL.len()]>,
     /// The keys for which a claim has been refused since their last commit.
     awaited: Mutex<BTreeSet<Key>>,
-    /// The source of the last entry that was stored for each target.
-    latest: Mutex<[Option<usize>; Target::ALL.len()]>,
+    /// The source of each entry that has been sent here, by its target and its id.
+    sources: Mutex<BTreeMap<(usize, Vec<u8>), usize>>,
 }
 
 impl Node {
     pub(crate) fn new(world: &Arc<World>, server: Server) -> Arc<Self> {
-        let (links, groups, awaited, latest) = Default::default();
+        let (links, groups, awaited, sources) = Default::default();
+        let memory = MemoryBackend::new();
+        let cells = world.settings.is_on_a_store.then(|| Cells::new(world, &memory));
         Arc::new(Self {
             world: world.clone(),
             server,
-            memory: MemoryBackend::new(),
+            memory,
+            cells,
             links,
             groups,
             awaited,
-            latest,
+            sources,
         })
     }
 
@@ -79,7 +88,17 @@ impl Node {
         region: usize,
         notices: bool,
     ) -> Connection {
-        let link = Arc::new(Link { node: self.clone(), host, region, listener: Mutex::default() });
+        let storage: Box<dyn Backend> = match &self.cells {
+            Some(cells) => Box::new(StoreBackend::new(cells.clone())),
+            None => Box::new(self.memory.clone()),
+        };
+        let link = Arc::new(Link {
+            node: self.clone(),
+            storage,
+            host,
+            region,
+            listener: Mutex::default(),
+        });
         if notices {
             self.links.lock().unwrap().push(Arc::downgrade(&link));
             for fault in self
@@ -106,7 +125,8 @@ impl Node {
         let groups = &self.groups.lock().unwrap()[target.index()];
         let group = groups.choose(&mut self.world.state().rng).filter(|_| stamp);
         let key = group.unwrap_or(key_of(target)).clone();
-        at_once(self.memory.apply(&[Change::Remove(key)], Token::random())).unwrap();
+        self.cells.iter().for_each(|cells| cells.evict(&key));
+        self.memory.apply(&[Change::Remove(key)], Token::random()).now_or_never().unwrap().unwrap();
     }
 
     fn publish(&self, key: &Key, origin: Token, from: usize) {
@@ -148,10 +168,26 @@ impl Node {
         }
     }
 
-    fn note_stored(&self, (target, value): (Target, usize)) {
+    /// What `expire` leaves alone of an entry's revision.
+    fn name(target: Target, entry: &[u8]) -> (usize, Vec<u8>) {
+        (target.index(), Revision::of(entry).as_bytes()[5..].to_vec())
+    }
+
+    /// Call it in the task that stores the record.
+    fn note_sent(&self, key: &Key, record: &Record) -> Option<usize> {
+        let target = target_of(key).filter(|target| *target != Target::Counter)?;
+        let source = Value::being_stored(&self.world, &record.bytes);
+        self.sources.lock().unwrap().insert(Self::name(target, &record.bytes), source);
+        Some(source)
+    }
+
+    fn source_of(&self, target: Target, entry: &[u8]) -> Option<usize> {
+        self.sources.lock().unwrap().get(&Self::name(target, entry)).copied()
+    }
+
+    fn note_stored(&self, source: usize) {
         if self.server == Server::Primary {
-            self.latest.lock().unwrap()[target.index()] = Some(value);
-            self.world.record(|history, now| history.sources[value].stored = now);
+            self.world.record(|history, now| history.sources[source].stored = now);
         }
     }
 }
@@ -160,13 +196,10 @@ fn stops_notices(trouble: Trouble) -> bool {
     matches!(trouble, Trouble::Refusing | Trouble::Hung | Trouble::Deaf)
 }
 
-fn at_once<T>(operation: impl Future<Output = T>) -> T {
-    operation.now_or_never().expect("a MemoryBackend never waits")
-}
-
 /// The way from one region to one server.
 struct Link {
     node: Arc<Node>,
+    storage: Box<dyn Backend>,
     host: usize,
     region: usize,
     listener: Mutex<Option<Listener>>,
