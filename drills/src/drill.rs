@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use dogpile_harness::wait_until;
 
-use crate::faults::{Fault, Stage};
+use crate::faults::Fault;
 use crate::host::{Host, Hosts};
 use crate::protocol::Order;
+use crate::stage::{Kind, Stage};
 use crate::worker::STEADY_TTL;
 
 /// How long each part of a drill takes.
@@ -44,11 +45,13 @@ pub struct Outcome {
 
 impl Outcome {
     /// Whether this is as good as the manual says that it must be.
-    pub fn keeps_the_promises(&self, fault: Fault) -> bool {
-        let harmless = fault == Fault::None || fault.skew().is_some();
+    pub fn keeps_the_promises(&self, kind: Kind, fault: Fault) -> bool {
+        let harmless = fault == Fault::None || (fault.skew().is_some() && kind == Kind::Redis);
+        // memcached sets a host's clock right only to within two seconds.
+        let lasts = fault.skew().is_some() && kind == Kind::Memcached;
         self.calls > 1000
             && self.failures == 0
-            && self.extra_loads_afterwards == 0
+            && (self.extra_loads_afterwards == 0 || lasts)
             && (self.extra_loads == 0 || !harmless)
             && if fault.is_failover() {
                 self.recovery < Duration::from_secs(5)
@@ -59,23 +62,19 @@ impl Outcome {
 }
 
 /// Runs the drill, with `program` for its workers.
-pub fn run(program: &Path, fault: Fault, pace: Pace) -> Outcome {
-    let mut stage = fault.stage();
+pub fn run(program: &Path, kind: Kind, fault: Fault, pace: Pace) -> Outcome {
+    let mut stage = fault.stage(kind);
     let mut hosts = Hosts::start(program, &stage.url(), 2);
-    hosts.0.push(Host::start(
-        program,
-        &stage.url(),
-        fault.skew().map(|skew| format!("{skew:+}")).as_deref(),
-    ));
+    // Processes in one folder have one clock, so there another is only a visitor's.
+    hosts.0.push(Host::start(program, &stage.url(), fault.skew().filter(|_| kind != Kind::File)));
     hosts.order(&Order::Steady);
-    let skew = hosts.0[2].status.wall_clock as i64 - hosts.0[0].status.wall_clock as i64;
-    assert!((skew - fault.skew().unwrap_or(0)).abs() < 10, "the clock is off by {skew} s");
     sleep(pace.calm);
 
     let mut memory = Vec::new();
+    fault.touch(&mut hosts, true);
     let ended = scope(|scope| {
         let striking = scope.spawn(|| {
-            fault.strike(&mut stage, pace.fault);
+            fault.strike(program, &mut stage, pace.fault);
             Instant::now()
         });
         while memory.is_empty() || !striking.is_finished() {
@@ -87,6 +86,7 @@ pub fn run(program: &Path, fault: Fault, pace: Pace) -> Outcome {
         }
         striking.join().unwrap()
     });
+    fault.touch(&mut hosts, false);
     wait_until("sharing resumes", || is_sharing(&mut hosts, &stage, fault));
     let recovered = Instant::now();
     sleep(pace.calm);

@@ -1,9 +1,14 @@
 //! The faults: what each needs running, how it strikes, and how it ends.
 
+use std::path::Path;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use dogpile_harness::{Cluster, Proxy, Redis, Sentinels, Signal, wait_until};
+use dogpile_harness::{Cluster, Memcached, Proxy, Redis, Sentinels, Signal, wait_until};
+
+use crate::host::{Host, Hosts};
+use crate::protocol::Order;
+use crate::stage::{Kind, Stage};
 
 /// Something that goes wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,23 +31,9 @@ pub enum Fault {
     SlotMigration,
     ClockAhead,
     ClockBehind,
-}
-
-pub(crate) enum Stage {
-    Single(Redis, Option<Proxy>),
-    Sentinels(Box<Sentinels>),
-    Cluster(Cluster),
-}
-
-impl Stage {
-    pub(crate) fn url(&self) -> String {
-        match self {
-            Self::Single(_, Some(proxy)) => proxy.url(),
-            Self::Single(redis, None) => redis.url(),
-            Self::Sentinels(sentinels) => sentinels.url(),
-            Self::Cluster(cluster) => cluster.url(),
-        }
-    }
+    ServerLost,
+    HostsKilled,
+    DiskFull,
 }
 
 fn repeat(lasting: Duration, pause: Duration, mut strike: impl FnMut()) {
@@ -54,26 +45,57 @@ fn repeat(lasting: Duration, pause: Duration, mut strike: impl FnMut()) {
     }
 }
 
+/// Items of each size that the workers store.
+fn flood(server: &Memcached) {
+    let item =
+        |len| format!("set {} 0 0 {len} noreply\r\n{}", rand::random::<u64>(), "x".repeat(len));
+    let items = [60, 120, 160, 200, 2200].repeat(1000).into_iter().map(item);
+    server.run(&Vec::from_iter(items).join("\r\n"));
+}
+
+/// One more worker joins the traffic, and is killed in the middle of it.
+fn visit(program: &Path, stage: &Stage, skew: Option<i64>, lasting: Duration) {
+    let mut visitor = Host::start(program, &stage.url(), skew);
+    visitor.order(&Order::Steady);
+    sleep(lasting);
+    visitor.order(&Order::Status);
+    let seen = &visitor.status.steady;
+    assert_eq!((seen.failures, seen.wrong_values, seen.undone_invalidations), (0, 0, 0));
+}
+
 impl Fault {
     /// Every fault, with what it is.
-    pub const ALL: [(Self, &str); 17] = [
-        (Self::None, "None"),
-        (Self::Restart, "Redis killed, restarted empty"),
-        (Self::Hang, "Redis stopped (SIGSTOP)"),
-        (Self::LongOutage, "Redis stopped, 12 times as long"),
-        (Self::Flush, "FLUSHALL every second"),
-        (Self::OutOfMemory, "Out of memory, noeviction"),
-        (Self::Eviction, "Evicting, allkeys-lru"),
-        (Self::Cut, "Connections cut every second"),
-        (Self::BlackHole, "Connections black-holed"),
-        (Self::PrimaryKilled, "Sentinel: primary killed"),
-        (Self::PrimaryHung, "Sentinel: primary hung"),
-        (Self::PrimaryDemoted, "Sentinel: primary demoted"),
-        (Self::SentinelLost, "Sentinel: one hung, then primary killed"),
-        (Self::ClusterFailover, "Cluster: a primary killed"),
-        (Self::SlotMigration, "Cluster: slots migrating"),
-        (Self::ClockAhead, "One host's clock 1 h ahead"),
-        (Self::ClockBehind, "One host's clock 1 h behind"),
+    pub const ALL: [(Kind, Self, &str); 30] = [
+        (Kind::Redis, Self::None, "None"),
+        (Kind::Redis, Self::Restart, "Redis killed, restarted empty"),
+        (Kind::Redis, Self::Hang, "Redis stopped (SIGSTOP)"),
+        (Kind::Redis, Self::LongOutage, "Redis stopped, 12 times as long"),
+        (Kind::Redis, Self::Flush, "FLUSHALL every second"),
+        (Kind::Redis, Self::OutOfMemory, "Out of memory, noeviction"),
+        (Kind::Redis, Self::Eviction, "Evicting, allkeys-lru"),
+        (Kind::Redis, Self::Cut, "Connections cut every second"),
+        (Kind::Redis, Self::BlackHole, "Connections black-holed"),
+        (Kind::Redis, Self::PrimaryKilled, "Sentinel: primary killed"),
+        (Kind::Redis, Self::PrimaryHung, "Sentinel: primary hung"),
+        (Kind::Redis, Self::PrimaryDemoted, "Sentinel: primary demoted"),
+        (Kind::Redis, Self::SentinelLost, "Sentinel: one hung, then primary killed"),
+        (Kind::Redis, Self::ClusterFailover, "Cluster: a primary killed"),
+        (Kind::Redis, Self::SlotMigration, "Cluster: slots migrating"),
+        (Kind::Redis, Self::ClockAhead, "One host's clock 1 h ahead"),
+        (Kind::Redis, Self::ClockBehind, "One host's clock 1 h behind"),
+        (Kind::Memcached, Self::None, "memcached: none"),
+        (Kind::Memcached, Self::Restart, "memcached: killed, restarted empty"),
+        (Kind::Memcached, Self::Hang, "memcached: stopped (SIGSTOP)"),
+        (Kind::Memcached, Self::Eviction, "memcached: evicting"),
+        (Kind::Memcached, Self::ServerLost, "memcached: one of three killed, restarted empty"),
+        (Kind::Memcached, Self::HostsKilled, "memcached: more hosts come and are killed"),
+        (Kind::Memcached, Self::ClockAhead, "memcached: one host's clock 1 h ahead"),
+        (Kind::Memcached, Self::ClockBehind, "memcached: one host's clock 1 h behind"),
+        (Kind::File, Self::None, "Files: none"),
+        (Kind::File, Self::DiskFull, "Files: no room for a byte"),
+        (Kind::File, Self::HostsKilled, "Files: more processes come and are killed"),
+        (Kind::File, Self::ClockAhead, "Files: a process comes with its clock 1 h ahead"),
+        (Kind::File, Self::ClockBehind, "Files: a process comes with its clock 1 h behind"),
     ];
 
     /// Whether a replica is promoted, which may lose the last writes.
@@ -94,8 +116,13 @@ impl Fault {
         }
     }
 
-    pub(crate) fn stage(self) -> Stage {
+    pub(crate) fn stage(self, kind: Kind) -> Stage {
         match self {
+            Self::ServerLost => Stage::Memcached([(); 3].map(|()| Memcached::start()).into()),
+            Self::Eviction if kind == Kind::Memcached => {
+                Stage::Memcached(vec![Memcached::with("-m 8")])
+            }
+            _ if kind != Kind::Redis => kind.start(),
             Self::ClusterFailover | Self::SlotMigration => Stage::Cluster(Cluster::start()),
             _ if self.is_failover() => Stage::Sentinels(Sentinels::start().into()),
             _ => {
@@ -107,7 +134,7 @@ impl Fault {
     }
 
     /// Returns at the moment from which the fleet could recover.
-    pub(crate) fn strike(self, stage: &mut Stage, lasting: Duration) {
+    pub(crate) fn strike(self, program: &Path, stage: &mut Stage, lasting: Duration) {
         let second = Duration::from_secs(1);
         match (self, stage) {
             (Self::Restart, Stage::Single(redis, _)) => {
@@ -142,6 +169,27 @@ impl Fault {
             }
             (Self::Cut, Stage::Single(_, Some(proxy))) => repeat(lasting, second, || proxy.cut()),
             (Self::BlackHole, Stage::Single(_, Some(proxy))) => proxy.black_hole(),
+            (Self::Restart | Self::ServerLost, Stage::Memcached(servers)) => {
+                servers[0].kill();
+                sleep(lasting);
+                servers[0].restart();
+            }
+            (Self::Hang, Stage::Memcached(servers)) => {
+                servers[0].signal(Signal::Stop);
+                sleep(lasting);
+                servers[0].signal(Signal::Continue);
+            }
+            (Self::Eviction, Stage::Memcached(servers)) => {
+                repeat(lasting, second / 20, || flood(&servers[0]));
+                assert_ne!(servers[0].stat("evictions"), 0, "memcached evicted nothing");
+                servers[0].run("cache_memlimit 256");
+            }
+            (Self::HostsKilled, stage) => repeat(lasting, Duration::ZERO, || {
+                visit(program, stage, None, second.mul_f64(rand::random_range(0.02..0.2)))
+            }),
+            (Self::ClockAhead | Self::ClockBehind, stage @ Stage::File(_)) => {
+                visit(program, stage, self.skew(), lasting)
+            }
             (_, Stage::Sentinels(group)) => self.fail_over(group),
             (Self::ClusterFailover, Stage::Cluster(Cluster { nodes })) => {
                 nodes[0].kill();
@@ -159,6 +207,18 @@ impl Fault {
                 })
             }
             _ => sleep(lasting),
+        }
+    }
+
+    /// What it does to the workers themselves, as it begins and as it ends.
+    pub(crate) fn touch(self, hosts: &mut Hosts, is_on: bool) {
+        if self == Self::DiskFull {
+            hosts.order(&Order::SurviveFileLimit);
+            assert!(
+                is_on || hosts.0.iter().all(|it| it.status.backend_errors > 0),
+                "no write failed"
+            );
+            hosts.0.iter().for_each(|host| host.limit_files(is_on.then_some(0)));
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::process::Command;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use dogpile_harness::{Process, wait_until};
 
@@ -17,14 +17,14 @@ pub struct Host {
 }
 
 impl Host {
-    /// Starts `program` as a worker, with its wall clock off by `skew` (`+1h`, say) if given.
-    pub fn start(program: &Path, url: &str, skew: Option<&str>) -> Self {
+    /// Starts `program` as a worker, with its wall clock off by `skew` seconds if given.
+    pub fn start(program: &Path, url: &str, skew: Option<i64>) -> Self {
         let mut command = Command::new(program);
         command.args(["worker", url]);
         if let Some(skew) = skew {
             // Only its variables are taken: `faketime` itself would stand between us and the worker.
             let shown = Command::new("faketime")
-                .args(["-m", "-f", skew, "env"])
+                .args(["-m", "-f", &format!("{skew:+}"), "env"])
                 .output()
                 .expect("faketime is installed");
             let shown = String::from_utf8_lossy(&shown.stdout);
@@ -45,10 +45,32 @@ impl Host {
             steady_loads: Vec::new(),
         };
         host.order(&Order::Status);
+        let off = host.status.wall_clock as i64
+            - SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
+        assert!((off - skew.unwrap_or(0)).abs() < 10, "the clock is off by {off} s");
         host
     }
 
-    fn send(&mut self, order: &Order) {
+    /// From now on a write that takes a file past so many bytes ends it, there and then. Linux only.
+    pub fn limit_files(&self, bytes: Option<u64>) {
+        let limit = bytes.map_or("unlimited".into(), |bytes| bytes.to_string());
+        let options = [
+            format!("--pid={}", self.process.id()),
+            format!("--fsize={limit}:"),
+            "--core=0:".into(),
+        ];
+        assert!(
+            Command::new("prlimit").args(options).status().expect("prlimit is installed").success()
+        );
+    }
+
+    /// Whether its process has ended.
+    pub fn has_ended(&mut self) -> bool {
+        self.process.ended().is_some()
+    }
+
+    /// Gives it an order that it may not live to answer.
+    pub fn send(&mut self, order: &Order) {
         self.process.send(&serde_json::to_string(order).unwrap());
     }
 
@@ -66,7 +88,7 @@ impl Host {
     }
 }
 
-/// Several workers on one Redis. Removing one kills it, as `kill -9` does.
+/// Several workers on one backend. Removing one kills it, as `kill -9` does.
 pub struct Hosts(pub Vec<Host>);
 
 impl Hosts {

@@ -6,9 +6,11 @@ mod drill;
 mod faults;
 mod host;
 mod protocol;
+mod stage;
 pub mod worker;
 
 pub use drill::{Outcome, Pace, run};
 pub use faults::Fault;
 pub use host::{Host, Hosts};
 pub use protocol::{Burst, Order, Report, Status};
+pub use stage::{Kind, Stage};

@@ -1,4 +1,5 @@
-//! Runs the long form of every drill, in about five minutes. Also serves as the worker.
+//! Runs the long form of every drill, or of those whose names start with its argument. Also serves as
+//! the worker.
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -18,9 +19,11 @@ fn main() -> ExitCode {
         "| Fault | Calls | Failures | Undone invalidations | Extra loads | Slowest call | Recovery | Memory growth |"
     );
     println!("|---|--:|--:|--:|--:|--:|--:|--:|");
-    for (fault, name) in Fault::ALL {
-        let outcome = run(&std::env::current_exe().unwrap(), fault, pace);
-        passed &= outcome.keeps_the_promises(fault);
+    let wanted = std::env::args().nth(1).unwrap_or_default();
+    for (kind, fault, name) in Fault::ALL.into_iter().filter(|(.., name)| name.starts_with(&wanted))
+    {
+        let outcome = run(&std::env::current_exe().unwrap(), kind, fault, pace);
+        passed &= outcome.keeps_the_promises(kind, fault);
         println!(
             "| {name} | {} | {} | {} | {} | {} ms | {:.1} s | {} KiB |",
             outcome.calls,

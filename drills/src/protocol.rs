@@ -48,6 +48,8 @@ pub enum Order {
     Steady,
     /// Call a key whose load takes a moment, and wait for the result.
     Probe(u64),
+    /// Let a write past [`Host::limit_files`](crate::Host::limit_files) fail, and not end the process.
+    SurviveFileLimit,
     /// Do nothing.
     Status,
 }
@@ -65,6 +67,8 @@ pub struct Status {
     pub peeked: Option<u64>,
     /// Whether the breaker is closed.
     pub closed: bool,
+    /// Failed operations of the backend.
+    pub backend_errors: u64,
     /// The wall clock, in seconds.
     pub wall_clock: u64,
     /// The steady traffic so far.

@@ -4,8 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
-use dogpile::redis::RedisBackend;
-use dogpile::{BreakerState, Config, MemoryBackend, MemoryConfig, cache_on_arguments};
+use dogpile::{BreakerState, MemoryBackend, MemoryConfig, Settings, cache_on_arguments};
 use tokio::io::{AsyncBufReadExt, BufReader, stdin};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
@@ -65,7 +64,7 @@ async fn filler(key: u64) -> (u64, String) {
     (key, "x".repeat(2000))
 }
 
-#[cache_on_arguments(ttl = "1h", key = extra)]
+#[cache_on_arguments(ttl = "1h", lock = 2, key = extra)]
 async fn bytes(byte: u8, extra: Option<Option<u8>>) -> (Vec<u8>, Option<Option<u8>>) {
     (vec![byte; 10_000], extra)
 }
@@ -166,6 +165,14 @@ async fn obey(order: Order) {
             tokio::spawn(call_new_keys());
         }
         Order::Probe(key) => probe(key).await,
+        Order::SurviveFileLimit => {
+            #[cfg(unix)]
+            {
+                use tokio::signal::unix::{SignalKind, signal};
+                const SIGXFSZ: i32 = 25;
+                drop(signal(SignalKind::from_raw(SIGXFSZ)).unwrap());
+            }
+        }
         Order::Status => {}
     }
 }
@@ -173,6 +180,7 @@ async fn obey(order: Order) {
 fn status() -> Status {
     let (mut status, stats) = (STATUS.lock().unwrap().clone(), dogpile::global().stats());
     (status.waits, status.closed) = (stats.waits, stats.breaker == BreakerState::Closed);
+    status.backend_errors = stats.backend_errors;
     status.wall_clock = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
     status.steady.loads =
         STEADY_LOADS.lock().unwrap().drain(..).map(|(key, at)| (key, at.elapsed())).collect();
@@ -186,8 +194,11 @@ fn status() -> Status {
 
 /// Obeys orders until its input ends. Timeouts and the breaker have their default settings.
 pub async fn serve(url: &str) {
-    let config = Config::new()
-        .backend(RedisBackend::connect(url).await.unwrap())
+    let settings: Settings = serde_json::from_value(serde_json::json!({ "url": url })).unwrap();
+    let config = settings
+        .into_config()
+        .await
+        .unwrap()
         .fallback(MemoryBackend::with_config(MemoryConfig::new().max_entries(MAX_ENTRIES)))
         .local_max_entries(MAX_ENTRIES)
         .max_replay_keys(MAX_ENTRIES);

@@ -2,20 +2,21 @@
 
 use std::time::Duration;
 
-use dogpile_drills::{Fault, Pace, run};
+use dogpile_drills::{Fault, Kind, Pace, run};
 
 macro_rules! drills {
-    ($($name:ident: $fault:ident,)*) => {$(
+    ($kind:ident: $($name:ident: $fault:ident,)*) => {$(
         #[test]
         fn $name() {
             let pace = Pace { calm: Duration::from_millis(1500), fault: Duration::from_millis(1500) };
-            let outcome = run(env!("CARGO_BIN_EXE_dogpile-drills").as_ref(), Fault::$fault, pace);
-            assert!(outcome.keeps_the_promises(Fault::$fault), "{outcome:#?}");
+            let outcome = run(env!("CARGO_BIN_EXE_dogpile-drills").as_ref(), Kind::$kind, Fault::$fault, pace);
+            assert!(outcome.keeps_the_promises(Kind::$kind, Fault::$fault), "{outcome:#?}");
         }
     )*};
 }
 
 drills! {
+    Redis:
     redis_is_killed_and_restarted_empty: Restart,
     redis_hangs: Hang,
     redis_is_flushed: Flush,
@@ -31,4 +32,28 @@ drills! {
     cluster_slots_migrate: SlotMigration,
     a_clock_is_an_hour_ahead: ClockAhead,
     a_clock_is_an_hour_behind: ClockBehind,
+}
+
+drills! {
+    Memcached:
+    memcached_is_killed_and_restarted_empty: Restart,
+    memcached_hangs: Hang,
+    memcached_evicts: Eviction,
+    one_memcached_of_three_is_lost: ServerLost,
+    hosts_on_memcached_are_killed: HostsKilled,
+    a_clock_on_memcached_is_an_hour_ahead: ClockAhead,
+    a_clock_on_memcached_is_an_hour_behind: ClockBehind,
+}
+
+drills! {
+    File:
+    processes_in_a_folder_are_killed: HostsKilled,
+    a_clock_in_a_folder_is_an_hour_ahead: ClockAhead,
+    a_clock_in_a_folder_is_an_hour_behind: ClockBehind,
+}
+
+#[cfg(target_os = "linux")]
+drills! {
+    File:
+    the_disk_is_full: DiskFull,
 }
