@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dogpile_core::__private::sleep;
 use futures_util::future::{Either, select};
@@ -15,6 +15,10 @@ use tokio::sync::oneshot;
 pub(crate) const MAX_THREADS: usize = 4;
 /// A thread ends when it has had nothing to do for so long.
 const LONGEST_IDLE: Duration = Duration::from_secs(10);
+
+/// For this long after a job, one thread looks for the next without sleeping. Calls often come in a
+/// row, and waking a thread takes longer than reading a file.
+const WATCH: Duration = Duration::from_micros(50);
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -29,6 +33,8 @@ struct State {
     jobs: VecDeque<Job>,
     threads: usize,
     idle: usize,
+    /// One of the idle threads is awake.
+    is_watched: bool,
     /// How many jobs have ended.
     done: u64,
 }
@@ -76,10 +82,22 @@ impl Workers {
             }
         }
         state.jobs.push_back(job);
-        let done = state.done;
+        let (done, is_seen) = (state.done, state.is_watched && state.jobs.len() == 1);
         drop(state);
-        self.has_job.notify_one();
+        if !is_seen {
+            self.has_job.notify_one();
+        }
         Ok(done)
+    }
+
+    fn watch(&self, state: &mut MutexGuard<'_, State>) {
+        if !std::mem::replace(&mut state.is_watched, true) {
+            let began = Instant::now();
+            while state.jobs.is_empty() && began.elapsed() < WATCH {
+                MutexGuard::unlocked(state, std::thread::yield_now);
+            }
+            state.is_watched = false;
+        }
     }
 
     fn work(&self) {
@@ -90,7 +108,9 @@ impl Workers {
                 state.done += 1;
             }
             state.idle += 1;
-            let has_waited = self.has_job.wait_for(&mut state, LONGEST_IDLE).timed_out();
+            self.watch(&mut state);
+            let has_waited = state.jobs.is_empty()
+                && self.has_job.wait_for(&mut state, LONGEST_IDLE).timed_out();
             state.idle -= 1;
             if has_waited && state.jobs.is_empty() {
                 state.threads -= 1;

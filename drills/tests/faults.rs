@@ -1,13 +1,23 @@
 //! The short form of each drill.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use dogpile_drills::{Fault, Kind, Pace, run};
+
+/// Two at a time, however many threads the tests have: each keeps three processes busy.
+fn take_turn() -> MutexGuard<'static, ()> {
+    static LANES: [Mutex<()>; 2] = [const { Mutex::new(()) }; 2];
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    LANES[NEXT.fetch_add(1, Relaxed) % LANES.len()].lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 macro_rules! drills {
     ($kind:ident: $($name:ident: $fault:ident,)*) => {$(
         #[test]
         fn $name() {
+            let _turn = take_turn();
             let pace = Pace { calm: Duration::from_millis(1500), fault: Duration::from_millis(1500) };
             let outcome = run(env!("CARGO_BIN_EXE_dogpile-drills").as_ref(), Kind::$kind, Fault::$fault, pace);
             assert!(outcome.keeps_the_promises(Kind::$kind, Fault::$fault), "{outcome:#?}");

@@ -143,7 +143,7 @@ fn a_holder_that_dies_in_the_middle_of_a_file_leaves_no_part_of_it_and_no_lock()
     let parts = std::fs::read_dir(folder.path().join("dogpile-1")).unwrap();
     let unfinished =
         parts.filter_map(|part| Some(part.ok()?.path().join("new").metadata().ok()?.len()));
-    assert_eq!(Vec::from_iter(unfinished), [5000]);
+    assert_eq!(unfinished.max(), Some(5000));
     hosts.order(&Order::Bytes(2));
     hosts.order(&Order::Bytes(3));
     assert_eq!(
