@@ -199,7 +199,8 @@ fn threads_share_a_plain_functions_permits() {
     #[cache_on_arguments(local, max_loads = 2, region = host, key = id)]
     fn compute(host: &Region, gauge: &Gauge, id: u32) {
         gauge.peak.fetch_max(gauge.now.fetch_add(1, SeqCst) + 1, SeqCst);
-        dogpile_harness::wait_until("the others queue", || host.stats().queued == 6);
+        let is_full = || host.stats().queued == 6 && gauge.peak.load(SeqCst) >= 2;
+        dogpile_harness::wait_until("two load and the others queue", is_full);
         gauge.now.fetch_sub(1, SeqCst);
     }
 
