@@ -23,10 +23,11 @@ impl Host {
         command.args(["worker", url]);
         if let Some(skew) = skew {
             // Only its variables are taken: `faketime` itself would stand between us and the worker.
-            let shown = Command::new("faketime")
-                .args(["-m", "-f", &format!("{skew:+}"), "env"])
-                .output()
-                .expect("faketime is installed");
+            // It fails if a worker that was killed has left a semaphore under the same process id.
+            let mut faketime = Command::new("faketime");
+            faketime.args(["-m", "-f", &format!("{skew:+}"), "env"]);
+            let mut tries = (0..10).map(|_| faketime.output().expect("faketime is installed"));
+            let shown = tries.find(|it| it.status.success()).expect("faketime runs");
             let shown = String::from_utf8_lossy(&shown.stdout);
             let wanted = |name: &str| {
                 ["FAKETIME", "LD_PRELOAD"].contains(&name) || name.starts_with("DYLD_")
