@@ -102,14 +102,14 @@ fn breaches(package: &str, layers: &[&[&str]]) -> Vec<String> {
 
 #[test]
 fn no_module_uses_one_beside_or_above_it() {
-    for (package, layers) in [
-        ("dogpile-core", CORE),
-        ("dogpile-redis", REDIS),
-        ("dogpile-memcached", MEMCACHED),
-        ("dogpile-file", FILE),
+    for (package, layers, imports) in [
+        ("dogpile-core", CORE, 20),
+        ("dogpile-redis", REDIS, 20),
+        ("dogpile-memcached", MEMCACHED, 10),
+        ("dogpile-file", FILE, 10),
     ] {
         assert_eq!(breaches(package, layers), [""; 0], "{package}");
         let upside_down = Vec::from_iter(layers.iter().copied().rev());
-        assert!(breaches(package, &upside_down).len() > 10, "the check must see the imports");
+        assert!(breaches(package, &upside_down).len() > imports, "the check must see the imports");
     }
 }

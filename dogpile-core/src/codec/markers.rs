@@ -98,6 +98,13 @@ mod tests {
     use super::*;
 
     #[test]
+    fn any_trailing_byte_is_noticed() {
+        let limits = Limits { max_bytes: 0, max_depth: 8 };
+        assert!(is_well_formed(&[0x91, 1], limits) && !is_well_formed(&[0x91], limits));
+        assert!((0..=255).all(|extra| !is_well_formed(&[0x91, 1, extra], limits)));
+    }
+
+    #[test]
     fn it_accepts_what_rmp_serde_reads_to_the_last_byte() {
         let (mut rng, mut accepted) = (StdRng::seed_from_u64(1), 0);
         for _ in 0..200_000 {

@@ -57,7 +57,7 @@ async fn a_small_local_tier_does_not_make_it_cache_less() {
 
 #[tokio::test]
 async fn those_not_used_lately_go_at_the_backends_bound() {
-    let (host, len) = (region(Config::new()), 1 << 20);
+    let (host, len) = (region(Config::new().local_ttl(ms(0))), 1 << 20);
     let loads_for = async |ids: std::ops::Range<u32>| {
         let before = host.stats().loads;
         for id in ids {
