@@ -120,9 +120,13 @@ pub struct Record {
     pub keep: Duration,
 }
 
+const STAMP_LEN: usize = 8;
+/// What a tag adds to an entry, with its stamp.
+pub(crate) const TAG_SIZE: usize = Tag::LEN + STAMP_LEN;
+
 /// All that comes before the value.
 pub(crate) fn header_len(tags: usize, stamps: usize) -> usize {
-    HEADER_LEN + Tag::LEN * tags + 8 * stamps
+    HEADER_LEN + Tag::LEN * tags + STAMP_LEN * stamps
 }
 
 /// An entry about to be stored.

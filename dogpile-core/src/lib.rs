@@ -47,7 +47,7 @@ pub mod __private {
         Verdict,
     };
     pub use crate::function::*;
-    pub use crate::key::{Arguments, new_stamp};
+    pub use crate::key::{Arguments, is_stamp, new_stamp};
     pub use crate::runtime::handle as housekeeper;
     #[cfg(feature = "net")]
     pub use crate::runtime::{Budget, PerRuntime};

@@ -38,10 +38,6 @@ impl Place {
     }
 }
 
-pub(crate) fn is_stamp(key: &str) -> bool {
-    key.ends_with("}:stamp")
-}
-
 /// Random, and new with every write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Version(pub(crate) u64);

@@ -6,11 +6,11 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
+use dogpile_core::__private::is_stamp;
 use dogpile_core::backend::{Bytes, Key};
 use parking_lot::Mutex;
 
 use crate::folder::Folder;
-use crate::item::is_stamp;
 
 const MAX_STAMPS: usize = 256;
 

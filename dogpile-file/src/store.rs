@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use dogpile_core::__private::PerProcess;
+use dogpile_core::__private::{PerProcess, is_stamp};
 use dogpile_core::backend::{Bytes, Cursor, Key, Record, Store, async_trait};
 use dogpile_core::{Error, ErrorKind};
 use futures_util::future::try_join_all;
 
 use crate::folder::{self, Folder};
-use crate::item::{Place, Version, is_stamp};
+use crate::item::{Place, Version};
 use crate::reads::Reads;
 use crate::workers::{MAX_THREADS, Workers};
 use crate::{sweep, system};

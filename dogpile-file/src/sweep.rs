@@ -6,10 +6,10 @@
 use std::time::{Duration, Instant, SystemTime};
 use std::{fs, io};
 
-use dogpile_core::__private::is_being_loaded;
+use dogpile_core::__private::{is_being_loaded, is_stamp};
 
 use crate::folder::{Folder, UNFINISHED, now};
-use crate::item::{Opened, Place, Version, is_stamp};
+use crate::item::{Opened, Place, Version};
 use crate::ledger::{Ledger, PARTS, room};
 use crate::system::Lock;
 

@@ -12,15 +12,13 @@ use crate::backend::{Change, Key};
 use crate::changes::{Fenced, GroupChange, Moment};
 
 use crate::engine::Engine;
+use crate::entry::TAG_SIZE;
 use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::{RegionPath, can_spell, spell};
 use crate::local::{Extras, Lent, LocalCopy};
 use crate::options::{Keeping, Spans};
-
-/// As in an entry, with its stamp.
-const TAG_SIZE: usize = 24;
 
 /// A value with its life and its size.
 pub(super) type New<'a> = (&'a AnyValue, (Life, u32));

@@ -19,6 +19,7 @@ use crate::entry::Draft;
 use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::failover::{Breaker, unavailable};
+use crate::key::is_stamp;
 use crate::lease::STAMP_MARGIN;
 use crate::options::Spans;
 use crate::runtime;
@@ -91,7 +92,7 @@ pub(crate) async fn change_function(
 }
 
 fn count(meter: &Meter, write: &Write) {
-    if matches!(write, Write::Expire(key) if key.is_stamp()) {
+    if matches!(write, Write::Expire(key) if is_stamp(key.as_str())) {
         meter.count(Event::GroupExpiry);
     }
 }

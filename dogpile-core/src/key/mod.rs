@@ -29,6 +29,11 @@ pub(crate) use words::Words;
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key(Arc<str>);
 
+/// Whether the key with this name holds a stamp.
+pub fn is_stamp(name: &str) -> bool {
+    name.ends_with("}:stamp")
+}
+
 impl Key {
     #[inline]
     fn concat<const N: usize>(parts: &[&str; N]) -> Self {
@@ -41,10 +46,6 @@ impl Key {
     #[inline]
     pub fn as_str(&self) -> &str {
         &self.0
-    }
-
-    pub(crate) fn is_stamp(&self) -> bool {
-        self.0.ends_with("}:stamp")
     }
 
     /// Its hash slot in Redis Cluster, which is below 16,384. See

@@ -41,7 +41,7 @@ pub trait Store: Send + Sync + 'static {
     /// so, or they will load more often than they need. No invalidation depends on it.
     fn now(&self) -> Duration;
 
-    /// The bytes under the key, with every swap that has returned.
+    /// The bytes under the key, and their version. It must see every swap that has returned.
     async fn get(&self, key: &Key) -> Result<Option<(Bytes, Self::Version)>, Error>;
 
     /// In one step: if the key has the `expected` version, or is absent where that is `None`, stores
@@ -55,7 +55,8 @@ pub trait Store: Send + Sync + 'static {
         new: Option<Record>,
     ) -> Result<bool, Error>;
 
-    /// As [`get`](Self::get) for each key, in any order. Every read of an entry is one such call.
+    /// As [`get`](Self::get) for each key. They may be read in any order, but the results are in that
+    /// of `keys`. Every read of an entry is one such call.
     async fn get_many(&self, keys: &[&Key]) -> Result<Vec<Option<Bytes>>, Error> {
         let found = try_join_all(keys.iter().map(|key| self.get(key))).await?;
         Ok(found.into_iter().map(|it| Some(it?.0)).collect())
