@@ -193,7 +193,8 @@ async fn main() -> Result<()> {
     println!("A query takes {QUERY_TIME:?}; each process can run {CONNECTIONS} at a time.\n");
     println!("{:12}{:^28}{:^28}", "", "naive cache-aside", "dogpile");
     println!("{:12}{columns}  {columns}", "", columns = "   loads   p50 ms   p99 ms");
-    let wave = Wave { run: rand::random(), case: Case::OneKey, callers: CALLERS, protected: false };
+    let run = SystemTime::UNIX_EPOCH.elapsed()?.as_micros() as u64;
+    let wave = Wave { run, case: Case::OneKey, callers: CALLERS, protected: false };
     for (key, pause) in [("cold key", Duration::ZERO), ("expired key", TTL + QUERY_TIME)] {
         sleep(pause).await;
         compare(&mut workers, key, wave).await?;

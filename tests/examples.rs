@@ -1,5 +1,6 @@
-//! Runs every example as a user would.
+//! Runs every example as a user would, and counts what that builds.
 
+use std::collections::BTreeSet;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
@@ -11,7 +12,8 @@ use dogpile_harness::{Process, Redis, Sentinels, Signal, wait_until};
 fn example(name: &str) -> Command {
     static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
         let profile = if cfg!(debug_assertions) { "test" } else { "release" };
-        let build = ["build", "--quiet", "--examples", "--all-features", "--profile", profile];
+        // The packages and features of `scripts/test`, which has built them already.
+        let build = "build --quiet --examples --workspace --exclude dogpile-bench --all-features";
         let mut cargo = Command::new(env!("CARGO"));
         // Some build scripts watch these, and would run again for the values that a test is given.
         for (name, _) in std::env::vars().filter(|(name, _)| {
@@ -19,7 +21,9 @@ fn example(name: &str) -> Command {
         }) {
             cargo.env_remove(name);
         }
-        assert!(cargo.args(build).status().unwrap().success());
+        assert!(
+            cargo.args(build.split(' ')).args(["--profile", profile]).status().unwrap().success()
+        );
         std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("examples")
     });
     let mut command = Command::new(BUILT.join(name));
@@ -31,6 +35,41 @@ fn output(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
+}
+
+/// The crates that a package needs, with the features that all the selected packages give them.
+fn crates(package: &str, arguments: &str) -> BTreeSet<String> {
+    let tree = format!("tree --locked --no-dedupe --charset ascii {arguments}");
+    let trees = output(Command::new(env!("CARGO")).args(tree.split_whitespace()));
+    let own = trees.split("\n\n").find(|tree| tree.starts_with(&format!("{package} v"))).unwrap();
+    let (mut crates, mut unbuilt_below) = (BTreeSet::new(), None);
+    for line in own.lines() {
+        let name = line.trim_start_matches([' ', '|', '`', '-']);
+        let indent = line.len() - name.len();
+        unbuilt_below = unbuilt_below.filter(|below| indent > *below);
+        if name == "[dev-dependencies]" && indent > 0 {
+            // Those of a dependency that is selected too.
+            unbuilt_below.get_or_insert(indent);
+        } else if unbuilt_below.is_none() && !name.starts_with('[') {
+            crates.insert(name.to_owned());
+        }
+    }
+    crates
+}
+
+#[test]
+fn a_first_run_builds_few_crates() {
+    let crates = crates("dogpile-examples", "");
+    let has = |name: &str| crates.iter().any(|it| it.starts_with(&format!("{name} v")));
+    assert!(crates.len() <= 130 && has("fred") && !has("ring") && !has("sqlx"), "{crates:#?}");
+}
+
+#[test]
+fn a_users_build_has_only_the_second_versions_that_fred_brings() {
+    let crates = crates("dogpile", "--package dogpile --edges no-dev");
+    let names = Vec::from_iter(crates.iter().filter_map(|it| it.split(' ').next()));
+    let twice = names.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| pair[0]);
+    assert_eq!(Vec::from_iter(twice), ["socket2", "syn"]);
 }
 
 #[test]

@@ -93,8 +93,8 @@ impl Life {
 
 #[cfg(test)]
 mod tests {
-    use rand::rngs::StdRng;
-    use rand::{RngExt, SeedableRng};
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
 
     use super::*;
 
@@ -120,12 +120,12 @@ mod tests {
 
     #[test]
     fn early_refresh_follows_the_xfetch_formula() {
-        let mut rng = StdRng::seed_from_u64(2015);
+        let mut rng = SmallRng::seed_from_u64(2015);
         let mut due = 0;
         for _ in 0..50_000 {
-            let now = rng.random_range(50.0..100.0);
-            let beta = rng.random_range(0.1..4.0);
-            let draw: f64 = rng.random();
+            let now = rng.gen_range(50.0..100.0);
+            let beta = rng.gen_range(0.1..4.0);
+            let draw: f64 = rng.r#gen();
             let expected = now - 2.0 * beta * draw.ln() >= 100.0;
             assert_eq!(life(2).age(at(now), beta, || draw) == Age::Due, expected);
             due += u32::from(expected);

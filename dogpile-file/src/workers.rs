@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use dogpile_core::__private::sleep;
 use futures_util::future::{Either, select};
-use parking_lot::{Condvar, Mutex, MutexGuard};
+
 use tokio::sync::oneshot;
 
 pub(crate) const MAX_THREADS: usize = 4;
@@ -22,6 +22,8 @@ const WATCH: Duration = Duration::from_micros(50);
 
 type Job = Box<dyn FnOnce() + Send>;
 
+/// Not with parking_lot's locks: an idle thread would be in its table, which Tokio shares, and which
+/// in a forked child would point into a stack that has been reused.
 #[derive(Default)]
 pub(crate) struct Workers {
     state: Mutex<State>,
@@ -40,6 +42,10 @@ struct State {
 }
 
 impl Workers {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// Gives up once the work has run for `timeout`, or no other has ended for so long. A long
     /// queue alone is no sign of a disk that hangs. Work that has not begun by then never does.
     pub(crate) async fn run<T: Send + 'static>(
@@ -61,7 +67,7 @@ impl Workers {
             if let Either::Left((result, _)) = select(&mut answer, pin!(sleep(timeout))).await {
                 return result.map_err(io::Error::other)?;
             }
-            let now_done = self.state.lock().done;
+            let now_done = self.state().done;
             if was_running || std::mem::replace(&mut done, now_done) == now_done {
                 return Err(io::Error::new(ErrorKind::TimedOut, "no answer in time"));
             }
@@ -71,7 +77,7 @@ impl Workers {
 
     /// Returns how many have ended so far.
     fn add(self: &Arc<Self>, job: Job) -> io::Result<u64> {
-        let mut state = self.state.lock();
+        let mut state = self.state();
         if state.jobs.len() >= state.idle && state.threads < MAX_THREADS {
             let (builder, this) =
                 (std::thread::Builder::new().name("dogpile-file".into()), self.clone());
@@ -90,29 +96,35 @@ impl Workers {
         Ok(done)
     }
 
-    fn watch(&self, state: &mut MutexGuard<'_, State>) {
+    fn watch<'a>(&'a self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {
         if !std::mem::replace(&mut state.is_watched, true) {
             let began = Instant::now();
             while state.jobs.is_empty() && began.elapsed() < WATCH {
-                MutexGuard::unlocked(state, std::thread::yield_now);
+                drop(state);
+                std::thread::yield_now();
+                state = self.state();
             }
             state.is_watched = false;
         }
+        state
     }
 
     fn work(&self) {
-        let mut state = self.state.lock();
+        let mut state = self.state();
         loop {
             while let Some(job) = state.jobs.pop_front() {
-                MutexGuard::unlocked(&mut state, job);
+                drop(state);
+                job();
+                state = self.state();
                 state.done += 1;
             }
             state.idle += 1;
-            self.watch(&mut state);
-            let has_waited = state.jobs.is_empty()
-                && self.has_job.wait_for(&mut state, LONGEST_IDLE).timed_out();
+            state = self.watch(state);
+            let waited =
+                self.has_job.wait_timeout_while(state, LONGEST_IDLE, |it| it.jobs.is_empty());
+            state = waited.unwrap_or_else(PoisonError::into_inner).0;
             state.idle -= 1;
-            if has_waited && state.jobs.is_empty() {
+            if state.jobs.is_empty() {
                 state.threads -= 1;
                 return;
             }

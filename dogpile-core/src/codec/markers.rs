@@ -90,8 +90,8 @@ pub(super) fn is_well_formed(mut bytes: &[u8], limits: Limits) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use rand::rngs::StdRng;
-    use rand::{RngExt, SeedableRng};
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
     use serde::Deserialize;
     use serde::de::IgnoredAny;
 
@@ -106,14 +106,14 @@ mod tests {
 
     #[test]
     fn it_accepts_what_rmp_serde_reads_to_the_last_byte() {
-        let (mut rng, mut accepted) = (StdRng::seed_from_u64(1), 0);
+        let (mut rng, mut accepted) = (SmallRng::seed_from_u64(1), 0);
         for _ in 0..200_000 {
-            let max_depth = rng.random_range(0..4);
-            let len = rng.random_range(0..8);
-            let mut byte = || match rng.random_range(0..4) {
-                0 => rng.random_range(0xc0..0xe0),
-                1 => [0x80, 0x90, 0xa0][rng.random_range(0..3)] + rng.random_range(0..3),
-                _ => rng.random_range(0..2),
+            let max_depth = rng.gen_range(0..4);
+            let len = rng.gen_range(0..8);
+            let mut byte = || match rng.gen_range(0..4) {
+                0 => rng.gen_range(0xc0..0xe0),
+                1 => [0x80, 0x90, 0xa0][rng.gen_range(0..3)] + rng.gen_range(0..3),
+                _ => rng.gen_range(0..2),
             };
             let bytes: Vec<u8> = (0..len).map(|_| byte()).collect();
             let mut reader = rmp_serde::Deserializer::new(std::io::Cursor::new(&bytes));

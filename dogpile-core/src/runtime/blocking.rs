@@ -1,13 +1,13 @@
 //! Runs a future of dogpile's own on the calling thread, for functions that are not async.
 
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::task::{Context, Poll, Wake, Waker};
 
-use parking_lot::{Condvar, Mutex};
 use tokio::task::coop::unconstrained;
 
-/// Not the thread's own parking, whose wake-ups may be meant for an executor further out.
+/// Not the thread's own parking, whose wake-ups may be meant for an executor further out. Nor
+/// parking_lot's, which a forked child must not find sleepers in; see `sweeper`.
 #[derive(Default)]
 struct Signal {
     is_set: Mutex<bool>,
@@ -16,7 +16,7 @@ struct Signal {
 
 impl Wake for Signal {
     fn wake(self: Arc<Self>) {
-        *self.is_set.lock() = true;
+        *self.is_set.lock().unwrap_or_else(PoisonError::into_inner) = true;
         self.was_set.notify_one();
     }
 }
@@ -39,9 +39,9 @@ fn wait_for<O>(future: &mut (dyn Future<Output = O> + Unpin)) -> O {
         if let Poll::Ready(output) = Pin::new(&mut future).poll(&mut Context::from_waker(&waker)) {
             return output;
         }
-        let mut is_set = signal.is_set.lock();
-        signal.was_set.wait_while(&mut is_set, |is_set| !*is_set);
-        *is_set = false;
+        let is_set = signal.is_set.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_set = signal.was_set.wait_while(is_set, |is_set| !*is_set);
+        *is_set.unwrap_or_else(PoisonError::into_inner) = false;
     }
 }
 
