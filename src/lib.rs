@@ -47,12 +47,16 @@ mod settings;
 pub mod __private {
     pub use dogpile_core::__private::*;
     pub use dogpile_macros::name_arguments;
+
+    pub mod operator {
+        pub use crate::settings::operator::*;
+    }
 }
 #[doc(inline)]
 pub use dogpile_core::{
-    BoxError, BreakerState, Codec, Config, Error, ErrorKind, Format, Json, LoadFailed, ManualClock,
-    MemoryBackend, MemoryConfig, MessagePack, Options, Region, SharingErrors, Stats, backend,
-    backend::Backend, depends_on, global,
+    BoxError, BreakerState, Codec, Config, Encoding, EntryInfo, Error, ErrorKind, Format,
+    Inspection, Json, LoadFailed, ManualClock, MemoryBackend, MemoryConfig, MessagePack, Options,
+    Region, SharingErrors, Stats, backend, backend::Backend, depends_on, global,
 };
 #[doc = include_str!("../docs/attribute.md")]
 #[doc(inline)]

@@ -17,11 +17,11 @@ const CORE: &[&[&str]] = &[
     &["engine"],
     &["flow"],
     &["region"],
-    &["function"],
+    &["function", "operator"],
 ];
 
 const MEMCACHED: &[&[&str]] = &[
-    &["clock", "config", "error", "names"],
+    &["clock", "config", "error", "names", "page"],
     &["inquiry"],
     &["server"],
     &["requests"],
@@ -52,7 +52,7 @@ const REDIS: &[&[&str]] = &[
     &["announce", "batcher", "staging"],
     &["reads"],
     &["replicas", "scripts"],
-    &["survey"],
+    &["describe", "survey"],
     &["session"],
     &["backend"],
 ];

@@ -83,6 +83,38 @@ async fn metrics_are_labelled_by_region_and_function_only() {
     assert!(!metrics().render().contains("secret") && !metrics().render().contains("tenant"));
 }
 
+fn gauges(region: &str) -> [Option<u64>; 3] {
+    ["local_entries", "local_bytes", "breaker_state"].map(|name| {
+        let series = format!(r#"dogpile_{name}{{region="{region}"}} "#);
+        metrics().render().lines().find_map(|line| line.strip_prefix(&series)?.parse().ok())
+    })
+}
+
+#[tokio::test]
+async fn gauges_are_there_from_the_start_and_add_up_the_regions_of_one_name() {
+    let shared = region("gauged", Some(Config::new().backend(dogpile::MemoryBackend::new())));
+    assert_eq!(gauges("gauged"), [Some(0); 3]);
+
+    let alone = region("gauged", None);
+    shared.get_or_create("k", &Options::new(), async || 1).await;
+    let size = shared.inspect("k").await.unwrap().entry.unwrap().size as u64;
+    alone.scope(login("a")).await;
+    eventually("both are counted", async || gauges("gauged")[0] == Some(2)).await;
+    assert!(gauges("gauged")[1] > Some(size));
+    alone.invalidate_all().await.unwrap();
+    drop(alone);
+    eventually("one is left", async || gauges("gauged") == [1, size, 0].map(Some)).await;
+    let invalidations = r#"dogpile_invalidations_total{region="gauged",function="(direct)"} 1"#;
+    assert!(metrics().render().contains(invalidations));
+}
+
+#[test]
+fn gauges_reach_a_recorder_that_was_not_there_at_the_start() {
+    let elsewhere = PrometheusBuilder::new().build_recorder();
+    let _region = metrics::with_local_recorder(&elsewhere, || region("early", Some(Config::new())));
+    dogpile_harness::wait_until("they are set again", || gauges("early") == [Some(0); 3]);
+}
+
 #[tokio::test]
 async fn an_outage_is_counted_in_full_and_logged_once() {
     let nobody =

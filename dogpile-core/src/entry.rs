@@ -239,7 +239,12 @@ impl Entry {
 
     /// Its load tracked them, or it was written and had no load.
     pub(crate) fn has_all_its_dependencies(&self) -> bool {
-        self.tags().any(|tag| tag == Tag::TRACKED) || self.bytes[LOAD_AT..].starts_with(&[0; 4])
+        self.tags().any(|tag| tag == Tag::TRACKED) || self.load().is_zero()
+    }
+
+    /// How long its load took.
+    pub(crate) fn load(&self) -> Duration {
+        Duration::from_micros((&self.bytes[LOAD_AT..]).get_u32().into())
     }
 
     pub(crate) fn value(&self) -> &[u8] {
@@ -298,8 +303,7 @@ impl Entry {
 
     /// The deadlines on the local clock, given both clocks' readings of one moment.
     pub(crate) fn life(&self, backend_now: Duration, now: Tick) -> Life {
-        let load = Duration::from_micros((&self.bytes[LOAD_AT..]).get_u32().into());
-        let life = Life::new(now - self.age(backend_now), self.spans(), load);
+        let life = Life::new(now - self.age(backend_now), self.spans(), self.load());
         if self.born() > backend_now + CLOCK_TOLERANCE {
             Life { gone_at: Tick::PAST, ..life.expired() }
         } else if self.bytes[EXPIRED_AT] != 0 || self.is_group_expired {

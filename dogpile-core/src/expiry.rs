@@ -13,6 +13,38 @@ pub(crate) struct Life {
     pub(crate) fresh_until: Tick,
     pub(crate) gone_at: Tick,
     pub(crate) load_micros: u32,
+    /// How long it was fresh for at its birth.
+    pub(crate) fresh: ShortSpan,
+}
+
+/// A duration in four bytes: whole milliseconds, or whole seconds from 24 days on.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct ShortSpan(u32);
+
+impl ShortSpan {
+    const IN_SECONDS: u32 = 1 << 31;
+
+    pub(crate) fn at_most(span: Duration) -> Self {
+        Self(match u32::try_from(span.as_millis()) {
+            Ok(millis @ ..Self::IN_SECONDS) => millis,
+            _ => u32::try_from(span.as_secs()).unwrap_or(u32::MAX) | Self::IN_SECONDS,
+        })
+    }
+
+    fn at_least(span: Duration) -> Self {
+        let all_but = |unit: Duration| Self::at_most(span + unit - Duration::from_nanos(1));
+        match all_but(Duration::from_millis(1)) {
+            millis @ Self(..Self::IN_SECONDS) => millis,
+            _ => all_but(Duration::from_secs(1)),
+        }
+    }
+
+    pub(crate) fn get(self) -> Duration {
+        match self.0.checked_sub(Self::IN_SECONDS) {
+            Some(secs) => Duration::from_secs(secs.into()),
+            None => Duration::from_millis(self.0.into()),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +67,17 @@ impl Life {
             fresh_until: born + fresh,
             gone_at: born + fresh + stale,
             load_micros: load.as_micros().try_into().unwrap_or(u32::MAX),
+            fresh: ShortSpan::at_least(fresh),
         }
+    }
+
+    /// Never after its birth, and less than a unit of [`ShortSpan`] before, unless it was cut short.
+    pub(crate) fn born(self) -> Tick {
+        self.fresh_until - self.fresh.get()
+    }
+
+    pub(crate) fn load(self) -> Duration {
+        Duration::from_micros(self.load_micros.into())
     }
 
     /// What `expire` makes of it: stale, or gone if it has no stale time.
@@ -65,7 +107,7 @@ impl Life {
     }
 
     fn weighted_load(&self, weight: f64) -> Duration {
-        Duration::from_micros(self.load_micros.into()).mul_f64(weight)
+        self.load().mul_f64(weight)
     }
 
     /// Until this moment the entry is `Fresh` whatever is drawn.
@@ -108,6 +150,7 @@ mod tests {
             no_refresh_before: at(50.0),
             fresh_until: at(100.0),
             gone_at: at(200.0),
+            fresh: ShortSpan::default(),
             load_micros,
         }
     }
@@ -131,6 +174,20 @@ mod tests {
             due += u32::from(expected);
         }
         assert!((2_000..8_000).contains(&due), "both outcomes must be exercised: {due}");
+    }
+
+    #[test]
+    fn a_short_span_is_rounded_to_its_unit() {
+        let (ms, longest) = (Duration::from_millis, crate::options::MAX_DURATION);
+        for (span, rounded) in [
+            (Duration::from_micros(1999), [ms(1), ms(2)]),
+            (ms((1 << 31) - 1), [ms((1 << 31) - 1); 2]),
+            (ms(1 << 31) - Duration::from_micros(1), [ms((1 << 31) - 1), ms(2_147_484_000)]),
+            (ms(1 << 31), [ms(2_147_483_000), ms(2_147_484_000)]),
+            (longest, [longest; 2]),
+        ] {
+            assert_eq!([ShortSpan::at_most(span).get(), ShortSpan::at_least(span).get()], rounded);
+        }
     }
 
     #[test]

@@ -20,6 +20,7 @@ mod key;
 mod lease;
 mod local;
 mod memory;
+mod operator;
 mod options;
 mod permits;
 mod region;
@@ -28,10 +29,10 @@ mod singleflight;
 mod telemetry;
 
 pub use clock::ManualClock;
-pub use codec::{Codec, Format, Json, MessagePack};
+pub use codec::{Codec, Encoding, Format, Json, MessagePack};
 pub use config::Config;
 pub use error::{BoxError, Error, ErrorKind, LoadFailed};
-pub use flow::depends_on;
+pub use flow::{EntryInfo, Inspection, depends_on};
 pub use memory::{MemoryBackend, MemoryConfig};
 pub use options::Options;
 pub use region::{Region, SharingErrors, global};
@@ -40,7 +41,11 @@ pub use telemetry::{BreakerState, Stats};
 /// For generated code and the other dogpile crates, which are pinned to this exact version.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::backend::store::is_being_loaded;
+    /// For the `dogpile` command.
+    pub mod operator {
+        pub use crate::operator::*;
+    }
+    pub use crate::backend::store::{is_being_loaded, store_of};
     pub use crate::backend::types::with_stamps;
     pub use crate::flow::{
         DescribesErrors, Fallible, Infallible, Judged, Kind, Loaded, Run, SharesErrors, Task,

@@ -1,7 +1,8 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use dogpile_core::backend::StoreBackend;
+use dogpile_core::__private::operator::{Description, Operable};
+use dogpile_core::backend::{Cursor, StoreBackend, async_trait};
 use dogpile_core::{Error, ErrorKind};
 
 use crate::folder::{self, Folder};
@@ -80,3 +81,20 @@ impl FileBackend {
 }
 
 dogpile_core::forward_backend!(impl[] for FileBackend => FileBackend::inner);
+
+#[async_trait]
+impl Operable for FileBackend {
+    async fn describe(&self) -> Description {
+        Description { server: "files in a folder".into(), ..Description::default() }
+    }
+
+    fn progress(&self, at: Cursor) -> f64 {
+        at.part as f64 / (f64::from(u8::MAX) + 1.0)
+    }
+}
+
+/// Whether opening this folder would make a new cache. For the `dogpile` command.
+#[doc(hidden)]
+pub fn has_no_cache(folder: &Path) -> bool {
+    folder.join(folder::NAME).try_exists().is_ok_and(|exists| !exists)
+}

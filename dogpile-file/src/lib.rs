@@ -10,4 +10,4 @@ mod sweep;
 mod system;
 mod workers;
 
-pub use backend::{FileBackend, FileConfig};
+pub use backend::{FileBackend, FileConfig, has_no_cache};

@@ -1,5 +1,7 @@
+use dogpile_core::__private::operator::{Description, Operable};
+use dogpile_core::__private::store_of;
 use dogpile_core::Error;
-use dogpile_core::backend::StoreBackend;
+use dogpile_core::backend::{Cursor, StoreBackend, async_trait};
 
 use crate::config::{Checked, MemcachedConfig};
 use crate::store::Servers;
@@ -37,3 +39,14 @@ impl MemcachedBackend {
 }
 
 dogpile_core::forward_backend!(impl[] for MemcachedBackend => MemcachedBackend::inner);
+
+#[async_trait]
+impl Operable for MemcachedBackend {
+    async fn describe(&self) -> Description {
+        store_of(&self.0).describe().await
+    }
+
+    fn progress(&self, Cursor { part, position }: Cursor) -> f64 {
+        (part as f64 + position as f64 / u64::MAX as f64) / store_of(&self.0).count() as f64
+    }
+}

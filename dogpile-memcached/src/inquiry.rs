@@ -87,6 +87,8 @@ impl<'a> Inquiry<'a> {
 pub(crate) struct Survey {
     pub(crate) seconds: Option<u32>,
     pub(crate) item_size: usize,
+    pub(crate) version: String,
+    pub(crate) evicts: bool,
 }
 
 /// Fails if the server cannot keep the promises.
@@ -104,6 +106,8 @@ pub(crate) async fn survey(address: &str, time: Duration) -> Result<Survey, Erro
     Ok(Survey {
         seconds: stats.get("time").and_then(|it| it.parse().ok()),
         item_size: settings.get("item_size_max").and_then(|it| it.parse().ok()).unwrap_or(1 << 20),
+        version: stats.get("version").cloned().unwrap_or_default(),
+        evicts: settings.get("evictions").is_none_or(|it| it != "off"),
     })
 }
 

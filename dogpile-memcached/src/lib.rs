@@ -6,6 +6,7 @@ mod config;
 mod error;
 mod inquiry;
 mod names;
+mod page;
 mod pool;
 mod reads;
 mod requests;

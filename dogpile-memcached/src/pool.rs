@@ -86,7 +86,7 @@ impl Pool {
         self.runtime.spawn(async move {
             let both = async {
                 let connection = server.connect().await?;
-                survey.await.map_err(|_| error::runtime_ended())?.map(|()| connection)
+                survey.await.map_err(|_| error::runtime_ended())?.map(|_| connection)
             };
             let made = Budget::new(4 * server.timeout).wait(&timers, both).await;
             if let (Err(Ok(late)), Some(idle)) = (

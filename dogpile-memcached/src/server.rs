@@ -9,7 +9,8 @@ use dogpile_core::Error;
 use parking_lot::Mutex;
 
 use crate::clock::Clock;
-use crate::{error, inquiry};
+use crate::error;
+use crate::inquiry::{self, Survey};
 
 /// How often a server that is in use is asked the time.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(60);
@@ -53,13 +54,13 @@ impl Server {
         self.opened.load(SeqCst)
     }
 
-    pub(crate) async fn survey(self: Arc<Self>) -> Result<(), Error> {
+    pub(crate) async fn survey(self: Arc<Self>) -> Result<Survey, Error> {
         let asked = Instant::now();
         let survey = inquiry::survey(&self.address, self.timeout).await?;
         self.item_size.store(survey.item_size, SeqCst);
         survey.seconds.inspect(|seconds| self.clock.adjust(self.number, *seconds, asked));
         *self.surveyed.lock() = Some(asked);
-        Ok(())
+        Ok(survey)
     }
 
     /// True for one caller in each interval, who is to make it.

@@ -1,8 +1,10 @@
 //! The servers as one `Store`.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dogpile_core::__private::operator::Description;
 use dogpile_core::__private::{PerProcess, PerRuntime};
 use dogpile_core::backend::{Bytes, Cursor, Key, Record, Store, async_trait};
 use dogpile_core::{Error, ErrorKind};
@@ -10,7 +12,9 @@ use futures_util::future::{join_all, try_join_all};
 
 use crate::clock::Clock;
 use crate::config::Checked;
+use crate::inquiry::Survey;
 use crate::names::{Listed, Name, Names, key_in};
+use crate::page::Page;
 use crate::pool::Pool;
 use crate::reads::Reads;
 use crate::requests::{Get, Remove, Swap, Version};
@@ -85,17 +89,42 @@ impl Servers {
         self.client().lanes.shared().ok_or_else(no_thread)
     }
 
-    /// Fails if no server answers, or one cannot keep the promises.
-    pub(crate) async fn check(&self) -> Result<(), Error> {
+    pub(crate) fn count(&self) -> usize {
+        self.client().servers.len()
+    }
+
+    async fn surveys(&self) -> Result<Vec<Result<Survey, Error>>, Error> {
         let lanes = self.own_lanes()?;
         let surveys =
             lanes.iter().map(|it| it.writes.runtime.spawn(it.writes.server.clone().survey()));
         let surveys = join_all(surveys).await.into_iter();
-        let errors = Vec::from_iter(
-            surveys.filter_map(|it| it.unwrap_or_else(|_| Err(error::runtime_ended())).err()),
-        );
+        Ok(surveys.map(|it| it.unwrap_or_else(|_| Err(error::runtime_ended()))).collect())
+    }
+
+    pub(crate) async fn describe(&self) -> Description {
+        let surveys = self.surveys().await.unwrap_or_default();
+        let versions = BTreeSet::from_iter(surveys.iter().flatten().map(|it| &*it.version));
+        let servers = match self.count() {
+            1 => "one server".into(),
+            count => format!("{count} servers"),
+        };
+        let advice =
+            surveys.iter().zip(&self.client().config.servers).filter_map(|(it, address)| {
+                let why = "or a write that finds no room removes what the key held";
+                (!it.as_ref().ok()?.evicts).then(|| format!("Start {address} without `-M`, {why}."))
+            });
+        Description {
+            server: format!("memcached {}, {servers}", Vec::from_iter(versions).join(" and ")),
+            advice: advice.collect(),
+            ..Description::default()
+        }
+    }
+
+    /// Fails if no server answers, or one cannot keep the promises.
+    pub(crate) async fn check(&self) -> Result<(), Error> {
+        let errors = Vec::from_iter(self.surveys().await?.into_iter().filter_map(Result::err));
         let is_fatal =
-            |error: &&Error| error.kind() == ErrorKind::Config || errors.len() == lanes.len();
+            |error: &&Error| error.kind() == ErrorKind::Config || errors.len() == self.count();
         if let Some(error) = errors.iter().find(is_fatal) {
             return Err(error.clone());
         }
@@ -178,32 +207,36 @@ impl Store for Servers {
         self.own_lanes()?[self.server(key)].writes.send(&Remove(&self.names.of(key).text)).await
     }
 
-    /// A cursor's part is a server, which lists all its keys at once.
+    /// A cursor's part is a server, and its position the start of a page.
     async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
         let lanes = self.own_lanes()?;
-        let Some(Lane { writes: pool, .. }) = lanes.get(from.part) else {
+        let Some(Lane { writes: pool, reads }) = lanes.get(from.part) else {
             return Ok((Vec::new(), None));
         };
         let (server, names, wanted) = (pool.server.clone(), self.names.clone(), prefix.to_owned());
         let listing = pool.runtime.spawn(async move {
-            let (mut keys, mut hashed) = (Vec::new(), Vec::new());
+            let mut page = Page::starting_at(from.position);
             let note = |name: &str| match names.parse(name) {
-                Some(Listed::Key(key)) if key.as_str().starts_with(&wanted) => keys.push(key),
-                Some(Listed::Hashed) => hashed.push(Name::listed(name)),
-                _ => {}
+                Some(Listed::Key(key)) if !key.as_str().starts_with(&wanted) => {}
+                Some(_) => page.offer(name),
+                None => {}
             };
-            inquiry::list(&server.address, server.timeout, note).await.map(|()| (keys, hashed))
+            inquiry::list(&server.address, server.timeout, note).await.map(|()| page)
         });
-        let (mut keys, hashed) = listing.await.map_err(|_| error::runtime_ended())??;
-        for name in hashed {
-            let (_, items) = lanes[from.part].reads.read(vec![name]).await?;
-            let long = items.iter().flatten().filter_map(|item| key_in(item));
-            keys.extend(long.filter(|key| key.starts_with(prefix)).map(Key::from));
+        let (listed, end) = listing.await.map_err(|_| error::runtime_ended())??.finish();
+        let mut keys = Vec::new();
+        for name in listed {
+            if let Some(Listed::Key(key)) = self.names.parse(&name) {
+                keys.push(key);
+            } else {
+                let (_, items) = reads.read(vec![Name::listed(&name)]).await?;
+                let long = items.iter().flatten().filter_map(|item| key_in(item));
+                keys.extend(long.filter(|key| key.starts_with(prefix)).map(Key::from));
+            }
         }
-        Ok((
-            keys,
-            (from.part + 1 < lanes.len()).then_some(Cursor { part: from.part + 1, position: 0 }),
-        ))
+        let next_server = Cursor { part: from.part + 1, position: 0 };
+        let next = end.map(|position| Cursor { position, ..from });
+        Ok((keys, next.or((next_server.part < lanes.len()).then_some(next_server))))
     }
 
     /// An item over the limit would remove the one in its place, whatever its CAS id.

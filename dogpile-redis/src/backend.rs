@@ -3,16 +3,19 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use dogpile_core::__private::operator::{Description, Operable};
 use dogpile_core::__private::{PerProcess, with_stamps};
 use dogpile_core::backend::{
     Acquired, Backend, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener, Release,
     Revision, Source, Stored, Token, async_trait,
 };
 use dogpile_core::{Error, ErrorKind};
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use crate::config::{Checked, RedisConfig};
 use crate::deployment::{Deployment, Layout};
+use crate::describe::describe;
 use crate::discovery::Discovery;
 use crate::notices::Subscriptions;
 use crate::reads::Read;
@@ -62,7 +65,7 @@ impl RedisBackend {
     /// If the settings are wrong, Redis cannot be reached, or it refuses the credentials.
     pub async fn connect(config: impl Into<RedisConfig>) -> Result<Self, Error> {
         let backend = Self::connect_lazy(config)?;
-        backend.session()?.router.ping_any().await?;
+        backend.session()?.router.ping_any().boxed().await?;
         if let Some(error) =
             backend.check().await.err().filter(|it| it.kind() != ErrorKind::Rejected)
         {
@@ -83,7 +86,9 @@ impl RedisBackend {
         let Client { example, subscriptions, .. } = self.client();
         let subscribed = || Some(Key::from(&*format!("{}:{{}}", subscriptions.any_prefix()?)));
         let example = example.get().cloned().or_else(subscribed);
-        survey(&self.session()?.router, &example.map_or(Example::Guessed, Example::Real)).await
+        let example = example.map_or(Example::Guessed, Example::Real);
+        // Boxed, or its depth would use up most of the caller's `recursion_limit`.
+        survey(&self.session()?.router, &example).boxed().await
     }
 
     /// As [`connect`](Self::connect), but does not wait for Redis. Until it is there, each process
@@ -229,6 +234,13 @@ impl Backend for RedisBackend {
         self.session()?.releases.run(Releasing(holder.clone(), why)).await
     }
 
+    async fn is_leased(&self, key: &Key) -> Result<Option<bool>, Error> {
+        match scripts::is_leased(&self.session()?.router, key).await {
+            Err(error) if error.kind() == ErrorKind::Rejected => Ok(None),
+            answer => answer.map(Some),
+        }
+    }
+
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
         let (first, need) = match changes {
             [] => return Ok(()),
@@ -275,6 +287,21 @@ impl Backend for RedisBackend {
         if !subscriptions.prune() {
             sessions.disconnect();
         }
+    }
+}
+
+#[async_trait]
+impl Operable for RedisBackend {
+    async fn describe(&self) -> Description {
+        let scripts = Some(self.check().await);
+        match self.session() {
+            Ok(session) => Description { scripts, ..describe(&session.router).await },
+            Err(_) => Description { scripts, ..Description::default() },
+        }
+    }
+
+    fn progress(&self, at: Cursor) -> f64 {
+        reads::scan_progress(self.client().deployment(), at)
     }
 }
 

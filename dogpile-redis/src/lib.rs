@@ -7,12 +7,12 @@ mod address;
 mod announce;
 mod backend;
 mod batcher;
-
 mod clock;
 mod command;
 mod config;
 mod connection;
 mod deployment;
+mod describe;
 mod discovery;
 mod error;
 mod notices;

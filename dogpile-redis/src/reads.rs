@@ -11,6 +11,7 @@ use tokio::task::coop::unconstrained;
 
 use crate::batcher::{BYTES_PER_WEIGHT, Operation, ReplySize};
 use crate::command::{self, Command, text};
+use crate::deployment::Deployment;
 use crate::error;
 use crate::router::Router;
 
@@ -167,4 +168,15 @@ pub(crate) async fn scan(
         _ => Some(Cursor { position, ..from }),
     };
     Ok((keys, next))
+}
+
+/// SCAN counts with the bits of its cursor reversed. A cluster's node may keep a slot in them, so
+/// there only whole nodes count.
+pub(crate) fn scan_progress(deployment: &Deployment, at: Cursor) -> f64 {
+    if !deployment.is_cluster() {
+        return at.position.reverse_bits() as f64 / u64::MAX as f64;
+    }
+    let primaries = deployment.topology.primaries();
+    let done = primaries.iter().filter(|(first, _)| usize::from(*first) < at.part).count();
+    done as f64 / primaries.len().max(1) as f64
 }

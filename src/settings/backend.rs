@@ -3,9 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use dogpile_core::__private::operator::Operable;
+
 use super::fields::{Field, Form};
 use super::value::{self, Expected, Parsed};
-use crate::{Backend, Config, Error, ErrorKind};
+use crate::{Config, Error, ErrorKind};
 
 /// A URL of a kind that this build has a backend for.
 #[derive(Clone, Debug)]
@@ -39,11 +41,13 @@ impl Url {
         }
     }
 
-    fn is_file(&self) -> bool {
+    fn folder(&self) -> Option<&std::path::Path> {
         #[cfg(feature = "file")]
-        return matches!(self, Self::File(_));
-        #[cfg(not(feature = "file"))]
-        false
+        #[allow(irrefutable_let_patterns)]
+        if let Self::File(folder) = self {
+            return Some(folder);
+        }
+        None
     }
 }
 
@@ -136,7 +140,7 @@ impl Tuning {
         self,
         (field, url): (&str, Url),
         file_max_bytes: Option<usize>,
-    ) -> Result<Arc<dyn Backend>, Error> {
+    ) -> Result<Arc<dyn Operable>, Error> {
         #[cfg(any(feature = "redis", feature = "memcached"))]
         macro_rules! connect {
             ($backend:ty, $config:expr) => {{
@@ -179,9 +183,18 @@ impl Tuning {
 }
 
 impl BackendSettings {
-    pub(super) async fn apply(self, mut config: Config) -> Result<Config, Error> {
+    #[cfg(feature = "file")]
+    pub(super) fn folder(&self) -> Option<&std::path::Path> {
+        self.url.as_ref()?.folder()
+    }
+
+    /// Puts the fallback into `config`, and returns the backend beside it.
+    pub(super) async fn open(
+        self,
+        mut config: Config,
+    ) -> Result<(Config, Option<Arc<dyn Operable>>), Error> {
         let Self { url, fallback_url, file_max_bytes, tuning } = self;
-        let has_folder = url.iter().chain(&fallback_url).any(Url::is_file);
+        let has_folder = url.iter().chain(&fallback_url).any(|url| url.folder().is_some());
         refuse(
             file_max_bytes.filter(|_| !has_folder).map(|_| "file_max_bytes"),
             "no URL is a file:// one",
@@ -189,13 +202,13 @@ impl BackendSettings {
         let Some(url) = url else {
             let set = tuning.for_servers().or(tuning.timeout.map(|_| "timeout"));
             return refuse(set.or(fallback_url.map(|_| "fallback_url")), "`url` is not")
-                .map(|()| config);
+                .map(|()| (config, None));
         };
         if let Some(fallback) = fallback_url {
             let fallback = Tuning { lazy: true, ..Tuning::default() }
                 .open(("fallback_url", fallback), file_max_bytes);
             config = config.fallback(fallback.await?);
         }
-        Ok(config.backend(tuning.open(("url", url), file_max_bytes).await?))
+        Ok((config, Some(tuning.open(("url", url), file_max_bytes).await?)))
     }
 }

@@ -10,6 +10,7 @@ mod expiring;
 mod flights;
 mod groups;
 mod history;
+mod inspect;
 mod invalidation;
 mod local;
 mod local_tier;

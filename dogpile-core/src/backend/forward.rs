@@ -29,6 +29,7 @@ macro_rules! forward_backend {
                 fn acquire_with_stamps(claim: &Claim, groups: &[Key], keep: Duration) -> Result<(Acquired, Vec<Token>), Error>;
                 fn commit_with_stamps(commit: &Commit, groups: &[Key], keep: Duration) -> Result<(bool, Vec<Token>), Error>;
                 fn release(holder: &Holder, why: Release) -> Result<(), Error>;
+                fn is_leased(key: &Key) -> Result<Option<bool>, Error>;
                 fn apply(changes: &[Change], origin: Token) -> Result<(), Error>;
                 fn discard(key: &Key, revision: Revision, origin: Token) -> Result<(), Error>;
                 fn increment(key: &Key, by: i64, origin: Token) -> Result<Incremented, Error>;

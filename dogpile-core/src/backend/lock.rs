@@ -28,6 +28,10 @@ impl LockRecord {
         self.expires > now
     }
 
+    pub(crate) fn is_leased(&self, now: Tick) -> bool {
+        self.is_live(now) && self.lease.is_some_and(|lease| lease.until > now)
+    }
+
     fn open(&mut self, holder: &Holder, now: Tick) {
         if !self.is_live(now) {
             *self = Self { expires: now + holder.keep(), ..Self::default() };

@@ -84,6 +84,13 @@ pub trait Backend: Send + Sync + 'static {
     /// notice if anyone was refused meanwhile.
     async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error>;
 
+    /// Whether someone holds the key's lease now, for [`Region::inspect`](crate::Region::inspect). It
+    /// changes nothing. The default is `None`: the backend cannot tell.
+    async fn is_leased(&self, key: &Key) -> Result<Option<bool>, Error> {
+        let _ = key;
+        Ok(None)
+    }
+
     /// Makes the changes, together if it can. Each destroys its key's lock record and sends a
     /// notice.
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error>;

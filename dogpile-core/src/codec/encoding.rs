@@ -2,12 +2,18 @@
 
 use super::Unfit;
 
-/// The byte in an entry that says how its value is encoded.
+/// How an entry's value is encoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Encoding {
+#[non_exhaustive]
+pub enum Encoding {
+    // The numbers are stored.
+    /// By [`MessagePack`](crate::MessagePack).
     MessagePack = 1,
+    /// By [`Json`](crate::Json).
     Json = 2,
+    /// By a [`Codec`](crate::Codec) of your own.
     Custom = 3,
+    /// As the decimal text that [`Region::incr`](crate::Region::incr) adds to.
     Counter = 4,
 }
 

@@ -15,9 +15,8 @@ mod unfit;
 mod witnesses;
 
 pub(crate) use coder::{Coder, Decoded, Packed};
-pub(crate) use encoding::{
-    COUNTER_LEN, Encoded, Encoding, Limits, Shape, counter_bytes, parse_counter,
-};
+pub use encoding::Encoding;
+pub(crate) use encoding::{COUNTER_LEN, Encoded, Limits, Shape, counter_bytes, parse_counter};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 pub(crate) use unfit::{Undecodable, Unfit};

@@ -51,11 +51,14 @@ pub(crate) struct Directory {
     buckets: [Link; BUCKETS],
     /// Several sites can have one name. Direct calls have none. Its lock also guards the lists' ends.
     by_name: Mutex<HashMap<(Option<Name>, TypeId), Listed>>,
+    /// The parts of those values that can be used without knowing their types.
+    pub(crate) untyped: Mutex<Vec<Listed>>,
 }
 
 impl Directory {
     pub(super) fn new() -> Self {
-        Self { buckets: [const { Link::new() }; BUCKETS], by_name: Mutex::default() }
+        let (by_name, untyped) = Default::default();
+        Self { buckets: [const { Link::new() }; BUCKETS], by_name, untyped }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]

@@ -119,6 +119,8 @@ impl Engine {
         self.local.sweep(now);
         self.held.sweep(now);
         self.errors.sweep(now);
+        let (copies, held) = (self.local.amount(), self.held.amount());
+        self.host.meter.local_tier_holds([copies[0] + held[0], copies[1] + held[1]]);
     }
 
     /// Frees what it holds in this process.

@@ -224,10 +224,11 @@ impl Breaker {
             starts.then_some(*shard)
         });
         let starts = Vec::from_iter(starts);
-        drop(state);
         if is != was && self.route == Route::Primary {
+            // Under the lock, so that the gauge ends on the last state.
             self.host.meter.breaker_moved(is);
         }
+        drop(state);
         for (shard, this) in starts.into_iter().filter_map(|it| Some((it, self.this.upgrade()?))) {
             runtime::spawn(this.recover(shard));
         }

@@ -8,7 +8,7 @@ use super::cache::Basis;
 use super::dependencies::Dependencies;
 use super::nesting::{self, Standing};
 use super::routing::Routing;
-use crate::backend::{Revision, Stored, Token};
+use crate::backend::{Bytes, Revision, Stored, Token};
 use crate::changes::{Observed, WatchedGroups, Watches};
 use crate::clock::Tick;
 use crate::engine::Engine;
@@ -84,6 +84,8 @@ pub(crate) struct Address {
 pub(crate) struct Fetched {
     /// As it is stored, which is what a claim names.
     pub(super) revision: Revision,
+    /// What the key holds, whatever it is.
+    pub(super) stored: Option<Bytes>,
     /// Unless it is missing, unreadable, gone or in an invalidated group.
     pub(crate) live: Option<(Entry, Life)>,
     /// The entry differs from a stamp whose shard is out, and either may be the newer.
@@ -188,8 +190,9 @@ impl Address {
                 read.inspect_err(|_| routing.move_on())?;
             reads += 1;
             let revision = bytes.as_deref().map(Revision::of).unwrap_or_default();
-            let entry =
-                bytes.and_then(|it| Entry::parse(it).or_else(|| self.report_foreign(meter)));
+            let entry = bytes
+                .clone()
+                .and_then(|it| Entry::parse(it).or_else(|| self.report_foreign(meter)));
             if let Some(entry) = &entry
                 && !entry.tags().eq(groups.tags().iter().copied())
                 && reads < MAX_READS
@@ -218,7 +221,7 @@ impl Address {
             let observed = Observed { began: observed.began, ..reused.recent.unwrap_or(observed) };
             let basis =
                 Basis::new(address.watches.clone(), observed, standing(engine, routing, &reused));
-            return Ok(Fetched { revision, live, is_in_doubt, basis });
+            return Ok(Fetched { revision, stored: bytes, live, is_in_doubt, basis });
         }
     }
 

@@ -110,7 +110,7 @@ impl Cache {
             Default::default();
         let keeping = table.header().owner.keeping;
         let (is_local, has_entries) = (keeping.is_local, !is_held && !keeping.is_plain);
-        Arc::new(Self {
+        let cache = Arc::new(Self {
             table,
             meter,
             flights,
@@ -125,7 +125,13 @@ impl Cache {
             errors,
             name,
             usual_groups,
-        })
+        });
+        engine.directory.untyped.lock().push(cache.clone());
+        cache
+    }
+
+    pub(super) fn all(engine: &Engine) -> Vec<Arc<Self>> {
+        engine.directory.untyped.lock().iter().filter_map(|it| it.clone().downcast().ok()).collect()
     }
 
     /// Whether its changes reach the backend's stamps, so that entries can depend on its values.

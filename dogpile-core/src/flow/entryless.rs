@@ -11,14 +11,16 @@ use super::value;
 use crate::backend::{Change, Key};
 use crate::changes::{Fenced, GroupChange, Moment};
 
+use crate::clock::Tick;
 use crate::engine::Engine;
 use crate::entry::TAG_SIZE;
 use crate::erased::AnyValue;
 use crate::error::Error;
 use crate::expiry::Life;
-use crate::key::{RegionPath, can_spell, spell};
-use crate::local::{Extras, Lent, LocalCopy};
+use crate::key::{KeyParts, RegionPath, can_spell, spell};
+use crate::local::{Extras, Lent, LocalCopy, Owner};
 use crate::options::{Keeping, Spans};
+use crate::telemetry::Event;
 
 /// A value with its life and its size.
 pub(super) type New<'a> = (&'a AnyValue, (Life, u32));
@@ -38,8 +40,12 @@ fn is_listed(keeping: Keeping) -> bool {
 fn extras(call: &Call) -> Extras {
     let Call { cache, address, local_key, manner, .. } = call;
     let is_simple = can_spell(local_key.words());
-    let needs_key =
-        is_listed(cache.table.header().owner.keeping) && (manner.hashes_key || !is_simple);
+    // For a listing, and for `inspect` where there is no watch to know the copy by.
+    let needs_key = if is_simple {
+        manner.hashes_key && cache.is_held
+    } else {
+        is_listed(cache.table.header().owner.keeping)
+    };
     Extras {
         // For the notices of other hosts, and for a change that comes with other words.
         watch: (!cache.is_held || !is_simple).then(|| address.watches.key.clone()),
@@ -104,6 +110,7 @@ pub(super) fn remove_older(call: &Call, than: Moment) {
 }
 
 pub(super) fn invalidate(call: &Call) {
+    call.meter().count(Event::Invalidation);
     let changes = call.engine.changes();
     changes.record(call.key().as_str());
     remove_older(call, changes.begin_untrusted().began);
@@ -149,20 +156,40 @@ fn change_dependents(engine: &Engine, change: &Change) {
     }
 }
 
+/// That of a copy in the root region which keeps no text of its key.
+fn spelt_key(engine: &Engine, owner: &Owner, words: &[u64]) -> Option<Key> {
+    Some(engine.host.names.function_entry(RegionPath::ROOT, &owner.name, &spell(words)?))
+}
+
 /// The keys that the default backend would have, in all regions. Some may come twice.
 pub(crate) fn held_keys(engine: &Engine) -> Vec<Key> {
     let (now, mut keys) = (engine.config.clock.now(), Vec::new());
     engine.held.for_each(|owner, (words, key), copy| {
         if is_listed(owner.keeping) && !copy.was_removed() && now < copy.gone_at() {
-            let spelt = || {
-                Some(engine.host.names.function_entry(
-                    RegionPath::ROOT,
-                    &owner.name,
-                    &spell(words)?,
-                ))
-            };
-            keys.extend(key.cloned().or_else(spelt));
+            keys.extend(key.cloned().or_else(|| spelt_key(engine, owner, words)));
         }
     });
     keys
+}
+
+/// Reads the live copy under a key's text. No table is kept by that, so this looks at every copy.
+pub(super) fn find<R>(engine: &Engine, key: &Key, read: fn(&LocalCopy, Tick) -> R) -> Option<R> {
+    let name = KeyParts::of(key.as_str()).filter(|it| it.function.is_some())?.name;
+    let is_its = |owner: &Owner| {
+        !engine.has_entries_for(owner.keeping)
+            && name.strip_prefix(&owner.name).is_some_and(|rest| rest.starts_with('('))
+    };
+    let tier = [&engine.held, &engine.local].into_iter().find(|tier| tier.has_table(is_its))?;
+    let (watch, now, mut found) = (engine.changes().watch(key), engine.config.clock.now(), None);
+    tier.for_each(|owner, (words, own_key), copy| {
+        let has_the_key = || match (own_key, copy.watch()) {
+            (Some(own_key), _) => own_key == key,
+            (None, Some(own_watch)) => *own_watch == watch,
+            (None, None) => spelt_key(engine, owner, words).as_ref() == Some(key),
+        };
+        if is_its(owner) && has_the_key() && !copy.was_removed() && now < copy.gone_at() {
+            found = Some(read(copy, now));
+        }
+    });
+    found
 }

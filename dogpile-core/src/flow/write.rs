@@ -92,8 +92,10 @@ pub(crate) async fn change_function(
 }
 
 fn count(meter: &Meter, write: &Write) {
-    if matches!(write, Write::Expire(key) if is_stamp(key.as_str())) {
-        meter.count(Event::GroupExpiry);
+    match write {
+        Write::Remove(_) => meter.count(Event::Invalidation),
+        Write::Expire(key) if is_stamp(key.as_str()) => meter.count(Event::GroupExpiry),
+        Write::Expire(_) | Write::Store(..) => {}
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod collections;
 mod names;
+mod parts;
 mod sink;
 mod slot;
 mod spell;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 
 pub(crate) use collections::{as_byte_vector, copy_byte_vector, is_byte_vector};
 pub(crate) use names::{Names, RegionPath, Tag};
+pub use parts::{KeyParts, unescape};
 pub(crate) use sink::{Bracket, Piece, Sink};
 pub(crate) use spell::{can_spell, spell};
 pub(crate) use text::{Alphabet, Text};

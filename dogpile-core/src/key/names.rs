@@ -11,10 +11,8 @@
 
 use std::fmt::Display;
 
-use percent_encoding::percent_decode_str;
-
 use super::text::{Alphabet, Text};
-use super::{Key, slot};
+use super::{Key, KeyParts, slot, unescape};
 
 /// A tag's digest. Tags are often made from arguments, which `hash_key` keeps out of key names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -159,18 +157,28 @@ impl Names {
         [self.start.as_str(), path.as_str()].concat()
     }
 
+    /// The key that a name from [`parse_entry`](Self::parse_entry) stands for, if it is a function's.
+    pub(crate) fn listed_entry(&self, path: &RegionPath, name: &str) -> Key {
+        Key::concat(&[&self.start, &path.0, ":", name, "}"])
+    }
+
+    /// The place of this key's region, if that is this root or below it.
+    pub(crate) fn path_of(&self, key: &KeyParts<'_>) -> Option<RegionPath> {
+        let root = self.start.strip_prefix(key.prefix)?.strip_prefix(":{")?;
+        let path = key.region.strip_prefix(root)?;
+        (path.is_empty() || path.starts_with('.')).then(|| RegionPath(path.into()))
+    }
+
     /// If `key` is an entry of exactly this region: its name for users, and its function if any.
     pub(crate) fn parse_entry(
         &self,
         path: &RegionPath,
         key: &Key,
     ) -> Option<(String, Option<String>)> {
-        let rest = key.as_str().strip_prefix(&self.start)?.strip_prefix(path.as_str())?;
-        let (kind, name) = rest.strip_suffix('}')?.split_at_checked(1)?;
-        match kind {
-            "/" => Some((percent_decode_str(name).decode_utf8_lossy().into_owned(), None)),
-            ":" => Some((name.to_owned(), Some(name.split(['@', '(']).next()?.to_owned()))),
-            _ => None,
-        }
+        let parts = KeyParts::of(key.as_str())?;
+        (self.path_of(&parts)?.0 == path.0).then(|| match parts.function {
+            Some(function) => (parts.name.into(), Some(function.into())),
+            None => (unescape(parts.name), None),
+        })
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use super::sink::{Bracket, Piece, Sink};
+use super::unescape;
 
 const MAX_READABLE: usize = 200;
 const CHUNK: usize = 16 << 10;
@@ -44,6 +45,13 @@ impl Text {
         let mut out = Self::default();
         out.escape(text, alphabet);
         out.into_part()
+    }
+
+    /// The same for text that may have been through [`of`](Self::of) already.
+    pub(crate) fn of_either(text: &str, alphabet: Alphabet) -> String {
+        let is_hash = text.strip_prefix('#').is_some_and(|it| blake3::Hash::from_hex(it).is_ok());
+        let is_escaped = is_hash || Self::of(&unescape(text), alphabet) == text;
+        if is_escaped { text.into() } else { Self::of(text, alphabet) }
     }
 
     pub(crate) fn finish(&mut self, hash: bool) -> &str {

@@ -13,7 +13,7 @@ use crate::changes::{
 };
 use crate::clock::{AtomicTick, Tick};
 use crate::entry::Revision;
-use crate::expiry::Life;
+use crate::expiry::{Life, ShortSpan};
 use crate::key::{Key, Tag};
 
 const MAX_USES: u8 = 3;
@@ -29,8 +29,9 @@ pub(crate) struct LocalCopy {
     is_expired: AtomicBool,
     /// That of its place in the orders of eviction.
     pub(super) turn: u16,
-    pub(super) size: u32,
-    /// A refresh is in other hands or has just failed, and need not be tried until then.
+    pub(crate) size: u32,
+    /// A refresh is in other hands or has just failed, and need not be tried until then. A short
+    /// copy starts it at the beginning of its load, which it has no other room for.
     pub(crate) retry_at: AtomicTick,
     rest: Rest,
 }
@@ -39,7 +40,8 @@ enum Rest {
     /// Most values without an entry need no more. Such a one is fresh until `hit_until`.
     Short {
         began: Moment,
-        gone_at: Tick,
+        fresh: ShortSpan,
+        stale: ShortSpan,
         groups: Arc<WatchedGroups>,
     },
     Long(Box<Details>),
@@ -64,7 +66,7 @@ pub(crate) struct Extras {
     /// Without it, whoever changes the key must see to the copy.
     pub(crate) watch: Option<Watch>,
     pub(crate) idle: Option<Box<Idle>>,
-    /// For a listing, if there is no entry and the local key cannot spell it.
+    /// If there is no entry, and the local key cannot spell it.
     pub(crate) key: Option<Box<Key>>,
 }
 
@@ -91,8 +93,12 @@ impl LocalCopy {
     ) -> Self {
         let copy = if beta == 0.0 && matches!(extras, Extras { watch: None, idle: None, key: None })
         {
-            let rest = Rest::Short { began, gone_at: life.gone_at, groups };
-            Self { hit_until: AtomicTick::new(life.fresh_until), ..Self::with(rest, size) }
+            let stale = ShortSpan::at_most(life.gone_at.since(life.fresh_until));
+            Self {
+                hit_until: AtomicTick::new(life.fresh_until),
+                retry_at: AtomicTick::new(life.born() - life.load()),
+                ..Self::with(Rest::Short { began, fresh: life.fresh, stale, groups }, size)
+            }
         } else {
             let label = Label::plain(Revision::with_id(began.id()), life, size);
             Self::new(label, (beta, extras), (groups, Observed::for_good(began)), false)
@@ -139,7 +145,7 @@ impl LocalCopy {
         }
     }
 
-    fn watch(&self) -> Option<&Watch> {
+    pub(crate) fn watch(&self) -> Option<&Watch> {
         self.details()?.extras.watch.as_ref()
     }
 
@@ -174,14 +180,25 @@ impl LocalCopy {
 
     /// Its deadlines, leaving `idle` aside.
     pub(crate) fn life(&self) -> Life {
-        let life = match self.rest {
-            Rest::Short { gone_at, .. } => {
+        let life = self.first_life();
+        if self.is_expired.load(SeqCst) { life.expired() } else { life }
+    }
+
+    fn first_life(&self) -> Life {
+        match self.rest {
+            Rest::Short { fresh, stale, .. } => {
                 let fresh_until = self.hit_until.get();
-                Life { no_refresh_before: fresh_until, fresh_until, gone_at, load_micros: 0 }
+                let gone_at = fresh_until + stale.get();
+                Life { no_refresh_before: fresh_until, fresh_until, gone_at, load_micros: 0, fresh }
             }
             Rest::Long(ref details) => details.life,
-        };
-        if self.is_expired.load(SeqCst) { life.expired() } else { life }
+        }
+    }
+
+    /// For one without an entry: when it was stored, and how long its load took, or else zero.
+    pub(crate) fn birth(&self) -> (Tick, Duration) {
+        let born = self.first_life().born();
+        (born, self.details().map_or_else(|| born.since(self.retry_at.get()), |it| it.life.load()))
     }
 
     /// Its end, which a use may put off.

@@ -171,6 +171,16 @@ impl Local {
         self.state.lock().tables.iter().filter(has_its_name).cloned().collect()
     }
 
+    pub(crate) fn has_table(&self, test: impl Fn(&Owner) -> bool) -> bool {
+        self.state.lock().tables.iter().any(|table| test(&table.header().owner))
+    }
+
+    /// How many copies it has, and their bytes.
+    pub(crate) fn amount(&self) -> [usize; 2] {
+        let Amount { entries, bytes } = self.state.lock().queues.held.total;
+        [entries, bytes]
+    }
+
     /// Shows each copy at least once, with its words and any key that it has.
     pub(crate) fn for_each(
         &self,
@@ -229,6 +239,7 @@ mod tests {
                 fresh_until: at(0),
                 gone_at: at(key),
                 load_micros: 0,
+                fresh: Default::default(),
             };
             let entry = Entry::parse([&b"\x01dp\0\x01"[..], &[0; 38]].concat().into()).unwrap();
 

@@ -281,6 +281,10 @@ impl Backend for MemoryBackend {
         Ok(())
     }
 
+    async fn is_leased(&self, key: &Key) -> Result<Option<bool>, Error> {
+        Ok(Some(self.with(|state, now| state.locks.with(key, now, |lock| lock.is_leased(now)))))
+    }
+
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {
         self.with(|state, now| {
             for change in changes {

@@ -1,10 +1,10 @@
-//! Which keys have entries.
+//! Which keys have entries, and what those are like.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures_util::future::{join_all, ready};
-use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 
 use super::Region;
 use super::direct::direct_read;
@@ -12,7 +12,7 @@ use crate::backend::{Cursor, Key};
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::failover::unavailable;
-use crate::flow::{self, Address, Groups};
+use crate::flow::{self, Address, Groups, Inspection, Subject};
 use crate::host::Host;
 use crate::key::RegionPath;
 
@@ -26,6 +26,40 @@ impl Region {
             Some(call) => flow::contains(call).await,
             None => Ok(false),
         }
+    }
+
+    /// What is known of a key: its entry's age, time left, size, encoding and load time, and whether
+    /// it is being loaded. It asks the backend, and neither decodes nor loads.
+    ///
+    /// `key` is a function's `cache_key`, from any region under the same root. It can also be a direct
+    /// key of this region, or a `path(arguments)` from [`keys`](Self::keys). A function's value that
+    /// has no backend is found by a search of the process's values, so keep this off hot paths.
+    ///
+    /// ```
+    /// # use dogpile_core::{Options, Region};
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), dogpile_core::Error> {
+    /// let region = Region::new("shop");
+    /// region.set("count", 3, &Options::new()).await?;
+    /// let entry = region.inspect("count").await?.entry.unwrap();
+    /// assert!(entry.fresh_for.as_secs() > 50);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    /// If the key has another prefix or root region, or the backend fails.
+    pub async fn inspect(&self, key: impl AsRef<str>) -> Result<Inspection, Error> {
+        let (engine, subjects) =
+            self.at(|place| (place.engine.clone(), Subject::named(place, key.as_ref())));
+        let mut found = Inspection { entry: None, is_loading: Some(false) };
+        if engine.is_caching()? {
+            for subject in subjects? {
+                if found.entry.is_none() && found.is_loading != Some(true) {
+                    // Boxed, or its depth would count against the caller's `recursion_limit`.
+                    found = subject.inspect(&engine).boxed().await?;
+                }
+            }
+        }
+        Ok(found)
     }
 
     /// The keys of this region's own entries, fresh or stale, in no order.

@@ -135,6 +135,12 @@ impl<R, N: Default> Flights<R, N> {
         Some(Leader { flight, id })
     }
 
+    pub(crate) fn is_loading(&self, key: &Key) -> bool {
+        // Dropped after the lock, which it takes if it is the last.
+        let flight = self.0.lock().get(key).and_then(Weak::upgrade);
+        flight.is_some_and(|flight| flight.state().loading() > 0)
+    }
+
     pub(crate) fn has(&self, key: &Key) -> bool {
         self.0.lock().contains_key(key)
     }

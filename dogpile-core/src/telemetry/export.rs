@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use metrics::{Label, counter, gauge, histogram};
+use metrics::{Label, counter, histogram};
 
-use super::{BreakerState, Event, Meter, Telemetry, Timing};
+use super::{Event, Meter, Telemetry, Timing};
 use crate::runtime;
 
 /// Local hits are counted per thread, and passed on this often.
@@ -16,7 +16,7 @@ pub(super) fn start(telemetry: &Arc<Telemetry>) {
 }
 
 fn region(meter: &Meter) -> Label {
-    Label::new("region", meter.log.region.clone())
+    Label::new("region", meter.shared.region.clone())
 }
 
 fn labels(meter: &Meter) -> Vec<Label> {
@@ -35,11 +35,6 @@ pub(super) fn time(meter: &Meter, timing: Timing, took: Duration) {
     histogram!(name, labels(meter)).record(took);
 }
 
-pub(super) fn breaker(meter: &Meter, to: BreakerState) {
+pub(super) fn breaker_transition(meter: &Meter) {
     counter!("dogpile_breaker_transitions_total", vec![region(meter)]).increment(1);
-    gauge!("dogpile_breaker_state", vec![region(meter)]).set(match to {
-        BreakerState::Closed => 0,
-        BreakerState::HalfOpen => 1,
-        BreakerState::Open => 2,
-    });
 }

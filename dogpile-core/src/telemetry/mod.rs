@@ -2,6 +2,8 @@
 
 #[cfg(feature = "metrics")]
 mod export;
+#[cfg(feature = "metrics")]
+mod gauges;
 mod stats;
 
 use std::collections::BTreeMap;
@@ -29,14 +31,19 @@ pub(crate) enum Timing {
 
 /// A root region's meters.
 pub(crate) struct Telemetry {
-    log: Arc<FaultLog>,
+    shared: Arc<Shared>,
     meters: Mutex<BTreeMap<String, Arc<Meter>>>,
 }
 
 impl Telemetry {
     pub(crate) fn new(region: &str) -> Arc<Self> {
-        let log = Arc::new(FaultLog { region: region.into(), gates: Mutex::default() });
-        let telemetry = Arc::new(Self { log, meters: Mutex::default() });
+        let shared = Arc::new(Shared {
+            region: region.into(),
+            gates: Mutex::default(),
+            #[cfg(feature = "metrics")]
+            gauges: gauges::Gauges::new(region.into()),
+        });
+        let telemetry = Arc::new(Self { shared, meters: Mutex::default() });
         #[cfg(feature = "metrics")]
         export::start(&telemetry);
         telemetry
@@ -44,7 +51,7 @@ impl Telemetry {
 
     pub(crate) fn meter(&self, function: &str) -> Arc<Meter> {
         let new = || Meter {
-            log: self.log.clone(),
+            shared: self.shared.clone(),
             function: function.into(),
             counts: Default::default(),
             local_hits: ThreadLocal::new(),
@@ -76,7 +83,7 @@ struct ThreadCount(AtomicU64);
 
 /// One function's counts.
 pub(crate) struct Meter {
-    log: Arc<FaultLog>,
+    shared: Arc<Shared>,
     function: Arc<str>,
     counts: [AtomicU64; Event::COUNT],
     /// A shared counter would cost more than the rest of a hit.
@@ -85,7 +92,7 @@ pub(crate) struct Meter {
 
 impl Meter {
     pub(crate) fn region(&self) -> &str {
-        &self.log.region
+        &self.shared.region
     }
 
     pub(crate) fn function(&self) -> &str {
@@ -138,7 +145,17 @@ impl Meter {
     #[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
     pub(crate) fn breaker_moved(&self, to: BreakerState) {
         #[cfg(feature = "metrics")]
-        export::breaker(self, to);
+        {
+            export::breaker_transition(self);
+            self.shared.gauges.set_breaker(to);
+        }
+    }
+
+    /// How many values the region holds in this process, and their bytes.
+    #[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
+    pub(crate) fn local_tier_holds(&self, amount: [usize; 2]) {
+        #[cfg(feature = "metrics")]
+        self.shared.gauges.set_local(amount);
     }
 
     /// Counts a fault that the caller will not see, and logs it unless its kind just was.
@@ -149,16 +166,20 @@ impl Meter {
             _ => Event::BackendError,
         };
         self.count(event);
-        if let Some(suppressed) = self.log.admit(event) {
+        if let Some(suppressed) = self.shared.admit(event) {
             let (region, function) = (self.region(), self.function());
             tracing::warn!(target: "dogpile", region, function, key, suppressed, %error, "cache fault");
         }
     }
 }
 
-struct FaultLog {
+/// What a root region's meters have in common.
+struct Shared {
     region: Arc<str>,
+    /// For the log of faults.
     gates: Mutex<[Gate; Event::COUNT]>,
+    #[cfg(feature = "metrics")]
+    gauges: gauges::Gauges,
 }
 
 #[derive(Default)]
@@ -167,7 +188,7 @@ struct Gate {
     suppressed: u64,
 }
 
-impl FaultLog {
+impl Shared {
     /// If this fault is to be logged: how many were not, since the last that was.
     fn admit(&self, event: Event) -> Option<u64> {
         let gate = &mut self.gates.lock()[event as usize];

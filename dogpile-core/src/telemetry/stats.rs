@@ -70,6 +70,8 @@ events! {
     LoadError => load_errors,
     /// Callers who got the error of someone else's load, as it failed or within `error_ttl`.
     SharedError => shared_errors,
+    /// Keys, functions, tags and regions that calls in this process have invalidated.
+    Invalidation => invalidations,
     /// Calls of `expire_all` and `expire_tag`.
     GroupExpiry => group_expiries,
     /// Keys, groups and tags that loads were found to depend on.

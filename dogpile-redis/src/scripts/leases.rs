@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dogpile_core::Error;
-use dogpile_core::backend::{Acquired, Claim, Commit, Holder, Release, Revision, Token};
+use dogpile_core::backend::{Acquired, Claim, Commit, Holder, Key, Release, Revision, Token};
 use fred::types::Value;
 use futures_util::future::try_join_all;
 use tokio::task::coop::unconstrained;
@@ -174,4 +174,11 @@ impl Operation for Releasing {
         }
         call.send(router, script!("release")).await.map(|_| vec![(); all.len()])
     }
+}
+
+/// By a script, because a proxy may have the lock record on the entry's shard and not on its own.
+pub(crate) async fn is_leased(router: &Router, key: &Key) -> Result<bool, Error> {
+    let mut call = Call::default();
+    call.entry(router, key);
+    Ok(call.send(router, script!("is_leased")).await?.as_i64() == Some(1))
 }

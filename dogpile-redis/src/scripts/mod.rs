@@ -34,7 +34,7 @@ mod leases;
 mod stamps;
 mod writes;
 
-pub(crate) use leases::Releasing;
+pub(crate) use leases::{Releasing, is_leased};
 pub(crate) use stamps::{Stamping, WithStamps};
 pub(crate) use writes::{apply, discard, increment};
 

@@ -47,6 +47,7 @@ pub async fn run(backend: impl Backend) {
         suite.only_the_revision_named_is_discarded().await?;
         suite.a_renewed_lease_outlasts_its_lock().await?;
         suite.a_release_frees_only_its_own_lease().await?;
+        suite.only_a_live_lease_shows().await?;
         suite.stamps_last_until_removed().await?;
         suite.stamps_come_with_a_claim_and_a_commit().await?;
         suite.counters_add_exactly().await?;
@@ -137,6 +138,21 @@ impl<'a> Suite<'a> {
             }),
             other => panic!("this claim must win, but got {other:?}"),
         }
+    }
+
+    async fn only_a_live_lease_shows(&self) -> Checked {
+        let key = self.key();
+        let Some(at_first) = self.backend.is_leased(&key).await? else { return Ok(()) };
+        assert!(!at_first, "a new key is not leased");
+        let is_leased = async || Checked::Ok(self.backend.is_leased(&key).await? == Some(true));
+        let won = self.win(claim(&key)).await?;
+        assert!(is_leased().await?, "a lease shows");
+        self.backend.release(&won.holder, Release::Failed { pause: LONG }).await?;
+        assert!(!is_leased().await?, "a pause is no lease");
+        let mut brief = claim(&key);
+        brief.holder.lock = SHORT;
+        self.win(brief).await?;
+        eventually("a lease that has run out does not show", async || Ok(!is_leased().await?)).await
     }
 
     async fn stores_reads_and_removes(&self) -> Checked {

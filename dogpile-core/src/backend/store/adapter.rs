@@ -67,6 +67,11 @@ impl<S: Store> StoreBackend<S> {
     }
 }
 
+/// The store that it was made of.
+pub fn store_of<S>(backend: &StoreBackend<S>) -> &S {
+    &backend.0.store
+}
+
 enum Due {
     Nothing,
     Notice(Token),
@@ -166,6 +171,10 @@ impl<S: Store> Backend for StoreBackend<S> {
             ((), Due::Notice(holder.origin).only_if(cell.lock.release(&holder, why, now)))
         };
         self.change(key, Lane::Leases, transition).await
+    }
+
+    async fn is_leased(&self, key: &Key) -> Result<Option<bool>, Error> {
+        Ok(Some(self.0.read(&[key]).await?.any(|cell| cell.lock.is_leased(self.0.now()))))
     }
 
     async fn apply(&self, changes: &[Change], origin: Token) -> Result<(), Error> {

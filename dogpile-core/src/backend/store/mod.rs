@@ -10,7 +10,7 @@ mod update;
 
 use std::time::Duration;
 
-pub use adapter::StoreBackend;
+pub use adapter::{StoreBackend, store_of};
 pub use cell::is_being_loaded;
 use futures_util::future::try_join_all;
 
