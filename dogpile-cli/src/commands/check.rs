@@ -1,0 +1,124 @@
+//! `dogpile check`
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dogpile::__private::operator::{self, Description, Trial};
+use dogpile::file::FileBackend;
+use dogpile::{Error, ErrorKind};
+use serde::Serialize;
+
+use crate::arguments::Place;
+use crate::cache::{self, Cache};
+use crate::output::{Report, Time, field};
+
+/// Besides a few round trips.
+const WAIT_FOR_NOTICE: Duration = Duration::from_secs(2);
+/// A tenth of a service's default `timeout`.
+const SLOW: Duration = Duration::from_millis(50);
+
+#[derive(Serialize)]
+pub(crate) struct Checked {
+    server: String,
+    round_trip_ms: Option<Time>,
+    /// `None` if the backend needs none.
+    scripts: Option<bool>,
+    /// `None` if they could not be tried.
+    notices: Option<bool>,
+    shards: usize,
+    /// Through how many of them a value was shared.
+    working_shards: usize,
+    problems: Vec<String>,
+    advice: Vec<String>,
+}
+
+pub(crate) async fn run(place: &Place) -> Result<Checked, Error> {
+    let settings = cache::settings(place)?;
+    let Some(folder) = operator::folder_without_cache(&settings) else {
+        return check(&Cache::open(place).await?).await;
+    };
+    // The cache is for the service's user to make, so another is tried as near to it as can be.
+    let nearest = folder.ancestors().find(|it| it.exists()).unwrap_or(folder);
+    let scratch = tempfile::tempdir_in(nearest).map_err(|cause| {
+        let (folder, cause) = (nearest.display(), cause.kind());
+        Error::new(ErrorKind::Config, format_args!("no cache can be made in {folder}: {cause}"))
+    })?;
+    let backend = Arc::new(FileBackend::open(scratch.path()).await?);
+    let mut checked = check(&Cache { backend, place }).await?;
+    let folder = folder.display();
+    checked
+        .advice
+        .push(format!("Check the path if the service has run: {folder} has no cache yet."));
+    Ok(checked)
+}
+
+async fn check(cache: &Cache<'_>) -> Result<Checked, Error> {
+    let region = cache.region(cache.region_name())?;
+    let Description { server, scripts, has_notices, mut advice } = cache.backend.describe().await;
+    let Trial { round_trip, shards, notices } =
+        operator::trial(&region, has_notices.then_some(WAIT_FOR_NOTICE)).await;
+
+    // A script's failure has the cause in plain words, and the shards' would only repeat it.
+    let problems = match &scripts {
+        Some(Err(error)) => vec![error.to_string()],
+        _ => shards.iter().filter_map(|it| Some(it.as_ref().err()?.to_string())).collect(),
+    };
+    if notices == Some(false) {
+        advice.push(format!(
+            "Allow SUBSCRIBE and PUBLISH on `{}:*`. Without notices, waiters poll and hosts hear of \
+             an invalidation only after `local_ttl`.",
+            cache.prefix()
+        ));
+    }
+    if round_trip.is_some_and(|time| time > SLOW) {
+        advice.push("Raise `timeout` above its 500 ms, if the service is as far away.".into());
+    }
+    Ok(Checked {
+        server,
+        round_trip_ms: round_trip.map(Time),
+        scripts: scripts.map(|it| it.is_ok()),
+        notices: if has_notices { notices } else { Some(false) },
+        shards: shards.len(),
+        working_shards: shards.iter().flatten().count(),
+        problems,
+        advice,
+    })
+}
+
+impl Checked {
+    pub(crate) fn verdict(&self) -> Result<(), Error> {
+        match self.problems.first() {
+            Some(cause) if self.working_shards == 0 => Err(Error::new(ErrorKind::Rejected, cause)),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Report for Checked {
+    fn lines(&self) -> Vec<String> {
+        let scripts = self.scripts.map_or("not needed", |work| if work { "work" } else { "FAIL" });
+        let notices = match (self.notices, self.scripts) {
+            (Some(true), _) => "work",
+            (Some(false), Some(_)) => "FAIL",
+            (Some(false), None) => "none here: hosts hear of an invalidation after `local_ttl`",
+            (None, _) => "not tried",
+        };
+        let sharing = match self.working_shards {
+            0 => "FAILS: each process caches by itself".into(),
+            working if working < self.shards => {
+                format!("FAILS on {} of {} shards", self.shards - working, self.shards)
+            }
+            _ => "works".into(),
+        };
+        let mut lines = vec![
+            field("server", &self.server),
+            field("round trip", self.round_trip_ms.map_or("no answer".into(), |it| it.to_string())),
+            field("scripts", scripts),
+            field("notices", notices),
+            field("sharing", sharing),
+        ];
+        lines.extend(self.problems.iter().map(|it| field("problem", it)));
+        lines.extend(self.advice.iter().map(|it| field("advice", it)));
+        lines
+    }
+}
