@@ -59,8 +59,9 @@ pub trait Backend: Send + Sync + 'static {
     /// Repeating a commit that stored returns true too.
     async fn commit(&self, commit: &Commit) -> Result<bool, Error>;
 
-    /// [`acquire`](Self::acquire) and [`stamps`](Self::stamps), in any order. Override it if one
-    /// request can do both.
+    /// [`acquire`](Self::acquire) and [`stamps`](Self::stamps), in any order. For a backend that
+    /// can do both in one request.
+    #[doc(hidden)]
     async fn acquire_with_stamps(
         &self,
         claim: &Claim,
@@ -71,6 +72,7 @@ pub trait Backend: Send + Sync + 'static {
     }
 
     /// The same for [`commit`](Self::commit).
+    #[doc(hidden)]
     async fn commit_with_stamps(
         &self,
         commit: &Commit,
