@@ -38,7 +38,7 @@
 //! | `tls` | | `rediss://`, by rustls |
 //! | `memcached` | | the `memcached` module |
 //! | `file` | | the `file` module |
-//! | `metrics` | | counters and histograms for the `metrics` crate |
+//! | `metrics` | | counters, gauges and histograms for the `metrics` crate |
 //! | `conformance` | | the test suite for a [`backend`] of your own |
 
 mod settings;

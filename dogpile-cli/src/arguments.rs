@@ -12,11 +12,12 @@ use crate::output::{Escaped, without_password};
 #[derive(Parser)]
 #[command(name = "dogpile", version)]
 pub(crate) struct Arguments {
-    #[command(flatten)]
-    pub(crate) place: Place,
     /// Print one JSON object
     #[arg(long, global = true)]
     pub(crate) json: bool,
+    #[command(flatten)]
+    pub(crate) place: Place,
+
     #[command(subcommand)]
     pub(crate) command: Command,
 }

@@ -1,4 +1,4 @@
-//! The stored form of an entry. `docs/redis.md` has the layout.
+//! The stored form of an entry. `docs/formats.md` has the layout.
 
 use std::time::Duration;
 

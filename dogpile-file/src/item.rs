@@ -1,4 +1,4 @@
-//! One key's file: its name and its contents. `docs/backends.md` has the layout.
+//! One key's file: its name and its contents. `docs/formats.md` has the layout.
 
 use std::fs::{self, File};
 use std::io::{self, Read};

@@ -1,4 +1,4 @@
-//! Which server a key is on, and its item there. `docs/backends.md` has the layout.
+//! Which server a key is on, and its item there. `docs/formats.md` has the layout.
 
 use std::cmp::Reverse;
 

@@ -1,4 +1,4 @@
-//! What a store holds under one key, and its transitions. `docs/backends.md` has the layout.
+//! What a store holds under one key, and its transitions. `docs/formats.md` has the layout.
 
 use std::time::Duration;
 
