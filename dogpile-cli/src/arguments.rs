@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 use dogpile::__private::operator::Target;
 
-use crate::output::{Escaped, without_password};
+use crate::output::{Escaped, may_have_password};
 
 /// Looks into a dogpile cache, and invalidates what is wrong in it.
 #[derive(Parser)]
@@ -96,13 +96,21 @@ impl Which {
     }
 }
 
+fn safe_to_print(word: &str) -> String {
+    let safe = match word.split_once('=').unwrap_or((word, "")) {
+        _ if !may_have_password(word) => word.into(),
+        (option, _) if option.starts_with("--") && !option.contains(':') => format!("{option}=…"),
+        _ => "…".into(),
+    };
+    Escaped::<String>(safe).to_string()
+}
+
 impl Arguments {
     /// Exits for `--help`, and on a mistake.
     pub(crate) fn from_command_line() -> Self {
         Self::try_parse().unwrap_or_else(|error| {
             // clap quotes the word that is wrong, so it is given words that are safe to print.
-            let words = args_os()
-                .map(|word| Escaped(without_password(&word.to_string_lossy())).to_string());
+            let words = args_os().map(|word| safe_to_print(&word.to_string_lossy()));
             Self::try_parse_from(words)
                 .err()
                 .unwrap_or_else(|| clap::Error::new(error.kind()))

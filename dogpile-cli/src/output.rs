@@ -33,12 +33,15 @@ impl<T: AsRef<str>> Display for Escaped<T> {
 
 /// For a word of the command line, which may be a URL in the wrong place.
 pub(crate) fn without_password(word: &str) -> String {
-    let has_login = word.rsplit_once('@').is_some_and(|(login, _)| login.contains(':'));
     match word.split_once("://") {
-        Some((start, _)) if has_login || word.contains("assword=") => format!("{start}://…"),
-        None if has_login => "…".into(),
+        Some((start, _)) if may_have_password(word) => format!("{start}://…"),
         _ => word.into(),
     }
+}
+
+pub(crate) fn may_have_password(word: &str) -> bool {
+    let has_login = word.rsplit_once('@').is_some_and(|(login, _)| login.contains(':'));
+    has_login || word.to_ascii_lowercase().contains("password")
 }
 
 pub(crate) fn print(report: &impl Report, as_json: bool) -> Result<(), Error> {

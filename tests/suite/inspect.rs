@@ -51,11 +51,11 @@ on_every_backend! {
     async fn it_takes_every_name_that_keys_lists(fleet: Fleet) {
         let host = fleet.host().child("eu");
         price(&host, &Origin::default(), 7).await;
-        for key in ["f(7)", "user:{7}", "a\n%"] {
+        for key in ["f(7)", "user:{7}", "route:{a/7}", "a\n%", &"long".repeat(99)] {
             host.set(key, 1, &lasting()).await.unwrap();
         }
         let keys: Vec<String> = host.keys().try_collect().await.unwrap();
-        assert_eq!(keys.len(), 4);
+        assert_eq!(keys.len(), 6);
         for key in keys {
             assert!(entry(&host, &key).await.is_some(), "{key}");
             assert_eq!(entry(&fleet.host(), &key).await, None, "{key}");
@@ -151,8 +151,7 @@ async fn it_names_the_encoding_and_measures_the_entry() {
 #[tokio::test]
 async fn a_key_that_cannot_be_this_regions_is_an_error() {
     let host = Fleet::memory().host();
-    for key in ["dogpile:{test2/k}", "shop:{test/k}", "dogpile:{test:f(7)", "dogpile:{test}:stamp"]
-    {
+    for key in ["dogpile:{test2/k}", "dogpile:{test:f(7)", "dogpile:{test}:stamp"] {
         assert_eq!(host.inspect(key).await.unwrap_err().kind(), ErrorKind::Key, "{key}");
     }
 }

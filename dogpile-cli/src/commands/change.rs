@@ -43,19 +43,25 @@ pub(crate) async fn run(
         ErrorKind::Key => error,
         kind => Error::new(kind, format_args!("it may not have taken effect: {error}")),
     })?;
+    let mistake = cache.mistake_in(target).filter(|_| found == Some(false));
     let target = match target {
         Target::Key(key) => cache.describe_key(key),
         Target::Function(name) => format!("function `{}` in {scope}", without_password(name)),
         Target::Tag(tag) => format!("tag `{}` in {scope}", without_password(tag)),
-        Target::All => format!("all of {scope}"),
+        Target::All => format!("entries in {scope}"),
     };
-    Ok(Changed { effect, target, found })
+    match mistake {
+        Some(mistake) => {
+            Err(Error::new(ErrorKind::Key, format_args!("found no {target}; {mistake}")))
+        }
+        None => Ok(Changed { effect, target, found }),
+    }
 }
 
 impl Report for Changed {
     fn lines(&self) -> Vec<String> {
-        let doubt = "The backend held nothing of it. If it should have, check the name, --prefix \
-                     and --region.";
+        let doubt = "Nothing live was found. Unless it was invalidated before, check the name, \
+                     --prefix and --region.";
         let doubt = (self.found == Some(false)).then(|| doubt.into());
         [format!("{:?} {}.", self.effect, self.target)].into_iter().chain(doubt).collect()
     }

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use crate::arguments::Place;
 use crate::cache::{self, Cache};
-use crate::output::{Report, Time, field};
+use crate::output::{Report, Time, field, without_password};
 
 /// Besides a few round trips.
 const WAIT_FOR_NOTICE: Duration = Duration::from_secs(2);
@@ -28,6 +28,9 @@ pub(crate) struct Checked {
     shards: usize,
     /// Through how many of them a value was shared.
     working_shards: usize,
+    /// Why nothing could be shared, if that is so.
+    failure: Option<String>,
+    /// Each failing shard's error.
     problems: Vec<String>,
     advice: Vec<String>,
 }
@@ -55,20 +58,25 @@ pub(crate) async fn run(place: &Place) -> Result<Checked, Error> {
 async fn check(cache: &Cache<'_>) -> Result<Checked, Error> {
     let region = cache.region(cache.region_name())?;
     let Description { server, scripts, has_notices, mut advice } = cache.backend.describe().await;
-    let Trial { round_trip, shards, notices } =
+    let Trial { round_trip, shards, root_stamp, notices } =
         operator::trial(&region, has_notices.then_some(WAIT_FOR_NOTICE)).await;
 
-    // A script's failure has the cause in plain words, and the shards' would only repeat it.
-    let problems = match &scripts {
-        Some(Err(error)) => vec![error.to_string()],
-        _ => shards.iter().filter_map(|it| Some(it.as_ref().err()?.to_string())).collect(),
+    let problems =
+        Vec::from_iter(shards.iter().filter_map(|it| Some(it.as_ref().err()?.to_string())));
+    let failure = match (&scripts, root_stamp) {
+        (Some(Err(error)), _) => Some(error.to_string()),
+        _ if problems.len() == shards.len() => problems.first().cloned(),
+        (_, root_stamp) => root_stamp.err().map(|error| {
+            format!(
+                "a host that starts now shares nothing, for want of the region's stamp: {error}"
+            )
+        }),
     };
     if notices == Some(false) {
         advice.push(format!(
             "Allow SUBSCRIBE and PUBLISH on `{}:*`. Without notices, waiters poll and hosts hear of \
              an invalidation only after `local_ttl`.",
-            cache.prefix()
-        ));
+            without_password(cache.prefix())));
     }
     if round_trip.is_some_and(|time| time > SLOW) {
         advice.push("Raise `timeout` above its 500 ms, if the service is as far away.".into());
@@ -80,6 +88,7 @@ async fn check(cache: &Cache<'_>) -> Result<Checked, Error> {
         notices: if has_notices { notices } else { Some(false) },
         shards: shards.len(),
         working_shards: shards.iter().flatten().count(),
+        failure,
         problems,
         advice,
     })
@@ -87,10 +96,7 @@ async fn check(cache: &Cache<'_>) -> Result<Checked, Error> {
 
 impl Checked {
     pub(crate) fn verdict(&self) -> Result<(), Error> {
-        match self.problems.first() {
-            Some(cause) if self.working_shards == 0 => Err(Error::new(ErrorKind::Rejected, cause)),
-            _ => Ok(()),
-        }
+        self.failure.as_ref().map_or(Ok(()), |cause| Err(Error::new(ErrorKind::Rejected, cause)))
     }
 }
 
@@ -103,12 +109,10 @@ impl Report for Checked {
             (Some(false), None) => "none here: hosts hear of an invalidation after `local_ttl`",
             (None, _) => "not tried",
         };
-        let sharing = match self.working_shards {
-            0 => "FAILS: each process caches by itself".into(),
-            working if working < self.shards => {
-                format!("FAILS on {} of {} shards", self.shards - working, self.shards)
-            }
-            _ => "works".into(),
+        let sharing = match self.shards - self.working_shards {
+            _ if self.failure.is_some() => "FAILS".into(),
+            0 => "works".into(),
+            failing => format!("FAILS on {failing} of {} shards", self.shards),
         };
         let mut lines = vec![
             field("server", &self.server),

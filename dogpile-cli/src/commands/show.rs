@@ -1,6 +1,6 @@
 //! `dogpile show`
 
-use dogpile::__private::operator::{self, Contents, Examined};
+use dogpile::__private::operator::{self, Contents, Examined, Target};
 use dogpile::{Encoding, EntryInfo, Error, ErrorKind};
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
@@ -86,10 +86,14 @@ impl Entry {
 }
 
 pub(crate) async fn run(cache: &Cache<'_>, key: &str) -> Result<Shown, Error> {
-    let fail =
-        |cause| Error::new(ErrorKind::Key, format_args!("{} {cause}", cache.describe_key(key)));
+    let fail = |cause: &str| {
+        Error::new(ErrorKind::Key, format_args!("{} {cause}", cache.describe_key(key)))
+    };
     let examined = operator::examine(&cache.region_of(key)?, key).await?;
-    let Examined { key, contents, is_loading } = examined.ok_or_else(|| fail("has no entry"))?;
+    let Some(Examined { key, contents, is_loading }) = examined else {
+        let mistake = cache.mistake_in(Target::Key(key)).map(|it| format!("; {it}"));
+        return Err(fail(&format!("has no entry{}", mistake.unwrap_or_default())));
+    };
     let entry = match contents {
         Contents::Missing => None,
         Contents::Foreign(_) => return Err(fail("holds something that is no entry of dogpile's")),

@@ -6,17 +6,20 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
 use dogpile::__private::operator::{self, Contents, KeyParts};
-use dogpile::backend::{Cursor, Key};
+use dogpile::backend::Cursor;
 use dogpile::{Error, Region};
-use futures_util::{StreamExt, stream};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use serde::Serialize;
 
 use super::State;
-use crate::cache::Cache;
-use crate::output::Report;
+use crate::cache::{Cache, is_within};
+use crate::output::{Report, without_password};
 use crate::progress::Bar;
 
 const READS_AT_ONCE: usize = 128;
+/// Redis counts its replies against `maxmemory`, and would evict entries to make room for them.
+const BYTES_AT_ONCE: usize = 512 << 10;
 /// A service may have a child region for each tenant. Further ones share a row.
 const MAX_ROWS: usize = 1000;
 /// How many root regions are kept open.
@@ -49,6 +52,14 @@ struct Group {
     function: String,
 }
 
+fn measure(contents: Contents) -> Option<(State, usize)> {
+    match contents {
+        Contents::Missing => None,
+        Contents::Foreign(bytes) => Some((State::Dead, bytes)),
+        Contents::Entry(info, _) => Some((State::of(&info), info.size)),
+    }
+}
+
 fn root_of<'a>(key: &KeyParts<'a>) -> &'a str {
     key.region.split('.').next().unwrap_or_default()
 }
@@ -60,12 +71,7 @@ struct Tally {
 }
 
 impl Tally {
-    fn add(&mut self, key: &KeyParts<'_>, contents: &Contents) {
-        let (state, bytes) = match contents {
-            Contents::Missing => return,
-            Contents::Foreign(bytes) => (State::Dead, *bytes),
-            Contents::Entry(info, _) => (State::of(info), info.size),
-        };
+    fn add(&mut self, key: &KeyParts<'_>, state: State, bytes: usize) {
         let function = key.function.unwrap_or("(direct)").into();
         let mut group = Group { region: key.region.into(), function };
         let has_no_room =
@@ -78,6 +84,24 @@ impl Tally {
         }
         self.groups.entry(group).or_default().add(state, bytes);
         self.total.add(state, bytes);
+    }
+}
+
+/// How many reads may be under way, going by the sizes that have come.
+#[derive(Default)]
+struct Pace {
+    reads: usize,
+    /// The largest of late.
+    size: usize,
+}
+
+impl Pace {
+    fn note(&mut self, size: usize) {
+        (self.reads, self.size) = (self.reads + 1, size.max(self.size - self.size / 256));
+    }
+
+    fn at_once(&self) -> usize {
+        (BYTES_AT_ONCE / self.size.max(1)).min(self.reads).clamp(1, READS_AT_ONCE)
     }
 }
 
@@ -119,37 +143,34 @@ pub(crate) async fn run(cache: &Cache<'_>) -> Result<Top, Error> {
     let only = cache.place.region.as_deref();
     let region = cache.region(only.unwrap_or_default())?;
     let start = operator::key_start(&region);
-    // `users2` starts as `users` does.
-    let is_wanted = |key: &Key| {
-        let rest = key.as_str().strip_prefix(&start);
-        rest.is_some_and(|rest| only.is_none() || rest.starts_with(['.', ':', '/']))
-    };
-    let (mut tally, mut bar) = (Tally::default(), Bar::new());
+    let (mut tally, mut bar, mut pace) = (Tally::default(), Bar::new(), Pace::default());
     let (mut roots, mut next) = (Roots { cache, open: HashMap::new() }, Some(Cursor::default()));
     while let Some(cursor) = next {
         let share = cache.backend.progress(cursor);
         bar.draw(share, tally.total.entries);
         let keys;
         (keys, next) = cache.backend.scan(&start, cursor).await?;
-        let reads =
-            keys.iter().filter(|key| is_wanted(key)).filter_map(|key| {
-                let parts = KeyParts::of(key.as_str())?;
+        let wanted = keys.iter().filter(|key| only.is_none() || is_within(&start, key.as_str()));
+        let mut wanted = wanted.filter_map(|key| Some((key, KeyParts::of(key.as_str())?)));
+        let mut reads = FuturesUnordered::new();
+        loop {
+            for (key, parts) in wanted.by_ref().take(pace.at_once().saturating_sub(reads.len())) {
                 let root =
-                    if only.is_some() { Ok(region.clone()) } else { roots.get(root_of(&parts)) };
-                Some(async move {
-                    Ok::<_, Error>((parts, operator::contents(&root?, key.clone()).await?))
-                })
-            });
-        let mut reads = stream::iter(reads).buffer_unordered(READS_AT_ONCE);
-        while let Some((parts, contents)) = reads.next().await.transpose()? {
-            contents.inspect(|contents| tally.add(&parts, contents));
+                    if only.is_some() { region.clone() } else { roots.get(root_of(&parts))? };
+                reads.push(async move { (parts, operator::contents(&root, key.clone()).await) });
+            }
+            let Some((parts, contents)) = reads.next().await else { break };
+            if let Some((state, bytes)) = contents?.and_then(measure) {
+                tally.add(&parts, state, bytes);
+                pace.note(bytes);
+            }
             bar.draw(share, tally.total.entries);
         }
     }
     let mut rows =
         Vec::from_iter(tally.groups.into_iter().map(|(group, counts)| Row { group, counts }));
     rows.sort_by_key(|row| Reverse(row.counts.bytes));
-    Ok(Top { prefix: cache.prefix().into(), rows, total: tally.total })
+    Ok(Top { prefix: without_password(cache.prefix()), rows, total: tally.total })
 }
 
 impl Report for Top {

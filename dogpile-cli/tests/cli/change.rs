@@ -63,7 +63,7 @@ async fn prefix_and_region_choose_what_is_reached() {
         region.set("k", 1, &lasting()).await.unwrap();
     }
     let said = text(url, &["invalidate", "--all", "--prefix", "shop{1}", "--region", "my.app"]);
-    assert!(said.contains("held nothing"), "{said}");
+    assert!(said.contains("Nothing live"), "{said}");
     text(url, &["--prefix", "shop{1}", "--region", "my%2Eapp.eu", "invalidate", "--all"]);
     assert_eq!(left().await, [true, false, false, true]);
     text(url, &["invalidate", "--key", "shop%7B1%7D:{my%2Eapp/k}"]);

@@ -41,8 +41,8 @@ fn it_tells_sentinel_and_a_proxy_from_one_server() {
     assert!(text(&envoy.url(), &["check"]).contains("unknown version, behind a proxy"));
 }
 
-#[test]
-fn it_tries_each_shard_and_passes_while_one_works() {
+#[tokio::test]
+async fn it_tries_each_shard_and_passes_while_one_works() {
     let cluster = Cluster::with(2, "");
     let url = cluster.nodes[0].url();
     cluster
@@ -52,15 +52,22 @@ fn it_tries_each_shard_and_passes_while_one_works() {
     let report = json(&url, &["check"]);
     assert!(report["working_shards"] == 2 && advises(&report, "full-coverage"), "{report}");
     cluster.nodes[0].run("CONFIG SET cluster-require-full-coverage no");
+    host(&url).await.set("k", 1, &lasting()).await.unwrap();
     cluster.nodes[1].run("CONFIG SET maxmemory 1");
     assert!(text(&url, &["check"]).contains("FAILS on 1 of 2 shards"));
 
-    let mut servers = [Memcached::with("-M"), Memcached::start()];
-    servers[1].kill();
-    let report = json(&Memcached::url_of(&servers), &["check"]);
+    let mut servers = [Memcached::with("-M"), Memcached::with("-M")];
+    let url = &Memcached::url_of(&servers);
+    let host = host(url).await;
+    host.set("k", 1, &lasting()).await.unwrap();
+    host.invalidate("k").await.unwrap();
+    // The one without the region's stamp.
+    let dead = servers.iter_mut().find(|it| it.stat("curr_items") == 0).unwrap();
+    dead.kill();
+    let report = json(url, &["check"]);
     assert!(report["server"].as_str().unwrap().starts_with("memcached 1."));
     assert!(report["working_shards"] == 1 && advises(&report, "-M"), "{report}");
-    assert!(report["problems"].to_string().contains(&servers[1].address()), "{report}");
+    assert!(report["problems"].to_string().contains(&dead.address()), "{report}");
 }
 
 #[test]
@@ -79,6 +86,8 @@ fn it_fails_with_the_cause_if_nothing_could_be_shared() {
     let url = |user| format!("redis://{user}:secret@{}", redis.address());
     redis.run("ACL SETUSER a on >secret ~* &* +@all -@scripting");
     shares_nothing(&url("a"), &[], "EVAL");
+    redis.run("ACL SETUSER c on >secret ~* &* +@all -getrange");
+    shares_nothing(&url("c"), &[], "EVAL");
     redis.run("ACL SETUSER b on >secret ~shop:* &shop:* +@all");
     shares_nothing(&url("b"), &[], "denies keys that start with `dogpile:`");
     assert_eq!(json(&url("b"), &["check", "--prefix", "shop"])["notices"], true);

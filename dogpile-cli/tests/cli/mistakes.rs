@@ -23,6 +23,18 @@ fn a_wrong_url_gets_one_line_with_the_cause() {
 }
 
 #[test]
+fn the_timeout_covers_connecting() {
+    let redis = Redis::start();
+    redis.signal(Signal::Stop);
+    let mut top = command(&redis.url(), &["top", "--timeout", "1m"]);
+    let top = top.stdout(std::process::Stdio::piped()).spawn().unwrap();
+    // Longer than the library's own `connect_timeout`.
+    std::thread::sleep(std::time::Duration::from_millis(2500));
+    redis.signal(Signal::Continue);
+    assert!(top.wait_with_output().unwrap().status.success());
+}
+
+#[test]
 fn the_option_comes_before_the_environment() {
     text("http://wrong", &["top", "--url", &Server::redis().0]);
 }
@@ -38,8 +50,38 @@ fn a_wrong_key_gets_one_line_with_the_cause() {
         let with = |more: &[&'static str]| [command, more].concat();
         fails(url, &with(&["dogpile:{default:f(7"]), "is no entry's");
         fails(url, &with(&["dogpile:{default}:stamp"]), "is no entry's");
-        fails(url, &with(&["dogpile:{users/k}", "--region", "other"]), "another prefix or root");
+        fails(url, &with(&["dogpile:{users/k}", "--region", "other"]), "outside --region");
+        fails(url, &with(&["dogpile:{a.b/k}", "--region", "a.c"]), "outside --region");
+        fails(url, &with(&["dogpile:{default/k}", "--prefix", "shop"]), "not that of --prefix");
+        for cut_or_padded in ["shop:{default:f(7)", "shop:{default/k} ", "shop:{default/k}:lock"] {
+            fails(url, &with(&[cut_or_padded]), "a whole key is like");
+        }
     }
+}
+
+#[test]
+fn a_label_that_names_no_group_is_a_failure_and_an_unused_name_is_not() {
+    let server = Server::redis();
+    let url = &server.0;
+    fails(url, &["invalidate", "--function", "(direct)"], "have no function");
+    fails(url, &["invalidate", "--function", "f@v2"], "ends before");
+    fails(url, &["expire", "--all", "--region", "users.*"], "no pattern");
+    assert!(text(url, &["invalidate", "--tag", "user:ada@example.com"]).contains("ada@example"));
+}
+
+#[tokio::test]
+async fn a_dead_shard_is_named() {
+    let mut cluster = dogpile_harness::Cluster::with(2, "");
+    let url = &cluster.url();
+    let host = host(url).await;
+    host.set_many((0..200).map(|n| (n.to_string(), n)), &lasting()).await.unwrap();
+    let has_the_stamp =
+        |it: &&mut Redis| !it.run("KEYS dogpile:{default}:stamp").texts().is_empty();
+    let node = cluster.nodes.iter_mut().find(has_the_stamp).unwrap();
+    node.kill();
+    fails(url, &["top"], &node.address());
+    let check = run(url, &["check"]);
+    assert!(check.code == Some(1) && check.err.contains("a host that starts now"), "{check:#?}");
 }
 
 #[test]
@@ -63,9 +105,12 @@ fn no_password_is_printed_wherever_the_url_is_put() {
         format!("redis://:a/hunter2@127.0.0.1:{port}"),
         format!("memcache://me:hunter2@127.0.0.1:{port}"),
         format!("me:hunter2@127.0.0.1:{port}"),
+        format!("redis://127.0.0.1:{port}?password:hunter2"),
+        format!("redis+unix://{}&password=hunter2", redis.socket().display()),
         "file://me:hunter2@/cache".into(),
     ] {
         let [option, mistyped] = ["--json", "--ulr"].map(|it| format!("{it}={url}"));
+        let whole = if url.contains("://") { url.clone() } else { format!("redis://{url}") };
         let runs = [&["check"][..], &["--help"], &["top", "-h"], &[]].map(|it| run(&url, it));
         let misplaced = [
             &[&url, "check"][..],
@@ -73,8 +118,11 @@ fn no_password_is_printed_wherever_the_url_is_put() {
             &["check", &option],
             &["check", &mistyped],
             &["check", "--timeout", &url],
-            &["show", &url],
-            &["invalidate", "--tag", &url],
+            &["show", "k", "host:6379,password=hunter2"],
+            &["show", &whole],
+            &["invalidate", "--tag", &whole],
+            &["top", "--prefix", &whole],
+            &["expire", "--all", "--region", &whole],
         ];
         for run in runs.into_iter().chain(misplaced.map(|it| run(&right, it))) {
             assert!(!format!("{run:?}").contains("hunter2"), "{url}: {run:#?}");

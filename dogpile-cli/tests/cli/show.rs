@@ -80,6 +80,13 @@ async fn it_reads_a_replica_and_a_server_that_runs_no_scripts() {
 }
 
 #[tokio::test]
+async fn a_direct_key_that_looks_like_a_whole_one_is_found_with_the_prefix() {
+    let server = Server::redis();
+    host(&server.0).await.set("route:{users/7}", 1, &lasting()).await.unwrap();
+    assert_eq!(json(&server.0, &["show", "route:{users/7}", "--prefix", "dogpile"])["value"], 1);
+}
+
+#[tokio::test]
 async fn a_value_that_is_not_in_the_backend_is_not_shown_as_null() {
     #[cache_on_arguments(local, region = host, skip(host), ttl = HOUR)]
     async fn secret(host: &Region) {}

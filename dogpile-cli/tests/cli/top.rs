@@ -41,6 +41,19 @@ on_every_backend! {
     }
 }
 
+#[tokio::test]
+async fn its_reads_make_a_nearly_full_redis_evict_nothing() {
+    let redis = Redis::with("maxmemory-policy allkeys-lru");
+    let host = host(&redis.url()).await;
+    for n in 0..150 {
+        host.set(n.to_string(), "x".repeat(200_000), &lasting()).await.unwrap();
+    }
+    let used: usize = redis.info("used_memory").parse().unwrap();
+    redis.run(&format!("CONFIG SET maxmemory {}", used + 3_000_000));
+    assert_eq!(json(&redis.url(), &["top"])["total"]["fresh"], 150);
+    assert_eq!(redis.info("evicted_keys"), "0");
+}
+
 /// Adds entries with long keys, each in a child region of its own.
 async fn fill(redis: &Redis, numbers: std::ops::Range<usize>) {
     host(&redis.url()).await.child("0").set("k", 1, &lasting()).await.unwrap();

@@ -89,15 +89,13 @@ impl Subject {
     pub(crate) fn named(place: Place<'_>, text: &str) -> Result<Vec<Self>, Error> {
         let Place { engine, path, .. } = place;
         let names = &engine.host.names;
-        let refuse = |cause: &str| Error::new(ErrorKind::Key, format_args!("the key {cause}"));
-        if KeyParts::of(text).is_some() {
-            let subject = Self::of(engine, text.into());
-            return Ok(vec![subject.ok_or_else(|| refuse("has another prefix or root region"))?]);
-        }
         if text.strip_prefix(names.prefix()).is_some_and(|rest| rest.starts_with(":{")) {
-            return Err(refuse(
-                "is no entry's: that ends with `}`, as `prefix:{region:f(7)}` does",
-            ));
+            let cause = match KeyParts::of(text) {
+                Some(_) => "the key is under another root region",
+                None => "the key is no entry's: that is like `prefix:{region:f(7)}`",
+            };
+            let subject = Self::of(engine, text.into());
+            return Ok(vec![subject.ok_or_else(|| Error::new(ErrorKind::Key, cause))?]);
         }
         let keys = [names.direct_entry(path, text), names.listed_entry(path, text)];
         Ok(keys.into_iter().filter_map(|key| Self::of(engine, key)).collect())

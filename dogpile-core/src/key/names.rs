@@ -157,9 +157,11 @@ impl Names {
         [self.start.as_str(), path.as_str()].concat()
     }
 
-    /// The key that a name from [`parse_entry`](Self::parse_entry) stands for, if it is a function's.
+    /// The key that a name from [`parse_entry`](Self::parse_entry) stands for, if it is a function's
+    /// or a hash.
     pub(crate) fn listed_entry(&self, path: &RegionPath, name: &str) -> Key {
-        Key::concat(&[&self.start, &path.0, ":", name, "}"])
+        let kind = if name.starts_with('#') && !name.ends_with(')') { "/" } else { ":" };
+        Key::concat(&[&self.start, &path.0, kind, name, "}"])
     }
 
     /// The place of this key's region, if that is this root or below it.

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 
 use crate::backend::{
-    Acquired, Backend, Change, Claim, Commit, Holder, Key, Listener, Source, Subscriber, Token,
+    Acquired, Backend, Change, Claim, Commit, Holder, Key, Listener, Revision, Source, Subscriber,
+    Token,
 };
 use crate::codec::Encoded;
 use crate::entry::Draft;
@@ -32,6 +33,8 @@ pub struct Trial {
     pub round_trip: Option<Duration>,
     /// For each shard, whether a value could be shared through it.
     pub shards: Vec<Result<(), Error>>,
+    /// Every entry needs the root region's stamp, so without it one shard's failure is all's.
+    pub root_stamp: Result<(), Error>,
     /// Whether a notice arrived. `None` if that was not tried.
     pub notices: Option<bool>,
 }
@@ -47,11 +50,16 @@ pub async fn trial(region: &Region, wait_for_notice: Option<Duration>) -> Trial 
     times.sort_unstable();
     let shards = join_all(keys.values().map(|key| share(backend, key))).await;
     let working = keys.values().zip(&shards).find_map(|(key, it)| it.is_ok().then_some(key));
+    let root = &engine.host.root_stamp;
+    let mut root_stamp = Ok(());
+    if keys.keys().zip(&shards).any(|(shard, it)| *shard == backend.shard(root) && it.is_err()) {
+        root_stamp = backend.stamps(std::slice::from_ref(root), KEEP).await.map(drop);
+    }
     let notices = match working.zip(wait_for_notice) {
         Some((key, time)) => Some(is_announced(backend, key, time).await),
         None => None,
     };
-    Trial { round_trip: times.get(times.len() / 2).copied(), shards, notices }
+    Trial { round_trip: times.get(times.len() / 2).copied(), shards, root_stamp, notices }
 }
 
 async fn time_reads(backend: &dyn Backend, key: &Key) -> Vec<Duration> {
@@ -76,7 +84,8 @@ async fn load(backend: &dyn Backend, key: &Key, groups: &[Key]) -> Result<(), Er
     };
     let [token, origin, id] = [(); 3].map(|()| Token::random());
     let holder = Holder { key: key.clone(), token, origin, lock: KEEP / 2 };
-    let claim = Claim { holder, seen: None, has_stale: false, wait: KEEP, new_fence: false };
+    let seen = Some(Revision::default());
+    let claim = Claim { holder, seen, has_stale: false, wait: KEEP, new_fence: false };
     let (Acquired::Won { fence }, stamps) =
         backend.acquire_with_stamps(&claim, groups, KEEP).await?
     else {

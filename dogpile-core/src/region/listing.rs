@@ -46,7 +46,7 @@ impl Region {
     /// ```
     ///
     /// # Errors
-    /// If the key has another prefix or root region, or the backend fails.
+    /// If the key is under another root region, or the backend fails.
     pub async fn inspect(&self, key: impl AsRef<str>) -> Result<Inspection, Error> {
         let (engine, subjects) =
             self.at(|place| (place.engine.clone(), Subject::named(place, key.as_ref())));

@@ -48,6 +48,10 @@ pub(super) fn parse(text: &str) -> Result<RedisConfig, Error> {
         return Err(invalid(ESCAPE));
     }
 
+    if unix && url.path().contains("&password=") {
+        return Err(invalid("its parameters must start with `?`"));
+    }
+
     let host = |port| match url.host_str() {
         Some(host) if !host.is_empty() => Ok(Address::tcp(host, url.port().unwrap_or(port))),
         _ => Err(invalid("it names no host")),
@@ -102,7 +106,7 @@ pub(super) fn parse(text: &str) -> Result<RedisConfig, Error> {
             // An unescaped `?` or `&` cuts a password in two, and this may be its second half.
             _ if url
                 .query()
-                .is_some_and(|query| query.contains('@') || query.contains("assword=")) =>
+                .is_some_and(|query| query.contains('@') || query.contains("assword")) =>
             {
                 return Err(invalid(
                     "a parameter is unknown; in a password, write `?` as %3F and `&` as %26",
