@@ -36,7 +36,10 @@ const ADVICE: [(&[&str], &str); 20] = [
         &["redis", "ty", "type", "create"],
         "remove it, and call `dogpile::init` or write `region = …`; for a bound, write `max_entries = 1000`",
     ),
-    (&["disk", "disk_dir", "durable"], "remove it: there is no cache on disk"),
+    (
+        &["disk", "disk_dir", "durable"],
+        "remove it, and give the region a `FileBackend`, from the `file` feature",
+    ),
     (&["map_error"], "remove it: a fault of the cache never reaches the caller"),
     (&["with_cached_flag"], "remove it, and count hits with `Region::stats`"),
     (&["companions_vis"], "remove it: the companions have the function's visibility"),

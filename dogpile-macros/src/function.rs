@@ -175,10 +175,19 @@ impl Function {
 
     /// An argument that only the options use is not unused.
     pub(crate) fn allow_unused(&self, argument: &Argument) -> Option<Attribute> {
-        let Options { setters, key, region, should_cache, ttl_from, idle, max_entries, .. } =
-            &self.options;
+        let Options {
+            setters,
+            key,
+            region,
+            should_cache,
+            ttl_from,
+            idle,
+            max_entries,
+            clone_error,
+            ..
+        } = &self.options;
         let setters = setters.iter().map(|(_, value)| value);
-        let options = quote!(#(#setters)* #key #region #should_cache #ttl_from #idle #max_entries);
+        let options = quote!(#(#setters)* #key #region #should_cache #ttl_from #idle #max_entries #clone_error);
         // A span records arguments that the body may not use.
         let traced = self.instrument().is_some();
         (traced || argument.is_named_in(&options)).then(|| parse_quote!(#[allow(unused_variables)]))

@@ -76,7 +76,9 @@ pub(super) const FIELDS: &[Field] = &[
         #[cfg(feature = "tls")]
         set: |it, text| put(&mut it.backend.redis().tls.accepts_any, value::boolean(text)?),
         #[cfg(not(feature = "tls"))]
-        set: |_, _| Err(value::Expected::Feature("tls")),
+        set: |_, text| {
+            (!value::boolean(text)?).then_some(()).ok_or(value::Expected::Feature("tls"))
+        },
     },
 ];
 

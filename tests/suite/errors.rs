@@ -221,7 +221,8 @@ async fn errors_do_not_crowd_values_out_of_the_default_backend() {
 
 #[tokio::test]
 async fn clone_error_alone_shares_an_error_only_with_those_who_wait() {
-    #[cache_on_arguments(clone_error = |error| io::Error::other(format!("{id}: {error}")), region = host, key = id)]
+    #[cache_on_arguments(clone_error = |error| io::Error::other(format!("{id}: {error}")), region = host, key = ())]
+    #[deny(unused_variables)]
     async fn once(host: Region, origin: Origin, id: u8) -> io::Result<u64> {
         query(&origin).await
     }

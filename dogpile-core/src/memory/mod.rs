@@ -1,4 +1,4 @@
-//! The embedded backend.
+//! The backend in memory.
 
 mod locks;
 mod lru;
@@ -301,6 +301,10 @@ impl Backend for MemoryBackend {
 
     fn is_apply_atomic(&self) -> bool {
         true
+    }
+
+    fn largest_entry(&self, key: &Key) -> usize {
+        self.shared().config.max_bytes.saturating_sub(key.as_str().len())
     }
 
     async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {

@@ -134,3 +134,16 @@ async fn or_sooner_if_the_value_says_so() {
     clock.advance(secs(5));
     assert_eq!([token(&b, 6).await.1, token(&a, 7).await.1], [6, 100]);
 }
+
+#[tokio::test]
+async fn a_value_that_a_memory_backend_has_no_room_for_is_no_outage() {
+    let backend = dogpile::MemoryBackend::with_config(dogpile::MemoryConfig::new().max_bytes(1000));
+    let (host, large) = (region(dogpile::Config::new().backend(backend)), || "x".repeat(2000));
+    for _ in 0..2 {
+        host.get_or_create("loaded", &lasting(), async || large()).await;
+    }
+    host.set("written", "old".to_owned(), &lasting()).await.unwrap();
+    host.set("written", large(), &lasting()).await.unwrap_err();
+    assert_eq!(host.get::<String>("written").await.unwrap().unwrap(), "old");
+    assert_eq!((host.stats().loads, host.stats().backend_errors), (1, 0));
+}
