@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use crate::options::MAX_DURATION;
 use crate::runtime;
 
-/// A moment on this process's clock, in nanoseconds.
+/// A time in nanoseconds: on this process's clock, or in a cell on its store's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Tick(u64);
 

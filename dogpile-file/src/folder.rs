@@ -37,7 +37,7 @@ pub(crate) struct Folder {
 
 impl Folder {
     pub(crate) fn prepare(&self) -> io::Result<()> {
-        // Something else in its place is for the check to name.
+        // If a file or a link is there instead, `check_private` reports it.
         if fs::symlink_metadata(&self.root).is_err() {
             system::make_folder(&self.root)?;
         }
@@ -111,7 +111,7 @@ impl Folder {
 
     pub(crate) fn remove(&self, key: &Key) -> io::Result<()> {
         let place = Place::of(key);
-        // So it works on a full disk too, where no lock could be made.
+        // A missing file needs no lock, which a full disk might not let us make.
         if self.version(&place)?.is_some() {
             let _lock = self.lock(place.part, self.timeout)?;
             self.delete(&place)?;

@@ -118,7 +118,7 @@ impl Opened {
 
     fn read_up_to(&mut self, len: usize) -> io::Result<()> {
         let missing = len.saturating_sub(self.bytes.len());
-        // The header may be torn, so its word is not taken for much memory.
+        // A torn header may claim any length, so at most 1 MiB is reserved.
         self.bytes.reserve(missing.min(1 << 20));
         (&self.file).take(missing as u64).read_to_end(&mut self.bytes).map(drop)
     }

@@ -162,7 +162,7 @@ impl Store for Files {
         self.run(&self.writers, move |folder| folder.remove(&key)).await
     }
 
-    /// The contents need none: a file that has lost them is torn, and so a miss.
+    /// Syncs only the folders. A file whose contents were lost is torn, and so a miss.
     async fn sync(&self, keys: &[&Key]) -> Result<(), Error> {
         let parts = BTreeSet::from_iter(keys.iter().map(|key| Place::of(key).part));
         let sync =

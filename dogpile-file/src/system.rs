@@ -52,7 +52,7 @@ pub(crate) fn check_private(path: &Path) -> io::Result<()> {
 
 /// Makes what has been renamed or removed in it outlast a power cut.
 pub(crate) fn sync_folder(path: &Path) -> io::Result<()> {
-    // Other systems cannot open a folder. If it has been deleted, that is what must last.
+    // Only Unix can open a folder. If it has been deleted, the nearest one above it is synced.
     let nearest = path
         .ancestors()
         .filter(|_| cfg!(unix))

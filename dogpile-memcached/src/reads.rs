@@ -30,7 +30,7 @@ type Answer = Result<(Vec<Name>, Items), Error>;
 type Waiter = (Vec<Name>, oneshot::Sender<Answer>);
 
 pub(crate) struct Reads {
-    /// With room for every task and one read in its caller's, so nobody waits for room.
+    /// Has a connection for each task and one for an inline read, so no read waits for one.
     pub(crate) pool: Pool,
     queue: Mutex<Queue>,
     /// What a name has lately fetched. It rises at once, and falls by halves.

@@ -18,7 +18,7 @@ pub(crate) enum Failure {
     TryAgain,
     /// A write arrived after its deadline, and did nothing.
     Late(Error),
-    /// The server answered with an error.
+    /// The command failed, and the connection is still of use.
     Refused(Refusal, Error),
     /// The connection is of no more use.
     Broken(Error),

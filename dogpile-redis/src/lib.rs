@@ -1,7 +1,7 @@
 //! The Redis backend of the `dogpile` cache. Use it as `dogpile::redis`.
 //!
 //! fred serves as one connection to one server. Discovery, routing and reconnection are done here,
-//! so that one dead node stalls no other, and no command is ever sent twice or late.
+//! so that one dead node stalls no other, and no command that may have run is sent again.
 
 mod address;
 mod announce;

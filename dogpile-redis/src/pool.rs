@@ -147,7 +147,7 @@ async fn watch(deployment: Arc<Deployment>, role: Role, connection: Weak<Connect
     loop {
         tokio::time::sleep(HEALTH_INTERVAL).await;
         let Some(connection) = connection.upgrade().filter(|it| it.is_alive()) else { return };
-        // Some services bill for every other command.
+        // PING, because some services bill for any other command.
         let _ = connection.ask("PING", Vec::new()).await;
         if connection.needs_new_password() {
             let renewed =

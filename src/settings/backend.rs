@@ -21,7 +21,7 @@ enum Url {
 }
 
 impl Url {
-    /// Whatever is no other backend's is for Redis's to judge.
+    /// Any other scheme goes to Redis's parser, which reports it if it is wrong.
     fn parse(url: &str) -> Parsed<Self> {
         match &*url.trim().split(':').next().unwrap_or_default().to_ascii_lowercase() {
             #[cfg(feature = "memcached")]

@@ -28,7 +28,9 @@ impl<'de> Visitor<'de> for Table {
 
     /// Serde's own error would quote the string, which is probably a URL.
     fn visit_str<E: de::Error>(self, _: &str) -> Result<Settings, E> {
-        Err(E::custom("expected a table of cache settings; a Redis URL goes in its `url` field"))
+        Err(E::custom(
+            "expected a table of cache settings; a backend's URL goes in its `url` field",
+        ))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Settings, A::Error> {

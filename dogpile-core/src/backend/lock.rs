@@ -99,7 +99,7 @@ impl LockRecord {
         contended
     }
 
-    /// Whether anyone has been refused. `None` if the record does not have this fence.
+    /// `None` if the record lacks this fence. Otherwise, whether any claim was refused meanwhile.
     pub(crate) fn is_awaited(&self, fence: Token, now: Tick) -> Option<bool> {
         (self.is_live(now) && self.fence == Some(fence)).then_some(self.contended)
     }

@@ -99,6 +99,7 @@ pub trait Backend: Send + Sync + 'static {
 
     /// Whether [`apply`](Self::apply) always makes all its changes in one step. If not, a write
     /// takes two calls, since what depends on a key must change after the key does.
+    #[doc(hidden)]
     fn is_apply_atomic(&self) -> bool {
         false
     }

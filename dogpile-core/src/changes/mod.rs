@@ -114,7 +114,7 @@ pub(crate) struct Fenced {
     pub(crate) was_expired: bool,
 }
 
-/// Every read moves it, and every hit looks at its neighbours.
+/// On its own cache line: every read writes it, and every hit reads the fields beside it.
 #[repr(align(64))]
 struct Counter(AtomicU64);
 
@@ -147,7 +147,7 @@ impl Changes {
         self.counter.0.fetch_add(1, SeqCst) + 1
     }
 
-    /// Before whatever begins from now on.
+    /// The counter, without advancing it. Whatever begins afterwards has a later moment.
     pub(crate) fn now(&self) -> Moment {
         Moment(self.counter.0.load(SeqCst))
     }

@@ -30,7 +30,7 @@ pub(crate) struct Engine {
     pub(crate) host: Arc<Host>,
     pub(crate) directory: Directory,
     pub(crate) local: Local,
-    /// With the private backend, cached functions' values are here and nowhere else.
+    /// With the default backend, cached functions' values are here and nowhere else.
     pub(crate) held: Local,
     /// The errors that `error_ttl` keeps.
     pub(crate) errors: Local,

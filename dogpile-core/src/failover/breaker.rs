@@ -187,7 +187,8 @@ impl Breaker {
 
     pub(super) fn signal(&self, shard: Shard, key: &Key, signal: Signal) {
         let (from, to) = self.update(|state| {
-            // It failed before it knew its shards, and no more failures can be added to those.
+            // Failures from before the shards were known count against the whole backend, and nothing
+            // else would clear them now.
             if let Some(Trouble { phase: phase @ Phase::Closed { .. }, .. }) =
                 state.shards.troubled.get_mut(&None).filter(|_| shard.is_some())
             {

@@ -21,7 +21,7 @@ pub(crate) enum Reuse {
     Never,
     /// If its shard cannot be asked.
     InAnOutage,
-    /// Then, and if it has just been read.
+    /// In an outage, and also within a quarter of `local_ttl` of its reading.
     IfRecent,
 }
 

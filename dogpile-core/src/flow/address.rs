@@ -19,7 +19,7 @@ use crate::failover::{Reuse, Reused};
 use crate::key::{Key, RegionPath, Tag};
 use crate::telemetry::Meter;
 
-/// For the tags that a call names.
+/// The most stamps that a call's regions and tags may need.
 const MAX_GROUPS: usize = 4096;
 /// With its dependencies too. An entry counts its stamps in 16 bits.
 const MAX_STAMPS: usize = 65_000;

@@ -61,7 +61,8 @@ pub(crate) struct Cache {
     pub(super) is_local: bool,
     /// If not, its calls go to no backend, and a copy is all there is.
     pub(super) has_entries: bool,
-    /// Of a value that cannot be shared, or a `local` one that has no room.
+    /// It has warned that a value cannot be shared, depends on a plain function, or is `local` and has
+    /// no room.
     pub(super) has_warned: AtomicBool,
     /// Of an `error_ttl` without effect.
     pub(super) has_warned_of_errors: AtomicBool,

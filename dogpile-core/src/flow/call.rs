@@ -72,7 +72,7 @@ pub(crate) struct Call {
     pub(super) local_key: LocalKey,
     pub(super) coder: Coder,
     pub(super) format: Format,
-    /// An entry that need not be decoded again to know that.
+    /// The revision of an entry that was found to hold another type, so that it is not decoded again.
     pub(super) of_other_type: Option<Revision>,
     /// What it can take of another caller's errors.
     pub(super) error_type: Option<TypeId>,

@@ -32,7 +32,7 @@ pub(super) fn measure(call: &Call, value: &mut AnyValue, life: Life) -> Result<(
     Ok((life, (value::encode_or_weigh(call, value)?.size() + tags) as u32))
 }
 
-/// On the default backend, and as long as the attribute does not say that it stays in the process.
+/// Whether `keys` lists such a function's values on the default backend.
 fn is_listed(keeping: Keeping) -> bool {
     !(keeping.is_local || keeping.is_bounded)
 }

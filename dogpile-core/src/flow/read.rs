@@ -53,7 +53,8 @@ impl Lookup {
 pub(crate) async fn peek(mut call: Box<Call>) -> Option<AnyValue> {
     let found = look_up(&mut call).await.found;
     call.count_as(found.as_ref().map_or(Event::Miss, |found| found.counts_as));
-    // Not `deliver`: nobody may ever refresh it, and a provisional value would be loaded for ever.
+    // Not `deliver`, which makes a tracking load's value provisional: a peek starts no refresh, so that
+    // load would be repeated for ever.
     found.as_ref().inspect(|found| call.depend_on_stale(found));
     Some(found?.value)
 }
@@ -189,8 +190,8 @@ fn unchecked(call: &Call, copy: &LocalCopy, observed: Observed) -> Basis {
     Basis::new(copy.watches(&call.address.watches.key), observed, Standing::Unverified)
 }
 
-/// There is no backend to ask about it, so a load may take it. Only followers who are there by now
-/// may, since its key changes before its copy does.
+/// The copy of an entryless value, which a load may use unchecked. It is shared only with followers who
+/// have already arrived, since a change is recorded before the copy is removed.
 fn entryless_copy(call: &Call) -> Option<(Found, Revision)> {
     let observed = call.engine.changes().begin_untrusted();
     entryless::with_copy(call, |copy, value| {

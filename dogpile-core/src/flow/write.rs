@@ -153,7 +153,8 @@ pub(crate) async fn write(engine: &Engine, meter: &Meter, writes: &[Write]) -> R
     let effects = Vec::from_iter(effects.iter().cloned().chain(dependents));
     let (failover, host) = (&engine.failover, &engine.host);
     if engine.private_backend.is_some() {
-        // Only the record ends a function's value here. A load must not find it beside a new stamp.
+        // On the default backend only the record of changes ends a function's value. It comes first, or
+        // a load could pair the old value with a new stamp.
         effects.iter().for_each(|change| host.record(change));
     }
     // Dropped after the backends are brought up to date: a read that begins later must not find

@@ -35,7 +35,7 @@ pub(super) fn define(
     } else {
         quote!(::core::future::Future<Output = #output>)
     };
-    // In a trait, that would not show by itself.
+    // In a trait, callers see only the bounds that are written, so `Send` must be one.
     let promises_send =
         function.boxed_body.is_some() && mentions(&function.item.sig.output, &hidden("Send"));
     let send = promises_send.then(|| quote!(::core::marker::Send+));

@@ -53,7 +53,7 @@ impl fmt::Debug for Password {
 
 type Provide = dyn Fn() -> BoxFuture<'static, Result<Credentials, BoxError>> + Send + Sync;
 
-/// `RedisConfig` is unwind safe, and stays so with one.
+/// `AssertUnwindSafe`, so that `RedisConfig` stays unwind safe.
 #[derive(Clone)]
 pub(super) struct Provider(Arc<AssertUnwindSafe<Box<Provide>>>);
 

@@ -21,7 +21,7 @@ use crate::error::Refusal;
 use crate::router::Router;
 use crate::{reads, scripts};
 
-/// On two shards, so many keys all fall on one once in two billion times.
+/// With two shards, the chance that so many keys all fall on one is 1 in 2 billion.
 const KEYS: usize = 32;
 /// For keys that are left behind.
 const KEEP: Duration = Duration::from_secs(60);

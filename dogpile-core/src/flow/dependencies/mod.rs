@@ -33,9 +33,10 @@ use crate::failover::Route;
 use crate::key::{RegionPath, Tag};
 use crate::telemetry::Meter;
 
-/// Each is read with its entry.
+/// The most dependencies of one entry. Every read of it also reads their stamps.
 const MAX_DEPENDENCIES: usize = 10_000;
-/// One for each level of the region. With those of a call's own tags, so many fit into an entry.
+/// The most stamps for them, at one per dependency and region level. It leaves room for the call's own
+/// tags.
 const MAX_THEIR_STAMPS: usize = 60_000;
 
 /// Inside a load: gives its entry a tag that is only known there.

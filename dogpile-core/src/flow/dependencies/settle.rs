@@ -83,8 +83,8 @@ pub(in crate::flow) fn settle_failed(dependencies: &Dependencies, call: &mut Cal
 /// Gives the call's address, and the lease, the tags that the load has gathered since it `began`.
 /// Returns whether they let it be stored.
 ///
-/// Without an entry, its commit looks for changes since `began`. A change to a dependency from
-/// before the load used it must not count, so that is moved up to now if no other has come.
+/// An entryless commit fails on any change since `began`. A dependency that changed before the load
+/// used it must not count, so `began` moves up to now if nothing else has changed.
 pub(in crate::flow) async fn settle(
     dependencies: &Dependencies,
     (call, footing): (&mut Call, &mut Footing),
@@ -98,7 +98,7 @@ pub(in crate::flow) async fn settle(
     }
     let mut standing = dependencies.state.lock().standing;
     if call.cache.is_held && standing == Standing::Unverified {
-        // This process's record is all that it needs.
+        // On the default backend the record sees every change, so unread stamps do not matter.
         standing = Standing::Verified;
     }
     if !call.cache.has_entries {
