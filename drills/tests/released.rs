@@ -55,6 +55,9 @@ static RELEASED_WORKER: LazyLock<PathBuf> = LazyLock::new(|| {
     std::fs::write(worker.join("Cargo.toml"), manifest).unwrap();
     std::fs::write(worker.join("src/main.rs"), main).unwrap();
     std::fs::copy(library.join("Cargo.lock"), worker.join("Cargo.lock")).unwrap();
+    // As in today's lock file: it spares 20 crates, and a loopback address needs none of them.
+    let spare = ["update", "--quiet", "idna_adapter", "--precise", "1.0.0"];
+    run(Command::new(env!("CARGO")).current_dir(&worker).args(spare));
     let target = root.join("target");
     run(Command::new(env!("CARGO"))
         .current_dir(&worker)

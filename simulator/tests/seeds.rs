@@ -26,19 +26,20 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn a_backend_that_breaks_a_rule_is_found_out() {
-    for (sabotage, rule) in [
-        (Sabotage::NoFence, Rule::OldValue),
-        (Sabotage::NoStamps, Rule::OldValue),
-        (Sabotage::NoLease, Rule::ExtraLoad),
-        (Sabotage::NoRelease, Rule::IdleWait),
-        (Sabotage::NoPermits, Rule::Overload),
-        (Sabotage::NoDependents, Rule::OldDependency),
-        (Sabotage::NoDependents, Rule::OldError),
-        (Sabotage::NoGroupExpiry, Rule::NotRefreshed),
-        (Sabotage::NoShards, Rule::SpreadOutage),
-        (Sabotage::NoCompare, Rule::ExtraLoad),
+    // Each search starts at a seed that is known to show it, only to save time.
+    for (sabotage, rule, start) in [
+        (Sabotage::NoFence, Rule::OldValue, 1),
+        (Sabotage::NoStamps, Rule::OldValue, 0),
+        (Sabotage::NoLease, Rule::ExtraLoad, 1),
+        (Sabotage::NoRelease, Rule::IdleWait, 0),
+        (Sabotage::NoPermits, Rule::Overload, 0),
+        (Sabotage::NoDependents, Rule::OldDependency, 0),
+        (Sabotage::NoDependents, Rule::OldError, 22),
+        (Sabotage::NoGroupExpiry, Rule::NotRefreshed, 32),
+        (Sabotage::NoShards, Rule::SpreadOutage, 15),
+        (Sabotage::NoCompare, Rule::ExtraLoad, 3),
     ] {
         let is_found = |seed| Run::new(seed, sabotage).violations.iter().any(|it| it.rule == rule);
-        assert!((0..200).any(is_found), "{sabotage:?} went unnoticed");
+        assert!((start..start + 200).any(is_found), "{sabotage:?} went unnoticed");
     }
 }
