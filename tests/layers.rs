@@ -26,7 +26,7 @@ const MEMCACHED: &[&[&str]] = &[
     &["server"],
     &["requests"],
     &["pool"],
-    &["reads"],
+    &["batcher"],
     &["store"],
     &["backend"],
 ];
@@ -49,7 +49,7 @@ const REDIS: &[&[&str]] = &[
     &["pool"],
     &["discovery"],
     &["notices", "router"],
-    &["announce", "batcher", "staging"],
+    &["announce", "batcher", "scan", "staging"],
     &["reads"],
     &["replicas", "scripts"],
     &["describe", "survey"],

@@ -16,7 +16,7 @@ pub(crate) struct Arguments {
     #[arg(long, global = true)]
     pub(crate) json: bool,
     #[command(flatten)]
-    pub(crate) place: Place,
+    pub(crate) location: Location,
 
     #[command(subcommand)]
     pub(crate) command: Command,
@@ -24,7 +24,7 @@ pub(crate) struct Arguments {
 
 #[derive(Args)]
 #[command(next_help_heading = "Where the cache is")]
-pub(crate) struct Place {
+pub(crate) struct Location {
     /// The service's backend: redis://…, memcache://… or file:///…
     #[arg(long, global = true, env = "REDIS_URL", hide_env_values = true)]
     pub(crate) url: Option<String>,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dogpile::__private::operator::{self, KeyParts, Operable, Target, unescape};
 use dogpile::{Config, Error, ErrorKind, Region, Settings};
 
-use crate::arguments::Place;
+use crate::arguments::Location;
 use crate::output::without_password;
 
 const DEFAULT_REGION: &str = "default";
@@ -15,49 +15,49 @@ fn wrong(cause: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Config, cause)
 }
 
-pub(crate) fn settings(place: &Place) -> Result<Settings, Error> {
-    let url = place.url.as_deref().map(str::trim).filter(|url| !url.is_empty());
+pub(crate) fn settings(location: &Location) -> Result<Settings, Error> {
+    let url = location.url.as_deref().map(str::trim).filter(|url| !url.is_empty());
     let url = url.ok_or_else(|| wrong("name the backend with --url, or set REDIS_URL"))?;
     let is = |scheme| url.to_ascii_lowercase().starts_with(scheme);
     let (is_folder, is_redis) = (is("file:"), !is("file:") && !is("memcache"));
-    let timeout = format!("{}ms", place.timeout.as_millis());
+    let timeout = format!("{}ms", location.timeout.as_millis());
     let fields = serde_json::json!({
         "url": url,
         "timeout": timeout,
         "connect_timeout": is_redis.then_some(&timeout),
         // The service's bound is not known, and a lower one would make a write here delete entries.
         "file_max_bytes": is_folder.then_some(usize::MAX / 4),
-        "tls_ca_file": place.tls_ca_file,
-        "tls_cert_file": place.tls_cert_file,
-        "tls_key_file": place.tls_key_file,
-        "tls_server_name": place.tls_server_name,
+        "tls_ca_file": location.tls_ca_file,
+        "tls_cert_file": location.tls_cert_file,
+        "tls_key_file": location.tls_key_file,
+        "tls_server_name": location.tls_server_name,
     });
     serde_json::from_value(fields).map_err(wrong)
 }
 
 pub(crate) struct Cache<'a> {
     pub(crate) backend: Arc<dyn Operable>,
-    pub(crate) place: &'a Place,
+    pub(crate) location: &'a Location,
 }
 
 impl<'a> Cache<'a> {
-    pub(crate) async fn open(place: &'a Place) -> Result<Self, Error> {
-        let settings = settings(place)?;
+    pub(crate) async fn open(location: &'a Location) -> Result<Self, Error> {
+        let settings = settings(location)?;
         // Opening would make the cache. That would hide a wrong path, and the service would refuse a
         // folder that is another user's.
         if let Some(folder) = operator::folder_without_cache(&settings) {
             return Err(wrong(format_args!("there is no cache in {}", folder.display())));
         }
         let backend = operator::open(settings).await?.ok_or_else(|| wrong("`url` is not set"))?;
-        Ok(Self { backend, place })
+        Ok(Self { backend, location })
     }
 
     pub(crate) fn prefix(&self) -> &str {
-        self.place.prefix.as_deref().unwrap_or(DEFAULT_PREFIX)
+        self.location.prefix.as_deref().unwrap_or(DEFAULT_PREFIX)
     }
 
     pub(crate) fn region_name(&self) -> &str {
-        self.place.region.as_deref().unwrap_or(DEFAULT_REGION)
+        self.location.region.as_deref().unwrap_or(DEFAULT_REGION)
     }
 
     /// By its name in keys, where a dot in a root's own name is `%2E`.
@@ -77,7 +77,7 @@ impl<'a> Cache<'a> {
     /// `None` unless it is a whole key. With another `--prefix` it is a direct key that looks like one.
     fn whole_key<'k>(&self, key: &'k str) -> Option<KeyParts<'k>> {
         let has_the_prefix = |parts: &KeyParts<'_>| {
-            self.place.prefix.as_ref().is_none_or(|prefix| *prefix == unescape(parts.prefix))
+            self.location.prefix.as_ref().is_none_or(|prefix| *prefix == unescape(parts.prefix))
         };
         KeyParts::of(key).filter(has_the_prefix)
     }
@@ -85,9 +85,9 @@ impl<'a> Cache<'a> {
     /// A whole key names its own prefix and region, which must be within any `--region`.
     pub(crate) fn region_of(&self, key: &str) -> Result<Region, Error> {
         let Some(parts) = self.whole_key(key) else { return self.region(self.region_name()) };
-        let name = self.place.region.as_deref().unwrap_or(parts.region);
+        let name = self.location.region.as_deref().unwrap_or(parts.region);
         let region = self.region_under(&unescape(parts.prefix), name)?;
-        if self.place.region.is_some() && !is_within(&operator::key_start(&region), key) {
+        if self.location.region.is_some() && !is_within(&operator::key_start(&region), key) {
             return Err(wrong(format_args!(
                 "the key is in region `{}`, outside --region",
                 parts.region

@@ -16,11 +16,11 @@ use crate::cache::Cache;
 use crate::commands::change::Effect;
 use crate::commands::{change, check, show, top};
 
-async fn run(Arguments { place, json, command }: Arguments) -> Result<(), Error> {
-    let open = || Cache::open(&place);
+async fn run(Arguments { location, json, command }: Arguments) -> Result<(), Error> {
+    let open = || Cache::open(&location);
     match command {
         Command::Check => {
-            let report = check::run(&place).await?;
+            let report = check::run(&location).await?;
             output::print(&report, json)?;
             report.verdict()
         }

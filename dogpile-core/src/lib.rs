@@ -46,7 +46,7 @@ pub mod __private {
         pub use crate::operator::*;
     }
     pub use crate::backend::store::{is_being_loaded, store_of};
-    pub use crate::backend::types::with_stamps;
+    pub use crate::backend::with_stamps;
     pub use crate::flow::{
         DescribesErrors, Fallible, Infallible, Judged, Kind, Loaded, Run, SharesErrors, Task,
         Verdict,
@@ -56,5 +56,5 @@ pub mod __private {
     pub use crate::runtime::handle as housekeeper;
     #[cfg(feature = "net")]
     pub use crate::runtime::{Budget, PerRuntime};
-    pub use crate::runtime::{PerProcess, block_on, random, simulate, sleep, sleep_on};
+    pub use crate::runtime::{PerProcess, block_on, random, simulate, sleep};
 }

@@ -219,7 +219,7 @@ impl Spans {
 
 /// How a function keeps its values in this process, as its attribute says.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Keeping {
+pub(crate) struct Storage {
     /// It has `local`.
     pub(crate) is_local: bool,
     /// It is not async.

@@ -19,12 +19,12 @@ const FIRST_READ: usize = 2048;
 
 /// Where a key's file is. Nothing but a hash of the key goes into a path.
 #[derive(Clone)]
-pub(crate) struct Place {
+pub(crate) struct FileName {
     pub(crate) part: u8,
     pub(crate) name: String,
 }
 
-impl Place {
+impl FileName {
     pub(crate) fn of(key: &Key) -> Self {
         let hash = blake3::hash(key.as_str().as_bytes());
         Self { part: hash.as_bytes()[0], name: hash.to_hex()[..NAME_LEN].into() }
@@ -161,7 +161,7 @@ mod tests {
     #[test]
     fn version_1_is_written_as_pinned() {
         let key = Key::from("key");
-        let Place { part, name } = Place::of(&key);
+        let FileName { part, name } = FileName::of(&key);
         let written = contents(&key, b"cell", Version(7), Duration::from_secs(1));
         let golden =
             b"dogpile\x01u^\xbf\xec4\xaf\xb9\xf2\0\0\0\0\0\0\0\x07\0\0\0\0\0\0\x03\xe8\0\0\0\x03\0\0\0\x04keycell";

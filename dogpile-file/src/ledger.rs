@@ -17,7 +17,7 @@ const SWEPT_AT: usize = PARTS + 1;
 const BLOCK: u64 = 4096;
 
 /// The room that a file of this length takes on most disks.
-pub(crate) fn room(len: u64) -> u64 {
+pub(crate) fn disk_size(len: u64) -> u64 {
     len.max(1).div_ceil(BLOCK).saturating_mul(BLOCK)
 }
 
@@ -52,8 +52,8 @@ impl Ledger {
         (0..PARTS).map(|part| self.get(part)).fold(0, u64::saturating_add)
     }
 
-    pub(crate) fn set_part(&mut self, part: u8, room: u64) -> io::Result<()> {
-        self.set(part.into(), room)
+    pub(crate) fn set_part(&mut self, part: u8, disk_size: u64) -> io::Result<()> {
+        self.set(part.into(), disk_size)
     }
 
     /// A file that took the `old` room now takes the `new`.

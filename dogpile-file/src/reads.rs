@@ -15,13 +15,13 @@ use crate::folder::Folder;
 const MAX_STAMPS: usize = 256;
 
 #[derive(Default)]
-pub(crate) struct Reads {
+pub(crate) struct StampReads {
     asked: AtomicU64,
     /// Each with how many had asked before it was read.
     stamps: Mutex<HashMap<Key, (Option<Bytes>, u64)>>,
 }
 
-impl Reads {
+impl StampReads {
     /// Returns the number to [`read`](Self::read) with.
     pub(crate) fn ask(&self) -> u64 {
         self.asked.fetch_add(1, SeqCst) + 1

@@ -13,8 +13,8 @@ use dogpile_core::{Error, ErrorKind};
 use futures_util::future::try_join_all;
 
 use crate::folder::{self, Folder};
-use crate::item::{Place, Version};
-use crate::reads::Reads;
+use crate::item::{FileName, Version};
+use crate::reads::StampReads;
 use crate::workers::{MAX_THREADS, Workers};
 use crate::{sweep, system};
 
@@ -29,7 +29,7 @@ pub(crate) struct Files {
     /// Apart, so that no read waits behind a lock or an fsync.
     readers: PerProcess<Workers>,
     writers: PerProcess<Workers>,
-    reads: PerProcess<Reads>,
+    reads: PerProcess<StampReads>,
 }
 
 fn is_no_room(cause: &io::Error) -> bool {
@@ -164,7 +164,7 @@ impl Store for Files {
 
     /// Syncs only the folders. A file whose contents were lost is torn, and so a miss.
     async fn sync(&self, keys: &[&Key]) -> Result<(), Error> {
-        let parts = BTreeSet::from_iter(keys.iter().map(|key| Place::of(key).part));
+        let parts = BTreeSet::from_iter(keys.iter().map(|key| FileName::of(key).part));
         let sync =
             |part| self.run(&self.writers, move |folder| system::sync_folder(&folder.part(part)));
         try_join_all(Vec::from_iter(parts.into_iter().map(sync))).await.map(drop)
@@ -184,7 +184,7 @@ impl Store for Files {
         MAX_THREADS
     }
 
-    fn largest(&self, _: &Key) -> usize {
+    fn largest_record(&self, _: &Key) -> usize {
         (self.folder.max_bytes / LARGEST_SHARE).min(LARGEST) as usize
     }
 }

@@ -9,8 +9,8 @@ use std::{fs, io};
 use dogpile_core::__private::{is_being_loaded, is_stamp};
 
 use crate::folder::{Folder, UNFINISHED, now};
-use crate::item::{Opened, Place, Version};
-use crate::ledger::{Ledger, PARTS, room};
+use crate::item::{FileName, Opened, Version};
+use crate::ledger::{Ledger, PARTS, disk_size};
 use crate::system::Lock;
 
 /// Between rounds, while the folder is within its bound.
@@ -20,14 +20,14 @@ const SAMPLE: usize = 512;
 /// After this long a sweep begins no more rounds, and leaves the rest to the next write.
 const LONGEST_SWEEP: Duration = Duration::from_millis(500);
 /// For a lock, whose holder may have been stopped.
-const PATIENCE: Duration = Duration::from_millis(50);
+const LOCK_TIMEOUT: Duration = Duration::from_millis(50);
 /// A stamp is touched at about the time when its entry is written, and must count as later.
 const STAMP_LEAD: Duration = Duration::from_millis(50);
 
 struct Candidate {
-    place: Place,
+    file_name: FileName,
     version: Version,
-    room: u64,
+    disk_size: u64,
     /// Whether its key is being loaded, and when it was written. The lowest goes first.
     rank: (bool, SystemTime),
 }
@@ -42,7 +42,7 @@ pub(crate) fn is_due(folder: &Folder, ledger: &Ledger) -> bool {
 
 pub(crate) fn run(folder: &Folder) -> io::Result<()> {
     // It only saves work. Without it, two sweeps would both make room for one write.
-    let _lock = Lock::take(&folder.root.join("sweep"), PATIENCE);
+    let _lock = Lock::take(&folder.root.join("sweep"), LOCK_TIMEOUT);
     let (began, mut parts) = (Instant::now(), 0);
     while parts < PARTS && began.elapsed() < LONGEST_SWEEP && is_due(folder, &folder.ledger()?) {
         parts += round(folder)?;
@@ -71,17 +71,22 @@ fn clean(folder: &Folder, part: u8, live: &mut Vec<Candidate>) -> io::Result<usi
     if !folder.part(part).exists() {
         return folder.ledger()?.set_part(part, 0).map(|()| 0);
     }
-    let _lock = folder.lock(part, PATIENCE)?;
+    let _lock = folder.lock(part, LOCK_TIMEOUT)?;
     let _ = fs::remove_file(folder.part(part).join(UNFINISHED));
-    let (places, first) = (folder.list(part)?, live.len());
-    let files = places.len();
-    live.extend(places.into_iter().filter_map(|place| delete_if_dead(folder, place).ok()?));
-    folder.ledger()?.set_part(part, live[first..].iter().map(|it| it.room).sum()).map(|()| files)
+    let (file_names, first) = (folder.list(part)?, live.len());
+    let files = file_names.len();
+    live.extend(
+        file_names.into_iter().filter_map(|file_name| delete_if_expired(folder, file_name).ok()?),
+    );
+    folder
+        .ledger()?
+        .set_part(part, live[first..].iter().map(|it| it.disk_size).sum())
+        .map(|()| files)
 }
 
 /// Returns it if it is ours and stays.
-fn delete_if_dead(folder: &Folder, place: Place) -> io::Result<Option<Candidate>> {
-    let path = folder.path(&place);
+fn delete_if_expired(folder: &Folder, file_name: FileName) -> io::Result<Option<Candidate>> {
+    let path = folder.path(&file_name);
     let Some(mut opened) = Opened::at(&path)?.filter(Opened::is_ours) else { return Ok(None) };
     let found = opened.file.metadata()?;
     let Some(header) = opened.header().filter(|it| it.expires > now()) else {
@@ -93,21 +98,26 @@ fn delete_if_dead(folder: &Folder, place: Place) -> io::Result<Option<Candidate>
         is_being_loaded(opened.cell_start(), now()),
         modified.checked_add(lead).unwrap_or(modified),
     );
-    Ok(Some(Candidate { place, version: header.version, room: room(found.len()), rank }))
+    Ok(Some(Candidate {
+        file_name,
+        version: header.version,
+        disk_size: disk_size(found.len()),
+        rank,
+    }))
 }
 
 /// Frees the excess and a tenth of these, so that the next round is not due at once. It takes
 /// about half of them at most, since other parts have older files than the rest.
 fn evict(folder: &Folder, mut live: Vec<Candidate>, excess: u64) {
     live.sort_by_key(|it| it.rank);
-    let all: u64 = live.iter().map(|it| it.room).sum();
+    let all: u64 = live.iter().map(|it| it.disk_size).sum();
     let mut to_free = excess.saturating_add(all / 10).min(all / 2);
-    for Candidate { place, version, room, .. } in live {
-        let Ok(_lock) = folder.lock(place.part, Duration::ZERO) else { continue };
-        if folder.version(&place).is_ok_and(|it| it == Some(version))
-            && folder.delete(&place).is_ok()
+    for Candidate { file_name, version, disk_size, .. } in live {
+        let Ok(_lock) = folder.lock(file_name.part, Duration::ZERO) else { continue };
+        if folder.version(&file_name).is_ok_and(|it| it == Some(version))
+            && folder.delete(&file_name).is_ok()
         {
-            to_free = to_free.saturating_sub(room);
+            to_free = to_free.saturating_sub(disk_size);
         }
         if to_free == 0 {
             break;

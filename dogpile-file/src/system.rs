@@ -72,14 +72,14 @@ pub(crate) struct Lock(File);
 
 impl Lock {
     /// It only tries, again and again, since the holder may be a process that has been stopped.
-    pub(crate) fn take(path: &Path, patience: Duration) -> io::Result<Self> {
+    pub(crate) fn take(path: &Path, timeout: Duration) -> io::Result<Self> {
         let file = options().write(true).create(true).open(path)?;
         let (began, mut pause) = (Instant::now(), Duration::from_micros(50));
         loop {
             match file.try_lock() {
                 Ok(()) => return Ok(Self(file)),
                 Err(TryLockError::Error(error)) => return Err(error),
-                Err(TryLockError::WouldBlock) if began.elapsed() >= patience => {
+                Err(TryLockError::WouldBlock) if began.elapsed() >= timeout => {
                     return Err(io::Error::new(
                         ErrorKind::TimedOut,
                         "another process holds its lock",

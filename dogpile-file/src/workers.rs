@@ -18,7 +18,7 @@ const LONGEST_IDLE: Duration = Duration::from_secs(10);
 
 /// For this long after a job, one thread looks for the next without sleeping. Calls often come in a
 /// row, and waking a thread takes longer than reading a file.
-const WATCH: Duration = Duration::from_micros(50);
+const SPIN: Duration = Duration::from_micros(50);
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -36,7 +36,7 @@ struct State {
     threads: usize,
     idle: usize,
     /// One of the idle threads is awake.
-    is_watched: bool,
+    is_spinning: bool,
     /// How many jobs have ended.
     done: u64,
 }
@@ -88,7 +88,7 @@ impl Workers {
             }
         }
         state.jobs.push_back(job);
-        let (done, is_seen) = (state.done, state.is_watched && state.jobs.len() == 1);
+        let (done, is_seen) = (state.done, state.is_spinning && state.jobs.len() == 1);
         drop(state);
         if !is_seen {
             self.has_job.notify_one();
@@ -96,15 +96,15 @@ impl Workers {
         Ok(done)
     }
 
-    fn watch<'a>(&'a self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {
-        if !std::mem::replace(&mut state.is_watched, true) {
+    fn spin<'a>(&'a self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {
+        if !std::mem::replace(&mut state.is_spinning, true) {
             let began = Instant::now();
-            while state.jobs.is_empty() && began.elapsed() < WATCH {
+            while state.jobs.is_empty() && began.elapsed() < SPIN {
                 drop(state);
                 std::thread::yield_now();
                 state = self.state();
             }
-            state.is_watched = false;
+            state.is_spinning = false;
         }
         state
     }
@@ -119,7 +119,7 @@ impl Workers {
                 state.done += 1;
             }
             state.idle += 1;
-            state = self.watch(state);
+            state = self.spin(state);
             let waited =
                 self.has_job.wait_timeout_while(state, LONGEST_IDLE, |it| it.jobs.is_empty());
             state = waited.unwrap_or_else(PoisonError::into_inner).0;

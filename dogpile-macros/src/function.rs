@@ -194,7 +194,7 @@ impl Function {
     }
 
     /// The signature with a plain name for each argument.
-    pub(crate) fn plain_signature(&self) -> Signature {
+    pub(crate) fn signature_without_patterns(&self) -> Signature {
         let mut sig = self.item.sig.clone();
         for (input, Argument { name, .. }) in sig.inputs.iter_mut().zip(&self.arguments) {
             match input {

@@ -2,12 +2,12 @@
 
 mod depth;
 mod expand;
-mod foreign;
 mod function;
+mod key_lints;
 mod literal;
+mod migration;
 mod parse;
 mod precedence;
-mod suspicion;
 mod syntax;
 mod validate;
 mod warning;

@@ -9,7 +9,7 @@ use syn::{Error, Expr, Ident, LitStr, Path, Result, Token, Type, parenthesized, 
 
 use crate::precedence::Ungroup;
 use crate::warning::Warning;
-use crate::{foreign, literal};
+use crate::{literal, migration};
 
 /// Every option, with an example of its use.
 const OPTIONS: [(&str, &str); 31] = [
@@ -240,7 +240,7 @@ fn owning(function: &Expr) -> TokenStream {
 
 fn unknown(name: &Ident) -> Error {
     let (typed, names) = (name.to_string(), OPTIONS.map(|(option, _)| option));
-    if let Some(advice) = foreign::advice(&typed) {
+    if let Some(advice) = migration::advice(&typed) {
         return Error::new(name.span(), format!("unknown option `{name}`; {advice}"));
     }
     let distance = |option: &&str| strsim::damerau_levenshtein(option, &typed);

@@ -4,8 +4,8 @@ use syn::ext::IdentExt;
 use syn::{Error, Ident, Result, Safety, Type};
 
 use crate::function::{Argument, Function};
+use crate::key_lints;
 use crate::parse::Options;
-use crate::suspicion;
 use crate::syntax::{TypeFacts, arguments_of, bare, hidden, mentions};
 
 pub(crate) fn check(function: &Function) -> Result<()> {
@@ -13,7 +13,7 @@ pub(crate) fn check(function: &Function) -> Result<()> {
     local(function)?;
     output(function)?;
     skipped_names(function)?;
-    suspicion::check_key(function)?;
+    key_lints::check_key(function)?;
     background(function)
 }
 

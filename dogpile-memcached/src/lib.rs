@@ -1,6 +1,7 @@
 //! The memcached backend of the `dogpile` cache. Depend on `dogpile`, with its `memcached` feature.
 
 mod backend;
+mod batcher;
 mod clock;
 mod config;
 mod error;
@@ -8,7 +9,6 @@ mod inquiry;
 mod names;
 mod page;
 mod pool;
-mod reads;
 mod requests;
 mod server;
 mod store;

@@ -18,7 +18,7 @@ pub(crate) struct Pool {
     pub(crate) runtime: Handle,
     /// The housekeeper's. Setting a timer of a runtime that is about to wait costs a system call.
     timers: Handle,
-    room: Semaphore,
+    in_flight: Semaphore,
     idle: Arc<Mutex<Vec<Connection>>>,
     /// The last time that the server could not be reached.
     failure: Mutex<Option<(Instant, Error)>>,
@@ -29,14 +29,14 @@ impl Pool {
         let (idle, failure) = Default::default();
         let (server, runtime) = (server.clone(), runtime.clone());
         let timers = housekeeper().unwrap_or_else(|| runtime.clone());
-        Self { server, runtime, timers, room: Semaphore::new(size), idle, failure }
+        Self { server, runtime, timers, in_flight: Semaphore::new(size), idle, failure }
     }
 
     /// The wait for a connection has no timeout, or a burst would be taken for a slow server. It
     /// ends with the first failure instead. So those who hold the room must be tasks of our own.
     pub(crate) async fn send<R: Request>(&self, request: &R) -> Result<R::Reply, Error> {
         let arrived = Instant::now();
-        let _room = self.room.acquire().await;
+        let _room = self.in_flight.acquire().await;
         if let Some((_, error)) = self.failure.lock().as_ref().filter(|(at, _)| *at > arrived) {
             return Err(error.clone());
         }

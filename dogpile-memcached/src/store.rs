@@ -10,13 +10,13 @@ use dogpile_core::backend::{Bytes, Cursor, Key, Record, Store, async_trait};
 use dogpile_core::{Error, ErrorKind};
 use futures_util::future::{join_all, try_join_all};
 
+use crate::batcher::Batcher;
 use crate::clock::Clock;
 use crate::config::Checked;
 use crate::inquiry::Survey;
 use crate::names::{Listed, Name, Names, key_in};
 use crate::page::Page;
 use crate::pool::Pool;
-use crate::reads::Reads;
 use crate::requests::{Get, Remove, Swap, Version};
 use crate::server::Server;
 use crate::{error, inquiry};
@@ -33,12 +33,12 @@ struct Client {
     config: Checked,
     clock: Arc<Clock>,
     servers: Vec<Arc<Server>>,
-    lanes: Arc<PerRuntime<Vec<Lane>>>,
+    pools: Arc<PerRuntime<Vec<Pools>>>,
 }
 
-/// One runtime's way to one server.
-struct Lane {
-    reads: Arc<Reads>,
+/// One runtime's connections to one server.
+struct Pools {
+    reads: Arc<Batcher>,
     /// Only the housekeeper's are used, since that is where changes are made.
     writes: Pool,
 }
@@ -51,17 +51,17 @@ impl Client {
         };
         let servers = Vec::from_iter(config.servers.iter().enumerate().map(server));
         let (all, size) = (servers.clone(), config.pool_size);
-        let lanes = move |runtime| {
-            let lane = |server| Lane {
-                reads: Reads::new(server, &runtime),
+        let pools = move |runtime| {
+            let own = |server| Pools {
+                reads: Batcher::new(server, &runtime),
                 writes: Pool::new(server, &runtime, size),
             };
-            Vec::from_iter(all.iter().map(lane))
+            Vec::from_iter(all.iter().map(own))
         };
-        let close = |lanes: &Vec<Lane>| {
-            lanes.iter().flat_map(|it| [&it.reads.pool, &it.writes]).for_each(Pool::close)
+        let close = |pools: &Vec<Pools>| {
+            pools.iter().flat_map(|it| [&it.reads.pool, &it.writes]).for_each(Pool::close)
         };
-        Arc::new(Self { config, clock, servers, lanes: PerRuntime::new(lanes, close) })
+        Arc::new(Self { config, clock, servers, pools: PerRuntime::new(pools, close) })
     }
 }
 
@@ -85,8 +85,8 @@ impl Servers {
         self.names.server(key).unwrap_or(0)
     }
 
-    fn own_lanes(&self) -> Result<Arc<Vec<Lane>>, Error> {
-        self.client().lanes.shared().ok_or_else(no_thread)
+    fn housekeeper_pools(&self) -> Result<Arc<Vec<Pools>>, Error> {
+        self.client().pools.shared().ok_or_else(no_thread)
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -94,9 +94,9 @@ impl Servers {
     }
 
     async fn surveys(&self) -> Result<Vec<Result<Survey, Error>>, Error> {
-        let lanes = self.own_lanes()?;
+        let pools = self.housekeeper_pools()?;
         let surveys =
-            lanes.iter().map(|it| it.writes.runtime.spawn(it.writes.server.clone().survey()));
+            pools.iter().map(|it| it.writes.runtime.spawn(it.writes.server.clone().survey()));
         let surveys = join_all(surveys).await.into_iter();
         Ok(surveys.map(|it| it.unwrap_or_else(|_| Err(error::runtime_ended()))).collect())
     }
@@ -136,17 +136,17 @@ impl Servers {
 
     async fn read(
         &self,
-        lane: &Lane,
+        own: &Pools,
         keys: impl Iterator<Item = &Key>,
     ) -> Result<Vec<Option<Bytes>>, Error> {
-        let (names, items) = lane.reads.read(keys.map(|key| self.names.of(key)).collect()).await?;
+        let (names, items) = own.reads.read(keys.map(|key| self.names.of(key)).collect()).await?;
         let unwrap = |(item, name): (Option<Bytes>, &Name)| Some(name.unwrap(item?));
         Ok(items.into_iter().zip(&names).map(unwrap).collect())
     }
 
     async fn read_from_several(
         &self,
-        lanes: &[Lane],
+        pools: &[Pools],
         keys: &[&Key],
     ) -> Result<Vec<Option<Bytes>>, Error> {
         let mut places =
@@ -154,7 +154,7 @@ impl Servers {
         places.sort_unstable();
         let parts = Vec::from_iter(places.chunk_by(|a, b| a.0 == b.0).map(|part| {
             let own = Vec::from_iter(part.iter().map(|(_, at)| keys[*at]));
-            self.read(&lanes[part[0].0], own.into_iter())
+            self.read(&pools[part[0].0], own.into_iter())
         }));
         let mut all = vec![None; keys.len()];
         for (item, (_, at)) in try_join_all(parts).await?.into_iter().flatten().zip(&places) {
@@ -173,7 +173,8 @@ impl Store for Servers {
     }
 
     async fn get(&self, key: &Key) -> Result<Option<(Bytes, Version)>, Error> {
-        let (name, pool) = (self.names.of(key), &self.own_lanes()?[self.server(key)].writes);
+        let (name, pool) =
+            (self.names.of(key), &self.housekeeper_pools()?[self.server(key)].writes);
         match pool.send(&Get(&name.text)).await? {
             Some((_, Version { cas: 0, .. })) => Err(inquiry::no_cas(&pool.server.address)),
             found => Ok(found.map(|(item, version)| (name.unwrap(item), version))),
@@ -189,28 +190,31 @@ impl Store for Servers {
         let name = self.names.of(key);
         let new = new.map(|record| (name.wrap(record.bytes), record.keep));
         let swap = Swap { name: &name.text, expected: expected.copied(), new };
-        self.own_lanes()?[self.server(key)].writes.send(&swap).await
+        self.housekeeper_pools()?[self.server(key)].writes.send(&swap).await
     }
 
     async fn get_many(&self, keys: &[&Key]) -> Result<Vec<Option<Bytes>>, Error> {
         let Some((first, rest)) = keys.split_first() else { return Ok(Vec::new()) };
-        let (lanes, server) =
-            (self.client().lanes.current().ok_or_else(no_thread)?, self.server(first));
+        let (pools, server) =
+            (self.client().pools.current().ok_or_else(no_thread)?, self.server(first));
         if rest.iter().all(|key| self.server(key) == server) {
-            self.read(&lanes[server], keys.iter().copied()).await
+            self.read(&pools[server], keys.iter().copied()).await
         } else {
-            Box::pin(self.read_from_several(&lanes, keys)).await
+            Box::pin(self.read_from_several(&pools, keys)).await
         }
     }
 
     async fn remove(&self, key: &Key) -> Result<(), Error> {
-        self.own_lanes()?[self.server(key)].writes.send(&Remove(&self.names.of(key).text)).await
+        self.housekeeper_pools()?[self.server(key)]
+            .writes
+            .send(&Remove(&self.names.of(key).text))
+            .await
     }
 
     /// A cursor's part is a server, and its position the start of a page.
     async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
-        let lanes = self.own_lanes()?;
-        let Some(Lane { writes: pool, reads }) = lanes.get(from.part) else {
+        let pools = self.housekeeper_pools()?;
+        let Some(Pools { writes: pool, reads }) = pools.get(from.part) else {
             return Ok((Vec::new(), None));
         };
         let (server, names, wanted) = (pool.server.clone(), self.names.clone(), prefix.to_owned());
@@ -236,11 +240,11 @@ impl Store for Servers {
         }
         let next_server = Cursor { part: from.part + 1, position: 0 };
         let next = end.map(|position| Cursor { position, ..from });
-        Ok((keys, next.or((next_server.part < lanes.len()).then_some(next_server))))
+        Ok((keys, next.or((next_server.part < pools.len()).then_some(next_server))))
     }
 
     /// An item over the limit would remove the one in its place, whatever its CAS id.
-    fn largest(&self, key: &Key) -> usize {
+    fn largest_record(&self, key: &Key) -> usize {
         let item_size = self.client().servers[self.server(key)].item_size();
         item_size.saturating_sub(ITEM_OVERHEAD + key.as_str().len())
     }
@@ -254,7 +258,7 @@ impl Store for Servers {
     }
 
     async fn close(&self) {
-        self.client().lanes.clear();
+        self.client().pools.clear();
     }
 }
 

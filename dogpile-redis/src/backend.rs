@@ -23,7 +23,7 @@ use crate::replicas::{HEARTBEAT_INTERVAL, ReplicaRead, Replicas};
 use crate::scripts::{Releasing, Stamping, WithStamps};
 use crate::session::{Session, Sessions};
 use crate::survey::{self, Example, Need, survey};
-use crate::{reads, scripts};
+use crate::{scan, scripts};
 
 /// Keeps entries and leases in Redis, where a whole fleet shares them.
 ///
@@ -273,7 +273,7 @@ impl Backend for RedisBackend {
     }
 
     async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {
-        reads::scan(&self.session_for(&prefix.into(), Need::Soon).await?.router, prefix, from).await
+        scan::page(&self.session_for(&prefix.into(), Need::Soon).await?.router, prefix, from).await
     }
 
     fn subscribe(&self, prefix: &str, listener: Listener) {
@@ -301,7 +301,7 @@ impl Operable for RedisBackend {
     }
 
     fn progress(&self, at: Cursor) -> f64 {
-        reads::scan_progress(self.client().deployment(), at)
+        scan::progress(self.client().deployment(), at)
     }
 }
 

@@ -117,16 +117,16 @@ impl<O: Operation> PerShard<O> {
 }
 
 /// The place of an operation that runs in its caller's task.
-struct Alone<'a, O: Operation>(&'a Batcher<O>);
+struct InlineGuard<'a, O: Operation>(&'a Batcher<O>);
 
-impl<O: Operation> Drop for Alone<'_, O> {
+impl<O: Operation> Drop for InlineGuard<'_, O> {
     fn drop(&mut self) {
         self.0.queue.lock().running -= 1;
     }
 }
 
-enum Turn<'a, O: Operation> {
-    Now(O, Option<Alone<'a, O>>),
+enum Dispatch<'a, O: Operation> {
+    Now(O, Option<InlineGuard<'a, O>>),
     Queued(oneshot::Receiver<Result<O::Reply, Error>>),
 }
 
@@ -142,24 +142,24 @@ impl<O: Operation> Batcher<O> {
     }
 
     pub(crate) async fn run(self: &Arc<Self>, operation: O) -> Result<O::Reply, Error> {
-        match self.take_turn(operation) {
-            Turn::Now(operation, _place) => {
+        match self.dispatch(operation) {
+            Dispatch::Now(operation, _guard) => {
                 Box::pin(self.send(&[&operation])).await?.pop().ok_or_else(error::runtime_ended)
             }
-            Turn::Queued(reply) => reply.await.unwrap_or_else(|_| Err(error::runtime_ended())),
+            Dispatch::Queued(reply) => reply.await.unwrap_or_else(|_| Err(error::runtime_ended())),
         }
     }
 
-    fn take_turn(self: &Arc<Self>, operation: O) -> Turn<'_, O> {
+    fn dispatch(self: &Arc<Self>, operation: O) -> Dispatch<'_, O> {
         // Where each needs a command of its own, they are just pipelined.
         if !O::CAN_SPAN_SLOTS && self.router.deployment().layout() != Layout::Single {
-            return Turn::Now(operation, None);
+            return Dispatch::Now(operation, None);
         }
         let mut queue = self.queue.lock();
         let running = queue.running;
         queue.running = (running + 1).min(MAX_RUNNING);
         if running == 0 {
-            return Turn::Now(operation, Some(Alone(self)));
+            return Dispatch::Now(operation, Some(InlineGuard(self)));
         }
         let (send, receive) = oneshot::channel();
         queue.push((operation, send));
@@ -167,7 +167,7 @@ impl<O: Operation> Batcher<O> {
         if running < MAX_RUNNING {
             self.router.pool.runtime.spawn(Drain(Some(self.clone())).run());
         }
-        Turn::Queued(receive)
+        Dispatch::Queued(receive)
     }
 
     async fn send(&self, operations: &[&O]) -> Result<Vec<O::Reply>, Error> {

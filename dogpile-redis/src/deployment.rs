@@ -23,14 +23,14 @@ pub(crate) enum Layout {
     /// One server has all keys.
     Single,
     /// One endpoint may hide several shards. A script must keep to one slot.
-    Proxy(Hidden),
+    Proxy(ProxyKind),
     /// So must every command, and it goes to that slot's owner.
     Cluster,
 }
 
 /// What a proxy was seen to do.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Hidden {
+pub(crate) enum ProxyKind {
     /// It had one server for all keys. Nothing would tell if it got another.
     OneShard,
     /// It reads from several shards in one command.
@@ -44,9 +44,9 @@ impl Layout {
         Self::Unknown,
         Self::Single,
         Self::Cluster,
-        Self::Proxy(Hidden::OneShard),
-        Self::Proxy(Hidden::SplitReads),
-        Self::Proxy(Hidden::OneSlotOnly),
+        Self::Proxy(ProxyKind::OneShard),
+        Self::Proxy(ProxyKind::SplitReads),
+        Self::Proxy(ProxyKind::OneSlotOnly),
     ];
 
     fn number(self) -> u8 {
@@ -54,7 +54,7 @@ impl Layout {
     }
 
     pub(crate) fn lets_reads_span_slots(self) -> bool {
-        !matches!(self, Self::Cluster | Self::Proxy(Hidden::OneSlotOnly))
+        !matches!(self, Self::Cluster | Self::Proxy(ProxyKind::OneSlotOnly))
     }
 }
 
@@ -65,7 +65,7 @@ pub(crate) struct Deployment {
     /// Its place in [`Layout::ALL`]. Every read asks several times.
     layout: AtomicU8,
     /// Why nothing can be shared, as it was last logged.
-    pub(crate) obstacle: Mutex<Option<String>>,
+    pub(crate) logged_cause: Mutex<Option<String>>,
     /// When PUBLISH was last refused, by channel.
     pub(crate) publish_refused: Mutex<HashMap<String, Instant>>,
     /// When an entry could last not be staged or renamed.
@@ -78,14 +78,14 @@ pub(crate) struct Deployment {
 impl Deployment {
     pub(crate) fn new(config: Checked) -> Self {
         let is_cluster = matches!(config.servers, Servers::Cluster(_));
-        let (clock, obstacle, publish_refused, is_renewal_failing, has_warned_of_notices) =
+        let (clock, logged_cause, publish_refused, is_renewal_failing, has_warned_of_notices) =
             Default::default();
         Self {
             topology: Topology::new(&config.servers),
             layout: if is_cluster { Layout::Cluster } else { Layout::Unknown }.number().into(),
             config,
             clock,
-            obstacle,
+            logged_cause,
             publish_refused,
             staging_failed: Mutex::default(),
             is_renewal_failing,

@@ -32,7 +32,7 @@ const TIME_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Discovery {
     pub(crate) deployment: Arc<Deployment>,
-    doubt: Arc<Notify>,
+    recheck: Arc<Notify>,
     task: Mutex<Option<AbortHandle>>,
 }
 
@@ -40,7 +40,7 @@ impl Discovery {
     pub(crate) fn new(deployment: Deployment) -> Arc<Self> {
         Arc::new(Self {
             deployment: deployment.into(),
-            doubt: Arc::default(),
+            recheck: Arc::default(),
             task: Mutex::default(),
         })
     }
@@ -77,14 +77,14 @@ impl Discovery {
     }
 
     /// Has the map checked soon.
-    pub(crate) fn doubt(&self) {
-        self.doubt.notify_one();
+    pub(crate) fn recheck_soon(&self) {
+        self.recheck.notify_one();
     }
 
     fn start(&self, runtime: &Handle) {
         self.task.lock().get_or_insert_with(|| {
             let pool = Pool::new(self.deployment.clone(), runtime.clone(), 1);
-            runtime.spawn(keep_current(pool, self.doubt.clone())).abort_handle()
+            runtime.spawn(keep_current(pool, self.recheck.clone())).abort_handle()
         });
     }
 
@@ -102,7 +102,7 @@ impl Drop for Discovery {
     }
 }
 
-async fn keep_current(pool: Arc<Pool>, doubt: Arc<Notify>) {
+async fn keep_current(pool: Arc<Pool>, recheck: Arc<Notify>) {
     let Deployment { config, topology, .. } = &*pool.deployment;
     loop {
         let found = match &config.servers {
@@ -125,7 +125,7 @@ async fn keep_current(pool: Arc<Pool>, doubt: Arc<Notify>) {
             }
         }
         sleep(SHORTEST_INTERVAL).await;
-        let _ = timeout(POLL_INTERVAL - SHORTEST_INTERVAL, doubt.notified()).await;
+        let _ = timeout(POLL_INTERVAL - SHORTEST_INTERVAL, recheck.notified()).await;
     }
 }
 

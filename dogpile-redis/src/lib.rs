@@ -20,6 +20,7 @@ mod pool;
 mod reads;
 mod replicas;
 mod router;
+mod scan;
 mod scripts;
 mod session;
 mod staging;

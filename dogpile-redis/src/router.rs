@@ -76,7 +76,8 @@ impl Router {
                 None => (discovery.find_owner(slot, &mut budget).await.map_err(unreached)?, false),
             };
             let connection = pool.get(Role::Primary, &address, &mut budget).await;
-            let connection = connection.inspect_err(|_| discovery.doubt()).map_err(unreached)?;
+            let connection =
+                connection.inspect_err(|_| discovery.recheck_soon()).map_err(unreached)?;
             let _room = connection.admit().await;
             let read_time = connection
                 .is_time_due(TIME_INTERVAL)
@@ -93,7 +94,7 @@ impl Router {
                     | Failure::Broken(_)
                     | Failure::Refused(Refusal::ReadOnly, _)
             ) {
-                discovery.doubt();
+                discovery.recheck_soon();
             }
             match failure {
                 Failure::Redirect { to, asking } if deployment.is_cluster() => {

@@ -125,8 +125,8 @@ impl<'de> Visitor<'de> for Value<'_> {
             Form::Text if text.is_empty() => Ok(()),
             Form::Scalar | Form::Duration if text.trim().is_empty() => Ok(()),
             Form::Duration => {
-                let doubt = value::months_for_minutes(text).map(|it| (self.field.name, it));
-                self.settings.in_months.extend(doubt);
+                let warning = value::months_for_minutes(text).map(|it| (self.field.name, it));
+                self.settings.in_months.extend(warning);
                 self.set(text)
             }
             Form::Text | Form::TextOrEmpty | Form::Scalar => self.set(text),

@@ -3,6 +3,7 @@
 mod backend;
 mod de;
 mod fields;
+pub(crate) mod operator;
 #[cfg(feature = "redis")]
 mod redis;
 mod value;
@@ -48,27 +49,6 @@ impl Settings {
         }
         let (config, backend) = self.backend.open(self.config.defaults(self.defaults)).await?;
         Ok(backend.into_iter().fold(config, Config::backend))
-    }
-}
-
-/// For the `dogpile` command.
-pub(crate) mod operator {
-    use std::sync::Arc;
-
-    pub use dogpile_core::__private::operator::*;
-
-    use super::Settings;
-    use crate::Error;
-
-    /// The backend that `url` names, if there is one.
-    pub async fn open(settings: Settings) -> Result<Option<Arc<dyn Operable>>, Error> {
-        Ok(settings.backend.open(settings.config).await?.1)
-    }
-
-    /// The folder that `url` names, if opening it would make a new cache.
-    #[cfg(feature = "file")]
-    pub fn folder_without_cache(settings: &Settings) -> Option<&std::path::Path> {
-        settings.backend.folder().filter(|folder| dogpile_file::has_no_cache(folder))
     }
 }
 

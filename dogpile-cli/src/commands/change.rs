@@ -60,9 +60,9 @@ pub(crate) async fn run(
 
 impl Report for Changed {
     fn lines(&self) -> Vec<String> {
-        let doubt = "Nothing live was found. Unless it was invalidated before, check the name, \
+        let hint = "Nothing live was found. Unless it was invalidated before, check the name, \
                      --prefix and --region.";
-        let doubt = (self.found == Some(false)).then(|| doubt.into());
-        [format!("{:?} {}.", self.effect, self.target)].into_iter().chain(doubt).collect()
+        let hint = (self.found == Some(false)).then(|| hint.into());
+        [format!("{:?} {}.", self.effect, self.target)].into_iter().chain(hint).collect()
     }
 }

@@ -8,7 +8,7 @@ use dogpile::file::FileBackend;
 use dogpile::{Error, ErrorKind};
 use serde::Serialize;
 
-use crate::arguments::Place;
+use crate::arguments::Location;
 use crate::cache::{self, Cache};
 use crate::output::{Report, Time, field, without_password};
 
@@ -18,7 +18,7 @@ const WAIT_FOR_NOTICE: Duration = Duration::from_secs(2);
 const SLOW: Duration = Duration::from_millis(50);
 
 #[derive(Serialize)]
-pub(crate) struct Checked {
+pub(crate) struct CheckReport {
     server: String,
     round_trip_ms: Option<Time>,
     /// `None` if the backend needs none.
@@ -35,10 +35,10 @@ pub(crate) struct Checked {
     advice: Vec<String>,
 }
 
-pub(crate) async fn run(place: &Place) -> Result<Checked, Error> {
-    let settings = cache::settings(place)?;
+pub(crate) async fn run(location: &Location) -> Result<CheckReport, Error> {
+    let settings = cache::settings(location)?;
     let Some(folder) = operator::folder_without_cache(&settings) else {
-        return check(&Cache::open(place).await?).await;
+        return check(&Cache::open(location).await?).await;
     };
     // The cache is for the service's user to make, so another is tried as near to it as can be.
     let nearest = folder.ancestors().find(|it| it.exists()).unwrap_or(folder);
@@ -47,15 +47,15 @@ pub(crate) async fn run(place: &Place) -> Result<Checked, Error> {
         Error::new(ErrorKind::Config, format_args!("no cache can be made in {folder}: {cause}"))
     })?;
     let backend = Arc::new(FileBackend::open(scratch.path()).await?);
-    let mut checked = check(&Cache { backend, place }).await?;
+    let mut report = check(&Cache { backend, location }).await?;
     let folder = folder.display();
-    checked
+    report
         .advice
         .push(format!("Check the path if the service has run: {folder} has no cache yet."));
-    Ok(checked)
+    Ok(report)
 }
 
-async fn check(cache: &Cache<'_>) -> Result<Checked, Error> {
+async fn check(cache: &Cache<'_>) -> Result<CheckReport, Error> {
     let region = cache.region(cache.region_name())?;
     let Description { server, scripts, has_notices, mut advice } = cache.backend.describe().await;
     let Trial { round_trip, shards, root_stamp, notices } =
@@ -81,7 +81,7 @@ async fn check(cache: &Cache<'_>) -> Result<Checked, Error> {
     if round_trip.is_some_and(|time| time > SLOW) {
         advice.push("Raise `timeout` above its 500 ms, if the service is as far away.".into());
     }
-    Ok(Checked {
+    Ok(CheckReport {
         server,
         round_trip_ms: round_trip.map(Time),
         scripts: scripts.map(|it| it.is_ok()),
@@ -94,13 +94,13 @@ async fn check(cache: &Cache<'_>) -> Result<Checked, Error> {
     })
 }
 
-impl Checked {
+impl CheckReport {
     pub(crate) fn verdict(&self) -> Result<(), Error> {
         self.failure.as_ref().map_or(Ok(()), |cause| Err(Error::new(ErrorKind::Rejected, cause)))
     }
 }
 
-impl Report for Checked {
+impl Report for CheckReport {
     fn lines(&self) -> Vec<String> {
         let scripts = self.scripts.map_or("not needed", |work| if work { "work" } else { "FAIL" });
         let notices = match (self.notices, self.scripts) {

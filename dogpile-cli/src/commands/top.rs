@@ -140,7 +140,7 @@ pub(crate) struct Top {
 }
 
 pub(crate) async fn run(cache: &Cache<'_>) -> Result<Top, Error> {
-    let only = cache.place.region.as_deref();
+    let only = cache.location.region.as_deref();
     let region = cache.region(only.unwrap_or_default())?;
     let start = operator::key_start(&region);
     let (mut tally, mut bar, mut pace) = (Tally::default(), Bar::new(), Pace::default());

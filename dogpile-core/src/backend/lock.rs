@@ -4,7 +4,7 @@ use super::{Acquired, Claim, Holder, Release, Token};
 use crate::clock::Tick;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Lease {
+pub(crate) struct LeaseRecord {
     pub(crate) token: Token,
     pub(crate) began: Tick,
     pub(crate) until: Tick,
@@ -14,7 +14,7 @@ pub(crate) struct Lease {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LockRecord {
     pub(crate) fence: Option<Token>,
-    pub(crate) lease: Option<Lease>,
+    pub(crate) lease: Option<LeaseRecord>,
     pub(crate) paused_until: Tick,
     pub(crate) failures: u32,
     /// Someone besides the holder cares about this record.
@@ -60,7 +60,7 @@ impl LockRecord {
         }
         let fence = self.fence.filter(|_| !claim.new_fence).unwrap_or(token);
         self.fence = Some(fence);
-        self.lease = Some(Lease { token, began: now, until: now + lock });
+        self.lease = Some(LeaseRecord { token, began: now, until: now + lock });
         self.expires = self.expires.max(now + claim.holder.keep());
         Acquired::Won { fence }
     }
@@ -100,7 +100,7 @@ impl LockRecord {
     }
 
     /// `None` if the record lacks this fence. Otherwise, whether any claim was refused meanwhile.
-    pub(crate) fn is_awaited(&self, fence: Token, now: Tick) -> Option<bool> {
+    pub(crate) fn check_fence(&self, fence: Token, now: Tick) -> Option<bool> {
         (self.is_live(now) && self.fence == Some(fence)).then_some(self.contended)
     }
 }

@@ -11,21 +11,22 @@
 #[cfg(feature = "conformance")]
 pub mod conformance;
 mod forward;
+mod listener;
 mod lock;
 pub(crate) mod store;
-pub(crate) mod types;
+mod types;
 
 use std::time::Duration;
 
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
+use futures_util::future::join;
+pub use listener::Listener;
+pub(crate) use listener::{Listeners, Subscriber};
 pub(crate) use lock::LockRecord;
 pub use store::{Store, StoreBackend};
-use types::with_stamps;
-pub use types::{
-    Acquired, Change, Claim, Commit, Cursor, Holder, Listener, Release, Source, Stored,
-};
-pub(crate) use types::{Listeners, Subscriber};
+
+pub use types::{Acquired, Change, Claim, Commit, Cursor, Holder, Release, Source, Stored};
 
 pub use crate::entry::{Incremented, Record, Revision, expired, incremented};
 use crate::error::Error;
@@ -151,4 +152,14 @@ pub trait Backend: Send + Sync + 'static {
 
     /// Called when a region closes. Frees connections unless another region still listens.
     async fn close(&self) {}
+}
+
+/// Runs both at the same time, and to their ends.
+#[doc(hidden)]
+pub async fn with_stamps<T>(
+    operation: impl Future<Output = Result<T, Error>>,
+    stamps: impl Future<Output = Result<Vec<Token>, Error>>,
+) -> Result<(T, Vec<Token>), Error> {
+    let (stamps, answer) = join(stamps, operation).await;
+    Ok((answer?, stamps?))
 }

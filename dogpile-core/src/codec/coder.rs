@@ -6,12 +6,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::comparers::{Comparers, EqFn};
 use super::debug::DebugFn;
 use super::digest::mix;
 use super::formats::{self, Dialect, Written};
 use super::markers::is_well_formed;
 use super::survey::{self, Survey};
-use super::witnesses::{EqFn, Witnesses};
 use super::{Encoded, Encoding, Format, Limits, Shape, Undecodable, Unfit, bulk, document};
 use crate::erased::{AnyValue, Cacheable};
 use crate::error::BoxError;
@@ -23,7 +23,7 @@ const BULKY: usize = 4096;
 /// A type's codec and comparisons.
 pub struct Coder {
     codec: Codec,
-    witnesses: Witnesses,
+    comparers: Comparers,
     is_lossy: bool,
     pub(crate) type_name: &'static str,
 }
@@ -41,7 +41,7 @@ struct Serde {
     /// In place of the region's format, and of the other one.
     only: Option<Format>,
     /// A `String` or a `Vec<u8>`, which every format gives back as it was, and which has no fields.
-    is_plain: bool,
+    is_text_or_bytes: bool,
     survey: fn(&AnyValue, u16) -> Result<Survey, WalkError>,
     weigh: fn(&AnyValue, u16) -> usize,
     write: fn(&AnyValue, Dialect, usize) -> Result<Written, Unfit>,
@@ -89,7 +89,7 @@ impl Coder {
     pub(crate) fn serde<T: Cacheable + Serialize + DeserializeOwned>(only: Option<Format>) -> Self {
         Self::new::<T>(Codec::Serde(Serde {
             only,
-            is_plain: [TypeId::of::<String>(), TypeId::of::<Vec<u8>>()]
+            is_text_or_bytes: [TypeId::of::<String>(), TypeId::of::<Vec<u8>>()]
                 .contains(&TypeId::of::<T>()),
             survey: |value, max_depth| survey::survey::<T>(value.get(), max_depth),
             weigh: |value, max_depth| survey::weigh::<T>(value.get(), max_depth),
@@ -110,20 +110,20 @@ impl Coder {
     }
 
     fn new<T>(codec: Codec) -> Self {
-        Self { codec, witnesses: Witnesses::NONE, is_lossy: false, type_name: type_name::<T>() }
+        Self { codec, comparers: Comparers::NONE, is_lossy: false, type_name: type_name::<T>() }
     }
 
     /// Holds values to `PartialEq` and `Debug` as well, where the type has them.
-    pub(crate) fn judged_by(self, equals: Option<EqFn>, debug: Option<DebugFn>) -> Self {
+    pub(crate) fn compared_by(self, equals: Option<EqFn>, debug: Option<DebugFn>) -> Self {
         match self.codec {
-            Codec::Serde(Serde { is_plain: true, .. }) => self,
-            _ => Self { witnesses: Witnesses { equals, debug }, ..self },
+            Codec::Serde(Serde { is_text_or_bytes: true, .. }) => self,
+            _ => Self { comparers: Comparers { equals, debug }, ..self },
         }
     }
 
     /// The `lossy` option.
     pub(crate) fn lossy(self) -> Self {
-        Self { witnesses: Witnesses::NONE, is_lossy: true, ..self }
+        Self { comparers: Comparers::NONE, is_lossy: true, ..self }
     }
 
     /// Encodes the value, if it comes back the same.
@@ -200,7 +200,7 @@ impl Coder {
         let bytes = (codec.encode)(value).map_err(Unfit::Unwritable)?;
         let is_bulky = limits.admit(bytes.len())? >= BULKY;
         let back = (codec.decode)(&bytes).map_err(Unfit::Unreadable)?;
-        self.witnesses.compare(value, &back, true, limits, |_| is_bulky)?;
+        self.comparers.compare(value, &back, true, limits, |_| is_bulky)?;
         Ok(RoundTrip { encoded: Encoded::new(Encoding::Custom, bytes), back })
     }
 
@@ -232,7 +232,7 @@ impl Coder {
         limits: Limits,
     ) -> Result<RoundTrip, Unfit> {
         let encoding = dialect.encoding();
-        if serde.is_plain {
+        if serde.is_text_or_bytes {
             let bytes = (serde.write)(value, dialect, limits.max_bytes)?.bytes;
             let shape = Some(self.shape(before, || 0));
             return Ok(RoundTrip {
@@ -252,7 +252,7 @@ impl Coder {
                 && written.with_a_bit_flipped(altered).is_some_and(|it| !equals(value, &it))
         };
         let testimony =
-            self.witnesses.compare(value, &back, before.has_nan, limits, is_thorough)?;
+            self.comparers.compare(value, &back, before.has_nan, limits, is_thorough)?;
         if after.exact != before.exact && !(testimony.says_same || self.is_lossy) {
             return Err(Unfit::ChangedForSerde);
         }
@@ -290,7 +290,7 @@ impl Coder {
             else {
                 return true;
             };
-            let fields = || self.witnesses.fields(&value, limits);
+            let fields = || self.comparers.fields(&value, limits);
             let shape = || Some(self.shape((serde.survey)(&value, limits.max_depth).ok()?, fields));
             has_shape.is_none_or(|has_shape| shape().is_some_and(has_shape))
                 && (serde.write)(&value, dialect, usize::MAX)
@@ -336,8 +336,8 @@ mod tests {
             let [quick, thorough] = [true, false].map(|stays_plain| {
                 let mut coder = Coder::serde::<T>(None);
                 let Codec::Serde(serde) = &mut coder.codec else { unreachable!() };
-                assert!(std::mem::replace(&mut serde.is_plain, stays_plain));
-                let coder = coder.judged_by(None, Some(|value, f| T::fmt(value.get(), f)));
+                assert!(std::mem::replace(&mut serde.is_text_or_bytes, stays_plain));
+                let coder = coder.compared_by(None, Some(|value, f| T::fmt(value.get(), f)));
                 let encoded = coder.encode(&value, format, limits).ok().unwrap();
                 (encoded.encoding, encoded.bytes, encoded.shape)
             });

@@ -4,6 +4,7 @@
 
 mod bulk;
 mod coder;
+mod comparers;
 mod debug;
 mod digest;
 mod document;
@@ -12,7 +13,6 @@ mod formats;
 mod markers;
 mod survey;
 mod unfit;
-mod witnesses;
 
 pub(crate) use coder::{Coder, Decoded, Packed};
 pub use encoding::Encoding;
@@ -21,8 +21,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 pub(crate) use unfit::{Undecodable, Unfit};
 
+pub(crate) use comparers::EqFn;
 pub(crate) use debug::DebugFn;
-pub(crate) use witnesses::EqFn;
 
 use crate::erased::{AnyValue, Cacheable};
 use crate::error::BoxError;

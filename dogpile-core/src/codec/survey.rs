@@ -126,15 +126,15 @@ impl Sink for Surveyor {
 
 /// A little under its size in MessagePack, without encoding it. It counts as far as it gets.
 pub(super) fn weigh<T: Serialize>(value: &T, max_depth: u16) -> usize {
-    let mut scales = Scales::default();
+    let mut scales = SizeCounter::default();
     let _ = describe(value, &mut scales, max_depth);
     scales.0
 }
 
 #[derive(Default)]
-struct Scales(usize);
+struct SizeCounter(usize);
 
-impl Sink for Scales {
+impl Sink for SizeCounter {
     const TAKES_BYTE_VECTORS: bool = true;
     const NEEDS_ORDER: bool = false;
     const IS_HUMAN_READABLE: bool = false;

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use crate::options::Keeping;
+use crate::options::Storage;
 
 const BUCKETS: usize = 256;
 
@@ -44,7 +44,7 @@ pub(crate) struct Name {
     /// The same with the version and the type parameters. Names its entries.
     pub(crate) instance: String,
     /// Functions with one namespace have separate tables if they differ in this.
-    pub(crate) keeping: Keeping,
+    pub(crate) storage: Storage,
 }
 
 pub(crate) struct Directory {

@@ -20,7 +20,7 @@ use crate::key::Names;
 use crate::lease::Leases;
 use crate::local::{Local, SWEEP_INTERVAL};
 use crate::memory::{DEFAULT_MAX_BYTES, DEFAULT_MAX_ENTRIES, MemoryBackend, MemoryConfig};
-use crate::options::{Keeping, Options, Policy};
+use crate::options::{Options, Policy, Storage};
 use crate::permits::{Fleet, Pools};
 use crate::runtime;
 use crate::telemetry::{DIRECT, Telemetry};
@@ -31,25 +31,24 @@ pub(crate) struct Engine {
     pub(crate) directory: Directory,
     pub(crate) local: Local,
     /// With the default backend, cached functions' values are here and nowhere else.
-    pub(crate) held: Local,
+    pub(crate) default_tier: Local,
     /// The errors that `error_ttl` keeps.
     pub(crate) errors: Local,
     pub(crate) failover: Failover,
     pub(crate) leases: Arc<Leases>,
     pub(crate) permits: Pools,
-
     pub(crate) telemetry: Arc<Telemetry>,
     pub(crate) background_loads: Arc<Semaphore>,
     /// The backend, if the settings name none.
-    pub(crate) private_backend: Option<MemoryBackend>,
+    pub(crate) default_backend: Option<MemoryBackend>,
     _notices: [Arc<Notices>; 2],
 }
 
 impl Engine {
     pub(crate) fn start(region: &str, config: Config) -> Arc<Self> {
         let memory = || MemoryBackend::with_config(MemoryConfig::on(config.clock.clone()));
-        let mut private_backend = None;
-        let private = || Arc::new(private_backend.insert(memory()).clone()) as _;
+        let mut default_backend = None;
+        let private = || Arc::new(default_backend.insert(memory()).clone()) as _;
         let primary = config.backend.clone().unwrap_or_else(private);
         let fallback = config.fallback.clone().unwrap_or_else(|| Arc::new(memory()));
         let (telemetry, changes) =
@@ -66,12 +65,12 @@ impl Engine {
             Arc::<Leases>::default(),
         );
         let fleet =
-            private_backend.is_none().then(|| Fleet::new(&host, &failover.primary, &leases));
+            default_backend.is_none().then(|| Fleet::new(&host, &failover.primary, &leases));
         let engine = Arc::new(Self {
             _notices: [subscribe(&primary, true), subscribe(&fallback, false)],
             directory: Directory::new(),
             local: Local::new(config.local_max_entries, config.local_max_bytes),
-            held: Local::by_recency(
+            default_tier: Local::by_recency(
                 config.local_max_entries.max(DEFAULT_MAX_ENTRIES),
                 config.local_max_bytes.max(DEFAULT_MAX_BYTES),
             ),
@@ -79,12 +78,11 @@ impl Engine {
             failover,
             leases,
             permits: Pools::new(config.clock.clone(), fleet),
-
             background_loads: Arc::new(Semaphore::new(background_loads)),
             config,
             host,
             telemetry,
-            private_backend,
+            default_backend,
         });
         runtime::repeat(&engine, SWEEP_INTERVAL, |it| it.sweep(it.config.clock.now()));
         engine
@@ -103,8 +101,8 @@ impl Engine {
     /// Whether such a function's values have entries. An entry is how other hosts' invalidations
     /// reach a value, and the default backend has no other hosts.
     #[inline]
-    pub(crate) fn has_entries_for(&self, keeping: Keeping) -> bool {
-        !keeping.is_plain && self.private_backend.is_none()
+    pub(crate) fn has_entries_for(&self, storage: Storage) -> bool {
+        !storage.is_plain && self.default_backend.is_none()
     }
 
     /// `Ok(false)` if the region is disabled.
@@ -117,16 +115,17 @@ impl Engine {
 
     fn sweep(&self, now: Tick) {
         self.local.sweep(now);
-        self.held.sweep(now);
+        self.default_tier.sweep(now);
         self.errors.sweep(now);
-        let (copies, held) = (self.local.amount(), self.held.amount());
-        self.host.meter.local_tier_holds([copies[0] + held[0], copies[1] + held[1]]);
+        let ([copies, bytes], [values, more_bytes]) =
+            (self.local.amount(), self.default_tier.amount());
+        self.host.meter.local_tier_holds([copies + values, bytes + more_bytes]);
     }
 
     /// Frees what it holds in this process.
     pub(crate) fn clear(&self) {
         self.sweep(Tick::NEVER);
-        self.private_backend.iter().for_each(MemoryBackend::clear);
+        self.default_backend.iter().for_each(MemoryBackend::clear);
     }
 
     pub(crate) async fn close(&self) {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::known::KnownStamps;
 use super::phase::{Phase, Signal};
-use super::shards::{Shard, Shards, Trouble};
+use super::shards::{Shard, ShardHealth, Shards};
 use super::{Dependents, Route};
 use crate::backend::{Backend, Change, Token};
 use crate::config::{Config, Thresholds};
@@ -36,12 +36,12 @@ pub(crate) struct Breaker {
 
 pub(super) struct State {
     pub(super) shards: Shards,
-    pub(super) owner: Owner,
+    pub(super) owner: RegionState,
 }
 
 /// What has become of the region.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Owner {
+pub(super) enum RegionState {
     Open,
     /// The backend is to be closed once the replay is done.
     Closing,
@@ -63,7 +63,7 @@ impl Breaker {
             host: host.clone(),
             thresholds: config.breaker,
             known: KnownStamps::default(),
-            state: Mutex::new(State { shards, owner: Owner::Open }),
+            state: Mutex::new(State { shards, owner: RegionState::Open }),
             usable: AtomicBool::new(true),
             healthy: AtomicBool::new(true),
             succeeded: AtomicBool::new(false),
@@ -84,7 +84,7 @@ impl Breaker {
     /// Whether some of it may be.
     pub(crate) fn is_partly_usable(&self) -> bool {
         let is_out =
-            |shards: &Shards| shards.troubled.get(&None).is_some_and(Trouble::is_out_of_use);
+            |shards: &Shards| shards.unhealthy.get(&None).is_some_and(ShardHealth::is_out_of_use);
         self.is_usable() || self.while_open(|shards| !is_out(shards))
     }
 
@@ -98,7 +98,7 @@ impl Breaker {
 
     fn while_open(&self, test: impl FnOnce(&Shards) -> bool) -> bool {
         let state = self.state.lock();
-        state.owner == Owner::Open && test(&state.shards)
+        state.owner == RegionState::Open && test(&state.shards)
     }
 
     /// The last operation on the key's shard failed, or its breaker is not closed.
@@ -165,7 +165,7 @@ impl Breaker {
 
     /// For changes to one shard that have not been made. If only another shard's stamp was lacking,
     /// these can be made in their place, and the shard need not go out of use for a replay.
-    pub(crate) async fn make_up_for(self: &Arc<Self>, meter: &Meter, removals: Vec<Change>) {
+    pub(crate) async fn remove_or_replay(self: &Arc<Self>, meter: &Meter, removals: Vec<Change>) {
         let is_well = |key: &&Key| self.shard(key).is_some() && !self.is_failing(key);
         if let Some(key) = removals.first().map(Change::key).filter(is_well)
             && Box::pin(self.run(meter, key, self.apply(removals.clone(), self.host.origin)))
@@ -181,7 +181,7 @@ impl Breaker {
     pub(crate) fn replay_later<'a>(&self, keys: impl IntoIterator<Item = &'a Key>) {
         let keys = Vec::from_iter(keys.into_iter().map(|key| (self.shard(key), key)));
         self.update(|State { shards, .. }| {
-            keys.into_iter().for_each(|(shard, key)| shards.trouble(shard, key).replay.add([key]));
+            keys.into_iter().for_each(|(shard, key)| shards.health(shard, key).replay.add([key]));
         });
     }
 
@@ -189,12 +189,12 @@ impl Breaker {
         let (from, to) = self.update(|state| {
             // Failures from before the shards were known count against the whole backend, and nothing
             // else would clear them now.
-            if let Some(Trouble { phase: phase @ Phase::Closed { .. }, .. }) =
-                state.shards.troubled.get_mut(&None).filter(|_| shard.is_some())
+            if let Some(ShardHealth { phase: phase @ Phase::Closed { .. }, .. }) =
+                state.shards.unhealthy.get_mut(&None).filter(|_| shard.is_some())
             {
                 *phase = Phase::HEALTHY;
             }
-            let Trouble { phase, .. } = state.shards.trouble(shard, key);
+            let ShardHealth { phase, .. } = state.shards.health(shard, key);
             (std::mem::replace(phase, phase.next(signal, self.thresholds)).state(), phase.state())
         });
         let (region, tier) = (self.host.meter.region(), self.route);
@@ -212,14 +212,14 @@ impl Breaker {
         let result = change(&mut state);
         let State { shards, owner } = &mut *state;
         let (out_of_use, is) = (shards.out_of_use(), shards.state());
-        self.usable.store(out_of_use == 0 && *owner == Owner::Open, SeqCst);
+        self.usable.store(out_of_use == 0 && *owner == RegionState::Open, SeqCst);
         if out_of_use < was_out_of_use && self.route == Route::Primary {
             // After the store, so that it voids all trust that was given for want of a shard.
             self.host.changes.recheck_all();
         }
-        shards.forget_the_well();
-        self.healthy.store(shards.troubled.values().all(|it| it.phase == Phase::HEALTHY), SeqCst);
-        let starts = shards.troubled.iter_mut().filter_map(|(shard, it)| {
+        shards.remove_healthy();
+        self.healthy.store(shards.unhealthy.values().all(|it| it.phase == Phase::HEALTHY), SeqCst);
+        let starts = shards.unhealthy.iter_mut().filter_map(|(shard, it)| {
             let starts =
                 self.needs_recovery(*owner, it) && !std::mem::replace(&mut it.is_recovering, true);
             starts.then_some(*shard)
@@ -237,9 +237,9 @@ impl Breaker {
     }
 
     /// Stops using the backend, but for the replay.
-    pub(super) fn retire(&self, owner: Owner) {
+    pub(super) fn retire(&self, owner: RegionState) {
         self.update(|state| {
-            state.owner = if state.owner == Owner::Open { owner } else { state.owner }
+            state.owner = if state.owner == RegionState::Open { owner } else { state.owner }
         });
     }
 }

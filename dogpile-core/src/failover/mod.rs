@@ -17,7 +17,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 pub(crate) use breaker::Breaker;
-use breaker::Owner;
+use breaker::RegionState;
 pub(crate) use dependents::Dependents;
 use parking_lot::Mutex;
 pub(crate) use stamps::{Reuse, Reused};
@@ -105,8 +105,8 @@ impl Failover {
 
 impl Drop for Failover {
     fn drop(&mut self) {
-        self.primary.retire(Owner::Gone);
-        self.fallback.retire(Owner::Gone);
+        self.primary.retire(RegionState::Gone);
+        self.fallback.retire(RegionState::Gone);
     }
 }
 

@@ -6,10 +6,10 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::Route;
-use super::breaker::{Breaker, Owner, State};
+use super::breaker::{Breaker, RegionState, State};
 use super::phase::{Phase, Signal};
 use super::replay::Chunk;
-use super::shards::{Shard, Trouble};
+use super::shards::{Shard, ShardHealth};
 use crate::backend::{Change, Key, Source};
 use crate::error::Error;
 use crate::host::EMPTYING;
@@ -20,17 +20,17 @@ const REPLAY_PAUSE: Duration = Duration::from_millis(50);
 
 impl Breaker {
     /// Invalidations outlive their region, since other processes go on reading the backend.
-    pub(super) fn needs_recovery(&self, owner: Owner, trouble: &Trouble) -> bool {
+    pub(super) fn needs_recovery(&self, owner: RegionState, health: &ShardHealth) -> bool {
         match owner {
-            Owner::Open => trouble.is_out_of_use(),
-            Owner::Closing | Owner::Gone => {
-                self.route == Route::Primary && !trouble.replay.is_done()
+            RegionState::Open => health.is_out_of_use(),
+            RegionState::Closing | RegionState::Gone => {
+                self.route == Route::Primary && !health.replay.is_done()
             }
         }
     }
 
     fn in_need(&self, State { shards, owner }: &State) -> Vec<Shard> {
-        let in_need = shards.troubled.iter().filter(|(_, it)| self.needs_recovery(*owner, it));
+        let in_need = shards.unhealthy.iter().filter(|(_, it)| self.needs_recovery(*owner, it));
         in_need.map(|(shard, _)| *shard).collect()
     }
 
@@ -49,7 +49,7 @@ impl Breaker {
 
     fn go_on_recovering(&self, shard: Shard) -> Option<(Phase, Key)> {
         self.update(|State { shards, owner }| {
-            let it = shards.troubled.get_mut(&shard)?;
+            let it = shards.unhealthy.get_mut(&shard)?;
             it.is_recovering = self.needs_recovery(*owner, it);
             it.is_recovering.then(|| (it.phase, it.probed.clone()))
         })
@@ -57,12 +57,12 @@ impl Breaker {
 
     /// Replays one chunk, or reads if there is none. True if that worked.
     async fn probe(self: &Arc<Self>, shard: Shard) -> bool {
-        let next = |it: &Trouble| (it.probed.clone(), it.replay.next_chunk());
-        let Some((probed, chunk)) = self.state.lock().shards.troubled.get(&shard).map(next) else {
+        let next = |it: &ShardHealth| (it.probed.clone(), it.replay.next_chunk());
+        let Some((probed, chunk)) = self.state.lock().shards.unhealthy.get(&shard).map(next) else {
             return true;
         };
         if self.shard(&probed).is_some_and(|now| Some(now) != shard) {
-            self.dissolve(shard);
+            self.reassign_replay(shard);
             return true;
         }
         let work = async {
@@ -84,19 +84,19 @@ impl Breaker {
         self.apply(changes, origin).await?;
         self.update(|state| {
             chunk.iter().for_each(|(key, _)| self.forget_stamps_if_root(key));
-            if let Some(trouble) = state.shards.troubled.get_mut(&shard) {
-                trouble.replay.arrived(chunk);
+            if let Some(health) = state.shards.unhealthy.get_mut(&shard) {
+                health.replay.arrived(chunk);
             }
         });
         Ok(())
     }
 
     /// The shards are no longer as they were. What this one is owed goes to where its keys are now.
-    fn dissolve(&self, shard: Shard) {
+    fn reassign_replay(&self, shard: Shard) {
         self.update(|State { shards, .. }| {
-            let Some(old) = shards.troubled.remove(&shard) else { return };
+            let Some(old) = shards.unhealthy.remove(&shard) else { return };
             for key in old.replay.into_keys() {
-                shards.trouble(self.shard(&key), &key).replay.add([&key]);
+                shards.health(self.shard(&key), &key).replay.add([&key]);
                 self.forget_stamps_if_root(&key);
             }
         });
@@ -111,7 +111,7 @@ impl Breaker {
 
     /// Tries the replay at once. If that fails, it goes on in the background.
     pub(crate) async fn close(self: &Arc<Self>) {
-        self.retire(Owner::Closing);
+        self.retire(RegionState::Closing);
         let in_need = || self.in_need(&self.state.lock());
         let replay =
             |shard| async move { while in_need().contains(&shard) && self.probe(shard).await {} };
@@ -125,8 +125,8 @@ impl Breaker {
 
     async fn close_backend_if_due(&self) {
         let is_due = self.update(|state| {
-            let is_due = state.owner == Owner::Closing && self.in_need(state).is_empty();
-            state.owner = if is_due { Owner::Gone } else { state.owner };
+            let is_due = state.owner == RegionState::Closing && self.in_need(state).is_empty();
+            state.owner = if is_due { RegionState::Gone } else { state.owner };
             is_due
         });
         if is_due {

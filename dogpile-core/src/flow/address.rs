@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cache::Basis;
 use super::dependencies::Dependencies;
-use super::nesting::{self, Standing};
+use super::nesting::{self, Verification};
+use super::provenance::Provenance;
 use super::routing::Routing;
 use crate::backend::{Bytes, Revision, Stored, Token};
 use crate::changes::{Observed, WatchedGroups, Watches};
@@ -90,7 +90,7 @@ pub(crate) struct Fetched {
     pub(crate) live: Option<(Entry, Life)>,
     /// The entry differs from a stamp whose shard is out, and either may be the newer.
     pub(super) is_in_doubt: bool,
-    pub(super) basis: Basis,
+    pub(super) provenance: Provenance,
 }
 
 impl Fetched {
@@ -219,9 +219,12 @@ impl Address {
                 .and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));
             // A stamp that has served again has used up some of the time for which it is trusted.
             let observed = Observed { began: observed.began, ..reused.recent.unwrap_or(observed) };
-            let basis =
-                Basis::new(address.watches.clone(), observed, standing(engine, routing, &reused));
-            return Ok(Fetched { revision, stored: bytes, live, is_in_doubt, basis });
+            let provenance = Provenance::new(
+                address.watches.clone(),
+                observed,
+                verification(engine, routing, &reused),
+            );
+            return Ok(Fetched { revision, stored: bytes, live, is_in_doubt, provenance });
         }
     }
 
@@ -239,9 +242,13 @@ fn may_be_newer(entry: &Entry, born: Tick, stamps: &[Option<Token>], reused: &Re
     against.peek().is_some() && against.all(is_older)
 }
 
-fn standing(engine: &Engine, routing: &Routing, reused: &Reused) -> Standing {
+fn verification(engine: &Engine, routing: &Routing, reused: &Reused) -> Verification {
     // Whatever is made of the value bears the root region's stamp too, and dies with it.
     let is_harmless = |at: &usize| *at == 0 && nesting::is_inside_loads_of(engine);
     let is_sure = reused.recent.is_none() && reused.assumed.keys().all(is_harmless);
-    if is_sure && routing.is_on_primary() { Standing::Verified } else { Standing::Unverified }
+    if is_sure && routing.is_on_primary() {
+        Verification::Verified
+    } else {
+        Verification::Unverified
+    }
 }

@@ -60,7 +60,7 @@ pub(super) enum Admission {
 /// A refresh in the background outlives the load that it is nested in, and that one's permit.
 pub(super) fn needs_permit(call: &Call, has_stale: bool) -> bool {
     call.policy.max_loads().is_some()
-        && ((call.manner.background && has_stale) || !nesting::holds_a_permit())
+        && ((call.flags.background && has_stale) || !nesting::holds_a_permit())
 }
 
 fn enter(call: &Call) -> Option<Ticket> {
@@ -119,14 +119,14 @@ pub(super) async fn admit(mut applicants: Vec<Applicant>) -> Vec<Caller> {
 /// `None` if the call turns out to need no permit.
 async fn queue(ticket: Ticket, Applicant { call, lookup, .. }: &mut Applicant) -> Option<Permit> {
     count_as_queued(call);
-    match select(pin!(ticket.take()), pin!(until_in_other_hands(call, lookup.began))).await {
+    match select(pin!(ticket.take()), pin!(until_no_permit_needed(call, lookup.began))).await {
         Either::Left((permit, _)) => Some(permit),
         Either::Right(_) => None,
     }
 }
 
 /// Waits until the key has a value or an error, or a leader in this process.
-async fn until_in_other_hands(call: &mut Call, last_look: Moment) {
+async fn until_no_permit_needed(call: &mut Call, last_look: Moment) {
     let register = |call: &Call| call.engine.host.wakeups.register(call.key());
     let is_led = |call: &Call| call.cache.flights.is_led(call.key());
     let (mut wakeup, mut pause) = (register(call), FIRST_LOOK);
@@ -148,7 +148,7 @@ async fn until_in_other_hands(call: &mut Call, last_look: Moment) {
 /// wait for their keys without asking for a lease. If it was quick, their first look finds it.
 pub(super) fn may_be_awaited(call: &Call, took: Duration) -> bool {
     call.policy.max_loads().is_some()
-        && (took >= FIRST_LOOK / 2 || call.engine.permits.had_rivals_during(took))
+        && (took >= FIRST_LOOK / 2 || call.engine.permits.was_contended_during(took))
 }
 
 /// Ends a call that was refused a permit.

@@ -163,15 +163,17 @@ where
         }
     };
     drop(permit);
-    let (standing, mut commits) = (scope.standing().await, Vec::new());
+    let (verification, mut commits) = (scope.verification().await, Vec::new());
     for (load, key) in loads.into_iter().zip(&keys) {
         let value = found.remove(key);
         commits.push(async move {
             match (load, value) {
                 (Some(load), Some(value)) => Some(
-                    load.finish(AnyValue::new(value), Verdict::Store(None), standing).await.take(),
+                    load.finish(AnyValue::new(value), Verdict::Store(None), verification)
+                        .await
+                        .take(),
                 ),
-                (Some(load), None) => load.finish_absent(standing).map(|()| None).await,
+                (Some(load), None) => load.finish_absent(verification).map(|()| None).await,
                 (None, value) => value,
             }
         });

@@ -4,48 +4,20 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use super::address::Groups;
-use super::nesting::{self, Standing};
+use super::nesting;
 use super::offer::Offers;
-use crate::changes::{Observed, Watches};
-
+use super::provenance::Provenance;
 use crate::engine::{Engine, Instance, Name};
 use crate::erased::{AnyValue, Cacheable};
 use crate::error::Error;
-use crate::expiry::Life;
 use crate::key::RegionPath;
 use crate::lease::Contention;
 use crate::local::{AnyTable, Local, Owner, Table};
-
 use crate::singleflight::{self, Flights};
 use crate::telemetry::{DIRECT, Meter};
 
-/// Why a value may be used.
-#[derive(Clone)]
-pub(super) struct Basis {
-    pub(super) watches: Watches,
-    pub(super) observed: Observed,
-    pub(super) standing: Standing,
-    /// For followers: it is stale because it was told to be.
-    pub(super) was_expired: bool,
-}
-
-impl Basis {
-    pub(super) fn new(watches: Watches, observed: Observed, standing: Standing) -> Self {
-        Self { watches, observed, standing, was_expired: false }
-    }
-
-    /// For followers, who unlike copies do not know the entry's life.
-    pub(super) fn lasting(mut self, life: Option<Life>) -> Self {
-        if let Some(life) = life {
-            self.observed.trusted_until = self.observed.trusted_until.min(life.gone_at);
-            self.was_expired = life.was_expired();
-        }
-        self
-    }
-}
-
 /// What a leader leaves for its followers: a value, or an error that can be shared.
-type Outcome = (Result<AnyValue, AnyValue>, Basis);
+type Outcome = (Result<AnyValue, AnyValue>, Provenance);
 pub(super) type Leader = singleflight::Leader<Outcome, Contention>;
 pub(super) type Follower = singleflight::Follower<Outcome, Contention>;
 
@@ -56,7 +28,7 @@ pub(crate) struct Cache {
     pub(super) offers: Arc<Offers>,
     /// It is a function in a region that names no backend. Direct calls have entries even there,
     /// since they may be read as another type.
-    pub(super) is_held: bool,
+    pub(super) is_in_default_tier: bool,
     /// It has the `local` option.
     pub(super) is_local: bool,
     /// If not, its calls go to no backend, and a copy is all there is.
@@ -90,10 +62,11 @@ impl Cache {
         name: &dyn Fn() -> Option<Name>,
     ) -> Arc<Self> {
         let create = |name: Option<Name>| {
-            let is_held = name.is_some() && engine.private_backend.is_some();
+            let is_in_default_tier = name.is_some() && engine.default_backend.is_some();
             let meter = engine.telemetry.meter(name.as_ref().map_or(DIRECT, |it| &it.function));
-            let table = tier(engine, is_held).add_table::<T>(owner(meter, name.as_ref()));
-            Typed { cache: Self::new(engine, name, table.clone(), is_held), table }
+            let table =
+                tier(engine, is_in_default_tier).add_table::<T>(owner(meter, name.as_ref()));
+            Typed { cache: Self::new(engine, name, table.clone(), is_in_default_tier), table }
         };
         engine.directory.get_or_insert(site, name, create).cache.clone()
     }
@@ -102,21 +75,21 @@ impl Cache {
         engine: &Engine,
         name: Option<Name>,
         table: Arc<dyn AnyTable>,
-        is_held: bool,
+        is_in_default_tier: bool,
     ) -> Arc<Self> {
         let function = name.as_ref().map(|name| name.function.as_str());
         let usual_groups = Groups::new(engine, RegionPath::ROOT, function, &[]);
         let (meter, flights) = (table.header().owner.meter.clone(), Flights::new());
         let (offers, errors, [has_warned, has_warned_of_errors, has_warned_of_dependencies]) =
             Default::default();
-        let keeping = table.header().owner.keeping;
-        let (is_local, has_entries) = (keeping.is_local, !is_held && !keeping.is_plain);
+        let storage = table.header().owner.storage;
+        let (is_local, has_entries) = (storage.is_local, !is_in_default_tier && !storage.is_plain);
         let cache = Arc::new(Self {
             table,
             meter,
             flights,
             offers,
-            is_held,
+            is_in_default_tier,
             is_local,
             has_entries,
             has_warned,
@@ -137,7 +110,7 @@ impl Cache {
 
     /// Whether its changes reach the backend's stamps, so that entries can depend on its values.
     pub(super) fn has_stamps(&self) -> bool {
-        self.has_entries || self.is_held
+        self.has_entries || self.is_in_default_tier
     }
 
     /// A local hit, or `None`.
@@ -152,10 +125,10 @@ impl Cache {
 }
 
 pub(super) fn owner(meter: Arc<Meter>, name: Option<&Name>) -> Owner {
-    let (name, keeping) = name.map(|it| (it.instance.clone(), it.keeping)).unwrap_or_default();
-    Owner { meter, name, keeping }
+    let (name, storage) = name.map(|it| (it.instance.clone(), it.storage)).unwrap_or_default();
+    Owner { meter, name, storage }
 }
 
-pub(super) fn tier(engine: &Engine, is_held: bool) -> &Local {
-    if is_held { &engine.held } else { &engine.local }
+pub(super) fn tier(engine: &Engine, is_in_default_tier: bool) -> &Local {
+    if is_in_default_tier { &engine.default_tier } else { &engine.local }
 }

@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use super::address::{Address, Groups};
 use super::admission::Queueing;
-use super::cache::{Basis, Cache, Follower, Leader, tier};
+use super::cache::{Cache, Follower, Leader, tier};
 use super::dependencies::Dependencies;
-use super::failure::Grounds;
+use super::failure::ErrorStamps;
 use super::form::ErrorType;
 use super::load::Absent;
+use super::provenance::Provenance;
 use super::routing::Routing;
 use super::{failure, nesting};
 use crate::backend::{Revision, Source};
@@ -42,14 +43,14 @@ pub(crate) struct Place<'a> {
 pub(super) struct Found {
     pub(super) value: AnyValue,
     pub(super) life: Life,
-    pub(super) basis: Basis,
+    pub(super) provenance: Provenance,
     pub(super) counts_as: Event,
     pub(super) needs_refresh: bool,
 }
 
 /// How one kind of call differs from another.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Manner {
+pub(crate) struct CallFlags {
     pub(crate) background: bool,
     /// Every entry gets one `ttl`, so an entry with a longer one is from an earlier release.
     pub(crate) has_fixed_ttl: bool,
@@ -65,7 +66,7 @@ pub(crate) struct Manner {
 pub(crate) struct Call {
     pub(crate) engine: Arc<Engine>,
     pub(crate) address: Address,
-    pub(crate) manner: Manner,
+    pub(crate) flags: CallFlags,
     pub(super) policy: Policy,
     pub(super) routing: Routing,
     pub(super) cache: Arc<Cache>,
@@ -79,7 +80,7 @@ pub(crate) struct Call {
     /// The option, as a [`CloneError`](super::CloneError).
     pub(crate) clone_error: Option<AnyValue>,
     /// With `error_ttl`, once it is about to load.
-    pub(super) grounds: Option<Box<Grounds>>,
+    pub(super) error_stamps: Option<Box<ErrorStamps>>,
     /// The tracking load that it was made in.
     pub(super) dependent: Option<Arc<Dependencies>>,
     pub(super) queueing: Queueing,
@@ -107,7 +108,7 @@ impl Call {
         Ok(Box::new(Self {
             engine: engine.clone(),
             address: Address::new(engine, key, groups),
-            manner: Manner::default(),
+            flags: CallFlags::default(),
             policy,
             routing: Routing::START,
             cache,
@@ -117,7 +118,7 @@ impl Call {
             of_other_type: None,
             error_type: None,
             clone_error: None,
-            grounds: None,
+            error_stamps: None,
             dependent: nesting::tracking_load(),
             queueing: Queueing::default(),
             arrived: engine.changes().now(),
@@ -164,7 +165,7 @@ impl Call {
     /// The entry's life, cut to the longest that this call could give one.
     pub(super) fn limit(&self, entry: &Entry, life: Life) -> Life {
         let shorter =
-            self.manner.has_fixed_ttl.then(|| self.policy.shorter_than(entry.spans())).flatten();
+            self.flags.has_fixed_ttl.then(|| self.policy.shorter_than(entry.spans())).flatten();
         shorter.map_or(life, |shorter| life.shortened(entry.spans(), shorter))
     }
 
@@ -173,7 +174,7 @@ impl Call {
         read: impl FnOnce(&LocalCopy, &Lent<'_>) -> Option<R>,
     ) -> Option<R> {
         self.cache.table.with(&self.local_key, |copy, value| {
-            let is_of_use = (copy.is_exact() || self.manner.is_lenient)
+            let is_of_use = (copy.is_exact() || self.flags.is_lenient)
                 && !copy.has_been_idle(|| self.now())
                 && !copy.has_lost_a_dependency(self.engine.changes());
             is_of_use.then(|| read(copy, value))?
@@ -199,7 +200,7 @@ impl Call {
     }
 
     pub(super) fn tier(&self) -> &Local {
-        tier(&self.engine, self.cache.is_held)
+        tier(&self.engine, self.cache.is_in_default_tier)
     }
 
     /// Whether a copy of this size can be kept.
@@ -208,9 +209,15 @@ impl Call {
     }
 
     /// Keeps a copy of the value, if there is room.
-    pub(super) fn keep(&self, value: &AnyValue, label: Label, basis: &Basis, shared: bool) {
+    pub(super) fn keep(
+        &self,
+        value: &AnyValue,
+        label: Label,
+        provenance: &Provenance,
+        shared: bool,
+    ) {
         if self.has_room(label.size) {
-            let Basis { watches: Watches { key, groups }, observed, .. } = basis.clone();
+            let Provenance { watches: Watches { key, groups }, observed, .. } = provenance.clone();
             if groups.tags != self.policy.tags() {
                 self.cache.has_gained_tags.store(true, Relaxed);
             }
@@ -272,7 +279,7 @@ impl Call {
     /// Makes a tracking load depend on a value that was due for a refresh. The lookup sees to others.
     pub(super) fn depend_on_stale(&self, found: &Found) {
         if let Some(dependent) = self.dependent.as_ref().filter(|_| found.needs_refresh) {
-            dependent.add(self, Some(&found.basis));
+            dependent.add(self, Some(&found.provenance));
         }
     }
 
@@ -280,7 +287,7 @@ impl Call {
     pub(super) fn deliver(&mut self, found: &Found) {
         self.count_as(found.counts_as);
         self.depend_on_stale(found);
-        self.dependent.as_ref().inspect(|it| it.took(&found.basis, found.life.was_expired()));
+        self.dependent.as_ref().inspect(|it| it.took(&found.provenance, found.life.was_expired()));
     }
 
     /// Ends the call with a value that it found, and passes that on to its followers.
@@ -291,7 +298,7 @@ impl Call {
             failure::forget(self);
         }
         if let Some(leader) = leader {
-            leader.share(|| (Ok(found.value.clone()), found.basis.lasting(Some(found.life))));
+            leader.share(|| (Ok(found.value.clone()), found.provenance.lasting(Some(found.life))));
         }
         found.value
     }
@@ -309,7 +316,8 @@ impl Call {
                 return Err(Some(leader));
             }
         };
-        let (result, basis) = outcome.filter(|(_, basis)| self.may_take(basis)).ok_or(None)?;
+        let (result, provenance) =
+            outcome.filter(|(_, provenance)| self.may_take(provenance)).ok_or(None)?;
         let is_shared_error = match result {
             Ok(_) => false,
             Err(error) if is_in_a_batch && error.is(TypeId::of::<Absent>()) => false,
@@ -317,23 +325,23 @@ impl Call {
             Err(_) => return Err(None),
         };
         if let Some(dependent) = self.dependent.clone() {
-            if !is_shared_error && dependent.catch_up_with(self, basis).await {
+            if !is_shared_error && dependent.catch_up_with(self, provenance).await {
                 return Err(None);
             }
-            dependent.add(self, Some(basis));
-            dependent.took(basis, basis.was_expired);
+            dependent.add(self, Some(provenance));
+            dependent.took(provenance, provenance.was_expired);
         }
         if is_shared_error {
             self.meter().count(Event::SharedError);
         }
-        nesting::took(basis.standing, None);
+        nesting::took(provenance.verification, None);
         Ok(result.clone())
     }
 
     /// A caller who was there before the backend was asked cannot have seen a later invalidation
     /// return. Any other is held to the rule of a local hit. A load needs more than either: a
     /// result that is no older than itself.
-    fn may_take(&self, Basis { watches, observed, .. }: &Basis) -> bool {
+    fn may_take(&self, Provenance { watches, observed, .. }: &Provenance) -> bool {
         if nesting::is_inside_a_load() {
             return self.arrived < observed.began.min(observed.asked);
         }

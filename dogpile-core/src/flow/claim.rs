@@ -6,14 +6,14 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::cache::Leader;
 use super::call::Call;
-use super::load::Footing;
+use super::load::CommitTarget;
 use super::read::{Lookup, unconfirmed_copy};
 use super::{entryless, failure};
 use crate::backend::{Acquired, Claim, Commit, Holder, Source, Token};
 use crate::error::{Error, ErrorKind};
 use crate::failover::{Breaker, Route};
 use crate::host::Wakeup;
-use crate::lease::{Committed, Lease, SLOWEST_POLL, STAMP_MARGIN, Terms};
+use crate::lease::{Committed, Lease, LeaseRequest, SLOWEST_POLL, STAMP_MARGIN};
 
 /// Asks the call's backend, on no conditions but those that `conditions` adds. After an error the
 /// call is on its next route.
@@ -33,10 +33,10 @@ pub(super) async fn claim(
     let (seen, has_stale, wait, new_fence) = Default::default();
     let claim = conditions(Claim { holder, seen, has_stale, wait, new_fence });
     let (backend, groups) = (from.backend.clone(), call.address.groups.keys.clone());
-    let also_renewed = call.grounds.as_ref().map(|grounds| grounds.stamp.clone());
-    let terms = Terms { backend, claim, groups, also_renewed, meter: meter.clone() };
+    let also_renewed = call.error_stamps.as_ref().map(|error_stamps| error_stamps.stamp.clone());
+    let terms = LeaseRequest { backend, claim, groups, also_renewed, meter: meter.clone() };
     let lease = Lease::prepare(&engine.leases, terms).await;
-    let Terms { claim, groups, .. } = &*lease.terms;
+    let LeaseRequest { claim, groups, .. } = &*lease.terms;
     let answer =
         from.acquire(meter, claim, (groups, claim.holder.keep()), call.routing.reuse()).await;
     let answer = answer.map(|(answer, stamps)| lease.answered(answer, stamps));
@@ -62,7 +62,7 @@ pub(super) async fn commit(
 
 pub(super) enum Claimed {
     /// With a permit if it may run in the background.
-    Won(Footing, Option<OwnedSemaphorePermit>),
+    Won(CommitTarget, Option<OwnedSemaphorePermit>),
     /// Ask again at a notice, or else after this long.
     Lost(Wakeup, Duration),
     /// The lookup is out of date.
@@ -82,16 +82,16 @@ pub(super) async fn claim_for_flight(
     let (has_stale, route) = (lookup.found.is_some(), call.routing.route);
 
     let permit =
-        call.manner.background.then(|| call.engine.background_loads.clone().try_acquire_owned());
+        call.flags.background.then(|| call.engine.background_loads.clone().try_acquire_owned());
     if has_stale && matches!(permit, Some(Err(_))) {
         return Claimed::Lost(call.engine.host.wakeups.register(call.key()), Duration::ZERO);
     }
-    let win = |call: &Call, footing| {
+    let win = |call: &Call, commit_target| {
         if !leader.begin_load(call.now(), call.policy.wait()) {
             return Claimed::Replaced;
         }
         *leader.notes() = Default::default();
-        Claimed::Won(footing, permit.and_then(Result::ok))
+        Claimed::Won(commit_target, permit.and_then(Result::ok))
     };
     if failure::is_remembered(call) {
         return Claimed::ReadAgain;
@@ -102,7 +102,7 @@ pub(super) async fn claim_for_flight(
             let is_news = copy.revision() != lookup.revision || call.now() < copy.retry_at.get();
             (is_news && call.now() < copy.gone_at()).then_some(Claimed::ReadAgain)
         });
-        return news.unwrap_or_else(|| win(call, Footing::None));
+        return news.unwrap_or_else(|| win(call, CommitTarget::None));
     }
     if unconfirmed_copy(call).is_some_and(|copy| !copy.needs_refresh) {
         return Claimed::ReadAgain;
@@ -116,7 +116,7 @@ pub(super) async fn claim_for_flight(
         }
         // An entry that lacks one of the call's tags is replaced by one with the tags of both.
         if call.address.add_tags_of(&call.engine, entry) {
-            return win(call, Footing::Carrier(entry.revision(), *life));
+            return win(call, CommitTarget::Carrier(entry.revision(), *life));
         }
     }
     let wakeup = call.engine.host.wakeups.register(call.key());
@@ -124,9 +124,9 @@ pub(super) async fn claim_for_flight(
     let is_impatient = !has_stale && (leader.is_ramping() || contention.has_waited_enough());
     let seen = (!contention.keeps_changing()).then_some(lookup.revision);
     let wait = if is_impatient { Duration::ZERO } else { call.policy.wait() };
-    let footing = match claim(call, |claim| Claim { seen, has_stale, wait, ..claim }).await {
-        Ok(Ok(lease)) => Footing::Lease(lease),
-        Err(_) if route == Route::Nowhere => Footing::None,
+    let commit_target = match claim(call, |claim| Claim { seen, has_stale, wait, ..claim }).await {
+        Ok(Ok(lease)) => CommitTarget::Lease(lease),
+        Err(_) if route == Route::Nowhere => CommitTarget::None,
         Ok(Err(Acquired::Held { retry_in, fence, failures })) => {
             if has_stale {
                 call.put_off_refresh(retry_in.min(SLOWEST_POLL));
@@ -144,5 +144,5 @@ pub(super) async fn claim_for_flight(
             return Claimed::ReadAgain;
         }
     };
-    win(call, footing)
+    win(call, commit_target)
 }

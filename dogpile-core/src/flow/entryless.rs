@@ -10,7 +10,6 @@ use super::call::Call;
 use super::value;
 use crate::backend::{Change, Key};
 use crate::changes::{Fenced, GroupChange, Moment};
-
 use crate::clock::Tick;
 use crate::engine::Engine;
 use crate::entry::TAG_SIZE;
@@ -19,7 +18,7 @@ use crate::error::Error;
 use crate::expiry::Life;
 use crate::key::{KeyParts, RegionPath, can_spell, spell};
 use crate::local::{Extras, Lent, LocalCopy, Owner};
-use crate::options::{Keeping, Spans};
+use crate::options::{Spans, Storage};
 use crate::telemetry::Event;
 
 /// A value with its life and its size.
@@ -33,29 +32,29 @@ pub(super) fn measure(call: &Call, value: &mut AnyValue, life: Life) -> Result<(
 }
 
 /// Whether `keys` lists such a function's values on the default backend.
-fn is_listed(keeping: Keeping) -> bool {
-    !(keeping.is_local || keeping.is_bounded)
+fn is_listed(storage: Storage) -> bool {
+    !(storage.is_local || storage.is_bounded)
 }
 
 fn extras(call: &Call) -> Extras {
-    let Call { cache, address, local_key, manner, .. } = call;
+    let Call { cache, address, local_key, flags, .. } = call;
     let is_simple = can_spell(local_key.words());
     // For a listing, and for `inspect` where there is no watch to know the copy by.
     let needs_key = if is_simple {
-        manner.hashes_key && cache.is_held
+        flags.hashes_key && cache.is_in_default_tier
     } else {
-        is_listed(cache.table.header().owner.keeping)
+        is_listed(cache.table.header().owner.storage)
     };
     Extras {
         // For the notices of other hosts, and for a change that comes with other words.
-        watch: (!cache.is_held || !is_simple).then(|| address.watches.key.clone()),
+        watch: (!cache.is_in_default_tier || !is_simple).then(|| address.watches.key.clone()),
         idle: call.idle(),
         key: needs_key.then(|| call.key().clone().into()),
     }
 }
 
 /// Two kinds of float, or of map, can have one text and different words.
-fn reach_other_words(call: &Call, fence: Moment, change: GroupChange) {
+fn notify_watching_copies(call: &Call, fence: Moment, change: GroupChange) {
     if !can_spell(call.local_key.words()) {
         call.engine.changes().reach_copies(&call.address.watches.key, fence, change);
     }
@@ -100,10 +99,10 @@ pub(super) fn fence(call: &Call) -> Moment {
 /// Removes the key's copies from before that moment, also other functions' with its name, and
 /// then what was made from them.
 pub(super) fn remove_older(call: &Call, than: Moment) {
-    for table in call.tier().namesakes(&*call.cache.table) {
+    for table in call.tier().tables_with_same_name(&*call.cache.table) {
         call.tier().remove_if((&*table, &call.local_key), |copy| copy.began() < than);
     }
-    reach_other_words(call, than, GroupChange::Removal);
+    notify_watching_copies(call, than, GroupChange::Removal);
     change_dependents(&call.engine, &Change::Remove(call.key().clone()));
     // Those who are queued for a permit may have a value now.
     call.engine.host.wakeups.wake(call.key().as_str());
@@ -118,10 +117,10 @@ pub(super) fn invalidate(call: &Call) {
 
 pub(super) fn expire(call: &Call) {
     let now = fence(call);
-    for table in call.tier().namesakes(&*call.cache.table) {
+    for table in call.tier().tables_with_same_name(&*call.cache.table) {
         table.with(&call.local_key, |copy, _| (copy.began() < now).then(|| copy.expire()));
     }
-    reach_other_words(call, now, GroupChange::Expiry);
+    notify_watching_copies(call, now, GroupChange::Expiry);
     change_dependents(&call.engine, &Change::Expire(call.key().clone()));
 }
 
@@ -147,7 +146,7 @@ pub(super) fn change_function(engine: &Engine, change: &Change) {
 /// What was made from such a value is in this process too, so no shared backend need hear of it.
 fn change_dependents(engine: &Engine, change: &Change) {
     if let Some(change) = engine.host.change_to_dependents(change) {
-        if let Some(backend) = &engine.private_backend {
+        if let Some(backend) = &engine.default_backend {
             // Before as well, for a load that has taken the old value and not yet read the stamp.
             engine.host.record(&change);
             backend.apply_quietly(&change);
@@ -162,10 +161,10 @@ fn spelt_key(engine: &Engine, owner: &Owner, words: &[u64]) -> Option<Key> {
 }
 
 /// The keys that the default backend would have, in all regions. Some may come twice.
-pub(crate) fn held_keys(engine: &Engine) -> Vec<Key> {
+pub(crate) fn default_tier_keys(engine: &Engine) -> Vec<Key> {
     let (now, mut keys) = (engine.config.clock.now(), Vec::new());
-    engine.held.for_each(|owner, (words, key), copy| {
-        if is_listed(owner.keeping) && !copy.was_removed() && now < copy.gone_at() {
+    engine.default_tier.for_each(|owner, (words, key), copy| {
+        if is_listed(owner.storage) && !copy.was_removed() && now < copy.gone_at() {
             keys.extend(key.cloned().or_else(|| spelt_key(engine, owner, words)));
         }
     });
@@ -176,10 +175,11 @@ pub(crate) fn held_keys(engine: &Engine) -> Vec<Key> {
 pub(super) fn find<R>(engine: &Engine, key: &Key, read: fn(&LocalCopy, Tick) -> R) -> Option<R> {
     let name = KeyParts::of(key.as_str()).filter(|it| it.function.is_some())?.name;
     let is_its = |owner: &Owner| {
-        !engine.has_entries_for(owner.keeping)
+        !engine.has_entries_for(owner.storage)
             && name.strip_prefix(&owner.name).is_some_and(|rest| rest.starts_with('('))
     };
-    let tier = [&engine.held, &engine.local].into_iter().find(|tier| tier.has_table(is_its))?;
+    let tier =
+        [&engine.default_tier, &engine.local].into_iter().find(|tier| tier.has_table(is_its))?;
     let (watch, now, mut found) = (engine.changes().watch(key), engine.config.clock.now(), None);
     tier.for_each(|owner, (words, own_key), copy| {
         let has_the_key = || match (own_key, copy.watch()) {

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::cache::{Basis, Leader, owner};
+use super::cache::{Leader, owner};
 use super::call::{Call, Found};
-use super::nesting::{self, Checks, Standing};
+use super::nesting::{self, Checks, Verification};
+use super::provenance::Provenance;
 use crate::backend::{Holder, Key, Source, Token};
 use crate::changes::{Observed, Validity, Watch, Watches};
-
 use crate::erased::AnyValue;
 use crate::expiry::Life;
 use crate::failover::Reuse;
@@ -24,7 +24,7 @@ use crate::runtime;
 use crate::telemetry::Event;
 
 /// What an error would rest on. It dates from before the load.
-pub(super) struct Grounds {
+pub(super) struct ErrorStamps {
     /// The stamp of the key's dependents.
     pub(super) stamp: Key,
     watch: Watch,
@@ -32,7 +32,7 @@ pub(super) struct Grounds {
     read: Option<Vec<(Key, Token)>>,
 }
 
-impl Grounds {
+impl ErrorStamps {
     /// Adds the stamps of a failed load's dependencies. `None`: they were not all read.
     pub(super) fn extend(&mut self, more: Option<Vec<(Key, Token)>>) {
         self.read = self.read.take().zip(more).map(|(read, more)| [read, more].concat());
@@ -48,10 +48,10 @@ struct Remembered {
 }
 
 fn sees_every_change(call: &Call) -> bool {
-    !call.cache.has_entries || call.engine.private_backend.is_some()
+    !call.cache.has_entries || call.engine.default_backend.is_some()
 }
 
-/// Finds the call's [`Grounds`], if its error is to be kept. Call it before the claim, since a caller
+/// Finds the call's [`ErrorStamps`], if its error is to be kept. Call it before the claim, since a caller
 /// who stopped being polled after that would count as hung.
 pub(super) async fn prepare(call: &mut Call) {
     let (engine, is_kept) = (&call.engine, call.error_type.and(call.policy.error_ttl()));
@@ -71,7 +71,7 @@ pub(super) async fn prepare(call: &mut Call) {
             Err(_) => call.routing.move_on(),
         }
     }
-    call.grounds = Some(Box::new(Grounds { stamp, watch, read }));
+    call.error_stamps = Some(Box::new(ErrorStamps { stamp, watch, read }));
 }
 
 /// Keeps the error of a load that `began` then, unless its key has been written since.
@@ -82,15 +82,15 @@ pub(super) fn remember(
     checks: &Checks,
 ) {
     let Some(ttl) = call.policy.error_ttl() else { return };
-    let Some((error, grounds)) = error.zip(call.grounds.take()) else {
+    let Some((error, error_stamps)) = error.zip(call.error_stamps.take()) else {
         return report_unshared(call);
     };
-    let watches = Watches { key: grounds.watch, groups: call.address.watches.groups.clone() };
+    let watches = Watches { key: error_stamps.watch, groups: call.address.watches.groups.clone() };
     if watches.have_changed(began.began) {
         return;
     }
     let stamps: Option<Arc<(Vec<_>, Vec<_>)>> =
-        grounds.read.map(|it| Arc::new(it.into_iter().unzip()));
+        error_stamps.read.map(|it| Arc::new(it.into_iter().unzip()));
     if let Some(stamps) = stamps.clone() {
         let (backend, meter) = (call.engine.failover.primary.backend.clone(), call.meter().clone());
         runtime::spawn(async move {
@@ -124,7 +124,7 @@ fn with_error<R>(call: &Call, read: impl FnOnce(&LocalCopy, Remembered) -> R) ->
             || copy.validity(call.engine.changes()) == Validity::Changed;
         let remembered = (!has_ended).then(|| value.to_value().take::<Remembered>())?;
         let is_of_use = remembered.error.is(error_type)
-            && remembered.checks.standing_so_far() != Standing::Outdated;
+            && remembered.checks.standing_so_far() != Verification::Outdated;
         is_of_use.then(|| read(copy, remembered))
     })
 }
@@ -151,10 +151,10 @@ enum Check {
     Ended,
 }
 
-async fn check(call: &mut Call, basis: &Basis, remembered: &Remembered) -> Check {
+async fn check(call: &mut Call, provenance: &Provenance, remembered: &Remembered) -> Check {
     let (now, primary) = (call.begin(), &call.engine.failover.primary);
-    let is_current =
-        call.engine.changes().validity(&basis.watches, basis.observed) == Validity::Current;
+    let is_current = call.engine.changes().validity(&provenance.watches, provenance.observed)
+        == Validity::Current;
     let (keys, tokens) = match remembered.stamps.as_deref() {
         _ if !call.routing.is_on_primary() => return Check::Assumed,
         Some(stamps) if !is_current || nesting::is_inside_a_load() => stamps,
@@ -172,11 +172,11 @@ async fn check(call: &mut Call, basis: &Basis, remembered: &Remembered) -> Check
 }
 
 /// The key's error, unless it turns out to have ended. It is then forgotten.
-pub(super) async fn recall(call: &mut Call) -> Option<(AnyValue, Basis)> {
-    let (revision, mut basis, remembered) = with_error(call, |copy, it| {
+pub(super) async fn recall(call: &mut Call) -> Option<(AnyValue, Provenance)> {
+    let (revision, mut provenance, remembered) = with_error(call, |copy, it| {
         (
             copy.revision(),
-            Basis::new(
+            Provenance::new(
                 copy.watches(&call.address.watches.key),
                 copy.observed(),
                 it.checks.standing_so_far(),
@@ -185,37 +185,39 @@ pub(super) async fn recall(call: &mut Call) -> Option<(AnyValue, Basis)> {
         )
     })?;
     if let Some(dependent) = call.dependent.as_ref().filter(|_| call.cache.has_stamps()) {
-        let entry = (&call.address, &basis.watches.groups.tags[..]);
+        let entry = (&call.address, &provenance.watches.groups.tags[..]);
         dependent.prepare(&call.engine, entry, &mut call.routing).await;
     }
     if sees_every_change(call) {
         return Some((
             remembered.error,
-            Basis { observed: call.engine.changes().begin(), ..basis },
+            Provenance { observed: call.engine.changes().begin(), ..provenance },
         ));
     }
-    match check(call, &basis, &remembered).await {
+    match check(call, &provenance, &remembered).await {
         Check::Ended => {
             let place = (&**call.cache.errors.get()?, &call.local_key);
             call.engine.errors.remove_if(place, |copy| copy.revision() == revision);
             return None;
         }
         Check::Confirmed(now) => {
-            let renewed = Observed { began: basis.observed.began, ..now };
+            let renewed = Observed { began: provenance.observed.began, ..now };
             with_error(call, |copy, _| {
                 (copy.revision() == revision).then(|| copy.confirm(renewed))
             });
-            basis.observed = now;
+            provenance.observed = now;
         }
-        Check::Assumed => basis.standing = basis.standing.max(Standing::Unverified),
+        Check::Assumed => {
+            provenance.verification = provenance.verification.max(Verification::Unverified)
+        }
     }
-    Some((remembered.error, basis))
+    Some((remembered.error, provenance))
 }
 
 /// Ends the call with the stale value if that may stand in, and else with the error.
 pub(super) fn serve(
     call: &mut Call,
-    (error, basis): (AnyValue, Basis),
+    (error, provenance): (AnyValue, Provenance),
     stale: Option<Found>,
     lead: Option<Leader>,
 ) -> Result<AnyValue, AnyValue> {
@@ -225,7 +227,7 @@ pub(super) fn serve(
     lead.into_iter().for_each(Leader::disband);
     call.count_as(Event::Miss);
     call.meter().count(Event::SharedError);
-    nesting::took(basis.standing, None);
-    call.dependent.as_ref().inspect(|dependent| dependent.add(call, Some(&basis)));
+    nesting::took(provenance.verification, None);
+    call.dependent.as_ref().inspect(|dependent| dependent.add(call, Some(&provenance)));
     Err(error)
 }

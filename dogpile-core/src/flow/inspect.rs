@@ -71,13 +71,13 @@ pub enum Contents {
 }
 
 /// An entry's key, and what is needed to judge it.
-pub(crate) struct Subject {
+pub(crate) struct EntryKey {
     pub(crate) key: Key,
     path: RegionPath,
     function: Option<String>,
 }
 
-impl Subject {
+impl EntryKey {
     /// `None` unless it is the key of an entry under this root.
     pub(crate) fn of(engine: &Engine, key: Key) -> Option<Self> {
         let parts = KeyParts::of(key.as_str())?;
@@ -94,8 +94,8 @@ impl Subject {
                 Some(_) => "the key is under another root region",
                 None => "the key is no entry's: that is like `prefix:{region:f(7)}`",
             };
-            let subject = Self::of(engine, text.into());
-            return Ok(vec![subject.ok_or_else(|| Error::new(ErrorKind::Key, cause))?]);
+            let entry_key = Self::of(engine, text.into());
+            return Ok(vec![entry_key.ok_or_else(|| Error::new(ErrorKind::Key, cause))?]);
         }
         let keys = [names.direct_entry(path, text), names.listed_entry(path, text)];
         Ok(keys.into_iter().filter_map(|key| Self::of(engine, key)).collect())

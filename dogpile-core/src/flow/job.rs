@@ -65,7 +65,7 @@ impl Job {
     }
 
     fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
-        let _entered = (!self.load.call.manner.keeps_span).then(|| self.span.enter());
+        let _entered = (!self.load.call.flags.keeps_span).then(|| self.span.enter());
         self.scope.enter(work)
     }
 
@@ -78,15 +78,13 @@ impl Job {
         let Self { mut load, scope, .. } = self;
         load.permit = None;
         match scope.standing_if_known().filter(|_| load.can_end_at_once()) {
-            Some(standing) => {
+            Some(verification) => {
                 let took = load.took();
-                Ok(load.keep(value, (verdict, took), standing))
+                Ok(load.keep(value, (verdict, took), verification))
             }
-            None => {
-                Err(Box::pin(
-                    async move { load.finish(value, verdict, scope.standing().await).await },
-                ))
-            }
+            None => Err(Box::pin(async move {
+                load.finish(value, verdict, scope.verification().await).await
+            })),
         }
     }
 }

@@ -17,6 +17,7 @@ mod job;
 mod load;
 mod nesting;
 mod offer;
+mod provenance;
 mod read;
 mod routing;
 mod update;
@@ -28,20 +29,20 @@ use admission::{Admission, Applicant};
 pub(crate) use batch::{all, resolve_many};
 pub(crate) use cache::Cache;
 use cache::{Follower, Leader};
-pub(crate) use call::{Call, Manner, Place};
+pub(crate) use call::{Call, CallFlags, Place};
 use claim::{Claimed, claim_for_flight};
 pub use dependencies::depends_on;
-pub(crate) use entryless::held_keys;
+pub(crate) use entryless::default_tier_keys;
 use form::ErrorType;
 pub(crate) use form::{CloneError, Form};
 pub use form::{DescribesErrors, Fallible, Infallible, Kind, SharesErrors};
 use futures_util::future::BoxFuture;
-pub(crate) use inspect::Subject;
+pub(crate) use inspect::EntryKey;
 pub use inspect::{Contents, EntryInfo, Inspection};
 pub(crate) use job::run_in_background;
 pub use job::{Judged, Loaded, Run, Task};
 pub use load::Verdict;
-use load::{Footing, Load, Role};
+use load::{CommitTarget, Load, Role};
 use read::look_up;
 pub(crate) use read::{contains, peek};
 pub(crate) use update::{add, increment};
@@ -129,8 +130,8 @@ async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
             (Claimed::Won(..), _) if permit.as_ref().is_some_and(|it| !it.begin_load()) => {
                 permit = None
             }
-            (Claimed::Won(footing, background), stale) => {
-                let mut load = Load::new(call, footing, Role::Leading(leader, stale));
+            (Claimed::Won(commit_target, background), stale) => {
+                let mut load = Load::new(call, commit_target, Role::Leading(leader, stale));
                 load.replaces_fresh = lookup.is_fresh;
                 (load.background, load.permit) = (background, permit);
                 return Progress::Loads(Some(load));
@@ -154,7 +155,7 @@ async fn advance(Caller { mut call, mut lead, admission }: Caller) -> Progress {
 fn load_at_once(call: Box<Call>) -> Result<Box<Load>, Box<Call>> {
     let is_simple = !call.cache.has_entries
         && call.dependent.is_none()
-        && !call.manner.background
+        && !call.flags.background
         && call.policy.max_loads().is_none()
         && call.policy.error_ttl().is_none();
     let Some(now) = is_simple.then(|| call.now()) else { return Err(call) };
@@ -163,7 +164,7 @@ fn load_at_once(call: Box<Call>) -> Result<Box<Load>, Box<Call>> {
         Some(leader)
             if entryless::with_copy(&call, |it, _| Some(now < it.gone_at())) != Some(true) =>
         {
-            Ok(Load::at(now, call, Footing::None, Role::Leading(leader, None)))
+            Ok(Load::at(now, call, CommitTarget::None, Role::Leading(leader, None)))
         }
         _ => Err(call),
     }

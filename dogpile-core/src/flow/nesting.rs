@@ -28,7 +28,7 @@ const REPEAT_AFTER: Duration = Duration::from_millis(25);
 
 /// Whether a load may store what it makes of a value. A load has the worst of all that it took.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Standing {
+pub(super) enum Verification {
     /// It came from the origin or the primary, or was still there, after the load began.
     #[default]
     Verified,
@@ -53,8 +53,8 @@ struct Frame {
 
 #[derive(Default)]
 struct Taken {
-    standing: Standing,
-    checks: Vec<Pending<Standing>>,
+    verification: Verification,
+    checks: Vec<Pending<Verification>>,
     /// The values that need no further check.
     checked: HashSet<u64>,
 }
@@ -113,7 +113,7 @@ pub(super) fn needs_no_check(copy: &Revision, has_entry: bool) -> bool {
 /// Starts the check at once, before the entry can change for some innocent reason.
 pub(super) fn check<F>(copy: &Revision, check: impl Fn() -> F)
 where
-    F: Future<Output = Standing> + Send + 'static,
+    F: Future<Output = Verification> + Send + 'static,
 {
     let first = runtime::start_on(runtime::nearest(), check());
     let answer = runtime::peek(&first);
@@ -122,7 +122,9 @@ where
         let again = check();
         let either = runtime::start_on(runtime::handle(), async move {
             match select(first, pin!(runtime::sleep(REPEAT_AFTER).then(|()| again))).await {
-                Either::Left((Ok(standing), _)) | Either::Right((standing, _)) => standing,
+                Either::Left((Ok(verification), _)) | Either::Right((verification, _)) => {
+                    verification
+                }
                 Either::Left((Err(_), second)) => second.await,
             }
         });
@@ -131,9 +133,9 @@ where
 }
 
 /// Tells the load that this runs in, if any, what it has taken. The entry needs no further check.
-pub(super) fn took(standing: Standing, entry: Option<&Revision>) {
+pub(super) fn took(verification: Verification, entry: Option<&Revision>) {
     with_taken(|taken| {
-        taken.standing = taken.standing.max(standing);
+        taken.verification = taken.verification.max(verification);
         taken.checked.extend(entry.and_then(Revision::value_id));
     });
 }
@@ -146,14 +148,14 @@ pub(super) fn is_loading(key: &Watch) -> bool {
 /// What a load has taken, with the checks that may not have been answered yet.
 #[derive(Clone)]
 pub(super) struct Checks {
-    standing: Standing,
-    pending: Vec<Pending<Standing>>,
+    verification: Verification,
+    pending: Vec<Pending<Verification>>,
 }
 
 impl Checks {
-    pub(super) fn standing_so_far(&self) -> Standing {
-        let known = |check| runtime::peek(check).unwrap_or(Standing::Unverified);
-        self.pending.iter().map(known).fold(self.standing, Standing::max)
+    pub(super) fn standing_so_far(&self) -> Verification {
+        let known = |check| runtime::peek(check).unwrap_or(Verification::Unverified);
+        self.pending.iter().map(known).fold(self.verification, Verification::max)
     }
 }
 
@@ -203,17 +205,17 @@ impl Scope {
     /// For a load that cannot wait for its checks.
     pub(super) fn checks(&self) -> Checks {
         let taken = self.frame.taken.lock();
-        Checks { standing: taken.standing, pending: taken.checks.clone() }
+        Checks { verification: taken.verification, pending: taken.checks.clone() }
     }
 
     /// `None` if it has checks to wait for.
-    pub(super) fn standing_if_known(&self) -> Option<Standing> {
+    pub(super) fn standing_if_known(&self) -> Option<Verification> {
         let taken = self.frame.taken.lock();
-        taken.checks.is_empty().then_some(taken.standing)
+        taken.checks.is_empty().then_some(taken.verification)
     }
 
     /// Waits for the checks.
-    pub(super) async fn standing(&self) -> Standing {
+    pub(super) async fn verification(&self) -> Verification {
         for check in self.checks().pending {
             let _ = check.await;
         }
@@ -224,9 +226,9 @@ impl Scope {
 impl Drop for Scope {
     fn drop(&mut self) {
         if let Some(outer) = self.frame.outer.as_ref().filter(|_| !self.is_detached) {
-            let Taken { standing, checks, .. } = std::mem::take(&mut *self.frame.taken.lock());
+            let Taken { verification, checks, .. } = std::mem::take(&mut *self.frame.taken.lock());
             let mut outer = outer.taken.lock();
-            outer.standing = outer.standing.max(standing);
+            outer.verification = outer.verification.max(verification);
             outer.checks.extend(checks);
         }
     }

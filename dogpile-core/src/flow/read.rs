@@ -4,9 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::address::{Address, Fetched};
-use super::cache::Basis;
 use super::call::{Call, Found};
-use super::nesting::{self, Standing};
+use super::nesting::{self, Verification};
+use super::provenance::Provenance;
 use super::routing::Routing;
 use super::{entryless, value};
 use crate::backend::{Revision, Source};
@@ -65,7 +65,7 @@ pub(crate) async fn contains(mut call: Box<Call>) -> Result<bool, Error> {
     let Call { engine, address, cache, routing, dependent, .. } = &mut *call;
     let fetched = address.fetch(engine, &cache.meter, routing, dependent.as_ref()).await;
     let live = fetched.as_ref().ok().filter(|it| it.live.is_some());
-    call.dependent.as_ref().inspect(|it| it.add(&call, live.map(|it| &it.basis)));
+    call.dependent.as_ref().inspect(|it| it.add(&call, live.map(|it| &it.provenance)));
     Ok(fetched?.live.is_some())
 }
 
@@ -84,9 +84,9 @@ pub(super) async fn look_up(call: &mut Call) -> Lookup {
     if let Some(dependent) = &call.dependent {
         // A value that is due for a refresh counts only if it is delivered after all.
         let fresh = lookup.found.as_ref().filter(|found| !found.needs_refresh);
-        dependent.add(call, fresh.map(|found| &found.basis));
+        dependent.add(call, fresh.map(|found| &found.provenance));
         if !call.cache.has_entries && fresh.is_some() {
-            nesting::took(Standing::Verified, Some(&lookup.revision));
+            nesting::took(Verification::Verified, Some(&lookup.revision));
         }
     }
     lookup
@@ -117,7 +117,7 @@ async fn find(call: &mut Call) -> Lookup {
         let fetch =
             likely.as_ref().unwrap_or(address).fetch(engine, meter, &mut call.routing, dependent);
         if let Ok(fetched) = fetch.await {
-            let (began, is_in_doubt) = (fetched.basis.observed.began, fetched.is_in_doubt);
+            let (began, is_in_doubt) = (fetched.provenance.observed.began, fetched.is_in_doubt);
             let lookup = adopt(call, fetched);
             if lookup.found.as_ref().is_none_or(|it| it.needs_refresh)
                 && (is_in_doubt || lacks_a_shard(call))
@@ -160,7 +160,13 @@ fn address_of_copy(call: &Call) -> Option<Address> {
         .then(|| call.address.tagged(&call.engine, &groups.tags))?
 }
 
-fn found(call: &Call, value: AnyValue, life: Life, basis: Basis, hit: Event) -> Option<Found> {
+fn found(
+    call: &Call,
+    value: AnyValue,
+    life: Life,
+    provenance: Provenance,
+    hit: Event,
+) -> Option<Found> {
     // An outage is no time for early refreshes.
     let beta = if call.routing.is_on_primary() { call.policy.beta() } else { 0.0 };
     let is_fresh = beta == 0.0 && call.engine.config.clock.at_latest() < life.fresh_until;
@@ -169,7 +175,7 @@ fn found(call: &Call, value: AnyValue, life: Life, basis: Basis, hit: Event) -> 
     (age != Age::Gone).then_some(Found {
         value,
         life,
-        basis,
+        provenance,
         counts_as,
         needs_refresh: age != Age::Fresh,
     })
@@ -178,16 +184,16 @@ fn found(call: &Call, value: AnyValue, life: Life, basis: Basis, hit: Event) -> 
 fn found_in(
     call: &Call,
     (copy, value): (&LocalCopy, &Lent<'_>),
-    basis: Basis,
+    provenance: Provenance,
     hit: Event,
 ) -> Option<Found> {
-    let found = found(call, value.to_value(), copy.life(), basis, hit)?;
+    let found = found(call, value.to_value(), copy.life(), provenance, hit)?;
     copy.note_use(|| call.now());
     Some(Found { needs_refresh: found.needs_refresh && call.now() >= copy.retry_at.get(), ..found })
 }
 
-fn unchecked(call: &Call, copy: &LocalCopy, observed: Observed) -> Basis {
-    Basis::new(copy.watches(&call.address.watches.key), observed, Standing::Unverified)
+fn unchecked(call: &Call, copy: &LocalCopy, observed: Observed) -> Provenance {
+    Provenance::new(copy.watches(&call.address.watches.key), observed, Verification::Unverified)
 }
 
 /// The copy of an entryless value, which a load may use unchecked. It is shared only with followers who
@@ -195,8 +201,9 @@ fn unchecked(call: &Call, copy: &LocalCopy, observed: Observed) -> Basis {
 fn entryless_copy(call: &Call) -> Option<(Found, Revision)> {
     let observed = call.engine.changes().begin_untrusted();
     entryless::with_copy(call, |copy, value| {
-        let basis = Basis { standing: Standing::Verified, ..unchecked(call, copy, observed) };
-        Some((found_in(call, (copy, value), basis, Event::LocalHit)?, copy.revision()))
+        let provenance =
+            Provenance { verification: Verification::Verified, ..unchecked(call, copy, observed) };
+        Some((found_in(call, (copy, value), provenance, Event::LocalHit)?, copy.revision()))
     })
 }
 
@@ -233,17 +240,17 @@ fn current_copy(call: &Call) -> Option<(Found, Revision)> {
     })
 }
 
-fn check_copy(call: &Call, revision: Revision) -> impl Future<Output = Standing> + use<> {
+fn check_copy(call: &Call, revision: Revision) -> impl Future<Output = Verification> + use<> {
     let (engine, address, meter) =
         (call.engine.clone(), call.address.clone(), call.meter().clone());
     async move {
         match address.fetch_primary(&engine, &meter).await {
-            Ok(it) if it.confirms(revision) => Standing::Verified,
+            Ok(it) if it.confirms(revision) => Verification::Verified,
             Ok(_) => {
                 engine.changes().record(address.key().as_str());
-                Standing::Outdated
+                Verification::Outdated
             }
-            Err(_) => Standing::Unverified,
+            Err(_) => Verification::Unverified,
         }
     }
 }
@@ -261,28 +268,28 @@ pub(super) fn unconfirmed_copy(call: &mut Call) -> Option<Found> {
         copy.confirm(observed);
         found_in(call, (copy, value), unchecked(call, copy, observed), Event::LocalHit)
     });
-    found.inspect(|_| nesting::took(Standing::Unverified, None))
+    found.inspect(|_| nesting::took(Verification::Unverified, None))
 }
 
 /// Brings the local copy in line with what was read.
 fn adopt(call: &mut Call, fetched: Fetched) -> Lookup {
-    let Fetched { revision: stored, live, basis, .. } = fetched;
+    let Fetched { revision: stored, live, provenance, .. } = fetched;
     let revision = live.as_ref().map_or(stored, |(entry, _)| entry.revision());
-    let (shared, standing, began) =
-        (call.routing.is_on_primary(), basis.standing, basis.observed.began);
+    let (shared, verification, began) =
+        (call.routing.is_on_primary(), provenance.verification, provenance.observed.began);
     let is_fresh = live.as_ref().is_some_and(|(_, life)| call.now() < life.fresh_until);
     let confirmed = call.with_copy(|copy, value| {
         let is_same = copy.revision() == revision && revision.value_id().is_some();
-        (is_same && live.is_some() && *copy.groups() == basis.watches.groups).then_some(())?;
-        copy.confirm(basis.observed);
+        (is_same && live.is_some() && *copy.groups() == provenance.watches.groups).then_some(())?;
+        copy.confirm(provenance.observed);
         shared.then(|| copy.mark_shared());
-        found_in(call, (copy, value), basis.clone(), Event::BackendHit)
+        found_in(call, (copy, value), provenance.clone(), Event::BackendHit)
     });
     let (found, carrier) = match confirmed {
         Some(found) => (Some(found), None),
-        None => replace_copy(call, revision, live, basis),
+        None => replace_copy(call, revision, live, provenance),
     };
-    let found = found.inspect(|_| nesting::took(standing, shared.then_some(&revision)));
+    let found = found.inspect(|_| nesting::took(verification, shared.then_some(&revision)));
     let found = found.or_else(|| unconfirmed_copy(call));
     Lookup {
         carrier: carrier.filter(|_| found.is_none()),
@@ -298,7 +305,7 @@ fn replace_copy(
     call: &mut Call,
     revision: Revision,
     live: Option<(Entry, Life)>,
-    basis: Basis,
+    provenance: Provenance,
 ) -> (Option<Found>, Option<(Entry, Life)>) {
     let (now, shared) = (call.now(), call.routing.is_on_primary());
     // It may be from before the function tracked anything, or from an earlier release.
@@ -308,15 +315,15 @@ fn replace_copy(
     let live = live.filter(is_followed).map(|(entry, life)| (call.limit(&entry, life), entry));
     let live = live.and_then(|(life, entry)| (now < life.gone_at).then_some((entry, life)));
     let is_fresh = live.as_ref().is_some_and(|(_, life)| now < life.fresh_until);
-    let replaces_copy = !call.has_newer_copy(basis.observed.began, is_fresh);
+    let replaces_copy = !call.has_newer_copy(provenance.observed.began, is_fresh);
     let opened = live.as_ref().map(|(entry, life)| value::open(call, entry, *life));
     let can_carry =
         matches!(opened, Some(Err(Undecodable::OtherType))) && revision.value_id().is_some();
     let found = opened.and_then(Result::ok).and_then(|(value, label)| {
         if replaces_copy {
-            call.keep(&value, label, &basis, shared);
+            call.keep(&value, label, &provenance, shared);
         }
-        found(call, value, label.life, basis, Event::BackendHit)
+        found(call, value, label.life, provenance, Event::BackendHit)
     });
     let is_left = |copy: &LocalCopy| found.is_none() || copy.revision() != revision;
     if replaces_copy && shared && call.has_copy(|it| is_left(it) && (it.is_shared() || is_fresh)) {

@@ -8,7 +8,7 @@ use super::Step;
 use super::call::Call;
 use super::claim::{claim, commit};
 use super::form::ErrorType;
-use super::load::{Footing, Load, Role};
+use super::load::{CommitTarget, Load, Role};
 use super::routing::Routing;
 use super::write::RecordOnDrop;
 use super::{admission, entryless, failure, value};
@@ -56,7 +56,7 @@ async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
     if !call.cache.has_entries {
         let leader = call.cache.flights.supersede(call.key(), call.now());
         entryless::fence(&call);
-        return Load::new(call, Footing::None, Role::Refresh(Some(leader), None));
+        return Load::new(call, CommitTarget::None, Role::Refresh(Some(leader), None));
     }
     let mut lease = None;
     while lease.is_none() && call.routing.route != Route::Nowhere {
@@ -78,8 +78,8 @@ async fn begin_refresh(mut call: Box<Call>) -> Box<Load> {
         );
         replaces = read.await.ok().map(|stored| Revision::of(&stored.entry.unwrap_or_default()));
     }
-    let footing = lease.map_or(Footing::None, Footing::Lease);
-    Load::new(call, footing, Role::Refresh(None, replaces))
+    let commit_target = lease.map_or(CommitTarget::None, CommitTarget::Lease);
+    Load::new(call, commit_target, Role::Refresh(None, replaces))
 }
 
 /// Once `refresh` has returned, no backend may serve what it held before, whatever became of the
@@ -99,7 +99,7 @@ pub(super) async fn displace_old_value(
     };
     if !is_displaced {
         let removal = vec![Change::Remove(call.key().clone())];
-        call.engine.failover.primary.make_up_for(call.meter(), removal).await;
+        call.engine.failover.primary.remove_or_replay(call.meter(), removal).await;
     }
     if (route, accepted) != (Route::Fallback, Some(true)) {
         call.engine.host.outdate_fallback();

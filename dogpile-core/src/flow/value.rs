@@ -17,7 +17,7 @@ use crate::local::{Label, Lent, LocalCopy};
 use crate::telemetry::Event;
 
 /// What goes into a new entry.
-pub(super) struct Contents {
+pub(super) struct Payload {
     pub(super) id: Token,
     pub(super) encoded: Encoded,
     /// Of a value that is not in the entry.
@@ -27,15 +27,15 @@ pub(super) struct Contents {
 }
 
 /// Makes the value what callers are to get. Returns its entry's contents, unless it is too large.
-pub(super) fn pack(call: &Call, value: &mut AnyValue) -> Result<Contents, Error> {
+pub(super) fn pack(call: &Call, value: &mut AnyValue) -> Result<Payload, Error> {
     let id = Token::random();
     encode_or_weigh(call, value).map(|packed| match packed {
-        Packed::Shared(encoded) => Contents { id, encoded, weight: 0, offer: None },
+        Packed::Shared(encoded) => Payload { id, encoded, weight: 0, offer: None },
         Packed::Private { weight, .. } => {
             // A reader could not tell whether what such a value was made from has changed since.
             let may_offer = !call.address.watches.is_in_process();
             let offer = may_offer.then(|| call.cache.offers.offer(id, value, weight));
-            Contents { id, encoded: Encoded::NO_VALUE, weight, offer }
+            Payload { id, encoded: Encoded::NO_VALUE, weight, offer }
         }
     })
 }
@@ -43,7 +43,7 @@ pub(super) fn pack(call: &Call, value: &mut AnyValue) -> Result<Contents, Error>
 /// The first half of [`pack`]. It reports whatever is amiss.
 pub(super) fn encode_or_weigh(call: &Call, value: &mut AnyValue) -> Result<Packed, Error> {
     let Call { coder, format, engine, cache, .. } = call;
-    let is_own = cache.is_held || cache.is_local;
+    let is_own = cache.is_in_default_tier || cache.is_local;
     if !is_own && call.address.watches.is_in_process() {
         report_in_process(call);
     }
@@ -145,7 +145,7 @@ pub(super) fn open(
     if entry.is_valueless() || call.cache.is_local || call.of_other_type == Some(revision) {
         return Err(Undecodable::OtherType);
     }
-    let usable = |it: Decoded| (it.is_exact || call.manner.is_lenient).then_some(it);
+    let usable = |it: Decoded| (it.is_exact || call.flags.is_lenient).then_some(it);
     let decoded = decode(call, entry).and_then(|it| usable(it).ok_or(Undecodable::OtherType));
     let Decoded { value, is_exact } = decoded.inspect_err(|why| {
         call.fault(&why.into_error());

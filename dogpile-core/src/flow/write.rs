@@ -10,7 +10,7 @@ use super::address::Address;
 use super::call::Call;
 use super::entryless;
 use super::read::read_back;
-use super::value::{self, Contents};
+use super::value::{self, Payload};
 use crate::backend::{Change, Key, Token};
 use crate::changes::Validity;
 use crate::codec::Encoded;
@@ -81,7 +81,7 @@ pub(crate) async fn change_function(
     stamp: Write,
 ) -> Result<(), Error> {
     let meter = &engine.telemetry.meter(&function.function);
-    if engine.has_entries_for(function.keeping) {
+    if engine.has_entries_for(function.storage) {
         return write(engine, meter, &[stamp]).await;
     }
     if engine.is_caching()? {
@@ -122,7 +122,7 @@ pub(crate) async fn save(
     }
     let (change, offer) = match spans {
         Some(spans) => {
-            let Contents { id, encoded, offer, .. } = value::pack(call, &mut value)?;
+            let Payload { id, encoded, offer, .. } = value::pack(call, &mut value)?;
             (Write::Store(call.address.clone(), spans, encoded, id), offer)
         }
         None => (Write::Remove(call.key().clone()), None),
@@ -152,7 +152,7 @@ pub(crate) async fn write(engine: &Engine, meter: &Meter, writes: &[Write]) -> R
     let dependents = effects.iter().filter_map(|it| engine.host.change_to_dependents(it));
     let effects = Vec::from_iter(effects.iter().cloned().chain(dependents));
     let (failover, host) = (&engine.failover, &engine.host);
-    if engine.private_backend.is_some() {
+    if engine.default_backend.is_some() {
         // On the default backend only the record of changes ends a function's value. It comes first, or
         // a load could pair the old value with a new stamp.
         effects.iter().for_each(|change| host.record(change));
@@ -193,7 +193,7 @@ async fn send_or_replay(engine: &Engine, meter: &Meter, writes: &[&Write]) -> Re
         Err(unavailable())
     };
     if result.is_err() {
-        primary.make_up_for(meter, writes.iter().map(|write| write.effect()).collect()).await;
+        primary.remove_or_replay(meter, writes.iter().map(|write| write.effect()).collect()).await;
     }
     result
 }

@@ -9,7 +9,6 @@ use futures_util::future::BoxFuture;
 
 use super::later::missed;
 use super::{Later, Prepared, Savable, Site, Start, Started};
-
 use crate::erased::AnyValue;
 use crate::error::{Error, ErrorKind};
 use crate::flow::{self, Call, Loaded, Run, Task};

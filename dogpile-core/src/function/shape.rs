@@ -92,7 +92,7 @@ impl<T> Lacking<T> {
 }
 
 /// `PartialEq` and `Debug`, where the value has them.
-type Witnesses = (Option<EqFn>, Option<DebugFn>);
+type Comparers = (Option<EqFn>, Option<DebugFn>);
 
 impl<R, T: Cacheable, K: Kind<R, T>> Shape<R, T, K> {
     /// A local hit builds no text and, for short arguments, allocates nothing.
@@ -103,11 +103,11 @@ impl<R, T: Cacheable, K: Kind<R, T>> Shape<R, T, K> {
         target: Target<'a>,
         arguments: impl Arguments,
         _: C,
-        witnesses: Witnesses,
+        comparers: Comparers,
     ) -> Result<R, Box<Missed<'a, R>>> {
         match if may_hit && target.is_usable() { hit(target, &arguments) } else { None } {
             Some(value) => Ok(K::ok(value)),
-            None => Err(Self::miss::<C>(target, &arguments, witnesses)),
+            None => Err(Self::miss::<C>(target, &arguments, comparers)),
         }
     }
 
@@ -115,12 +115,12 @@ impl<R, T: Cacheable, K: Kind<R, T>> Shape<R, T, K> {
     fn miss<'a, C: Coding<T>>(
         target: Target<'a>,
         arguments: &impl Arguments,
-        (equals, debug): Witnesses,
+        (equals, debug): Comparers,
     ) -> Box<Missed<'a, R>> {
         let coder = if target.site.lossy {
             C::coder().lossy()
         } else {
-            C::coder().judged_by(equals, debug)
+            C::coder().compared_by(equals, debug)
         };
         Box::new(Missed {
             target,
@@ -139,7 +139,7 @@ fn hit<T: Cacheable>(target: Target<'_>, arguments: &impl Arguments) -> Option<T
         #[cfg_attr(not(debug_assertions), inline(always))]
         |place| {
             if place.engine.config.local_ttl.is_zero()
-                && place.engine.has_entries_for(target.site.keeping())
+                && place.engine.has_entries_for(target.site.storage())
             {
                 return None;
             }

@@ -2,7 +2,7 @@
 
 use crate::engine::Name;
 use crate::key::{Alphabet, Text};
-use crate::options::Keeping;
+use crate::options::Storage;
 
 /// What the attribute knows of a function. Generated code has it as a constant.
 pub struct Site {
@@ -70,8 +70,8 @@ impl Site {
     };
 
     #[inline]
-    pub(super) fn keeping(&self) -> Keeping {
-        Keeping { is_local: self.local, is_plain: self.plain, is_bounded: self.bounded }
+    pub(super) fn storage(&self) -> Storage {
+        Storage { is_local: self.local, is_plain: self.plain, is_bounded: self.bounded }
     }
 
     /// `closure` is the type name of a closure at this site; `types` are the function's own
@@ -113,7 +113,7 @@ impl Site {
             instance +=
                 &format!("@<{}>", Text::of(&without_lifetimes(&types.join(", ")), Alphabet::Path));
         }
-        Name { function, instance, keeping: self.keeping() }
+        Name { function, instance, storage: self.storage() }
     }
 }
 

@@ -10,7 +10,7 @@ use crate::codec::Coder;
 use crate::engine::{Engine, Instance, Name};
 use crate::erased::{AnyValue, Opaque};
 use crate::error::{Error, ErrorKind};
-use crate::flow::{Cache, Call, Form, Manner, Place};
+use crate::flow::{Cache, Call, CallFlags, Form, Place};
 use crate::key::{Key, Text, WalkError, Words};
 use crate::local::LocalKey;
 use crate::options::{Bounds, Options};
@@ -142,7 +142,7 @@ fn call(
         .at(|place| Call::new(Place { engine: &engine, ..place }, cache, keys, options, coder))?;
     call.bound(bounds);
     call.clone_error = clone_error;
-    call.manner = Manner {
+    call.flags = CallFlags {
         background: site.background,
         has_fixed_ttl: !site.ttl_varies,
         is_lenient: false,

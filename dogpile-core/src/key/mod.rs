@@ -1,5 +1,6 @@
 //! Keys: the text names in the backend, and the binary ones in the local tier. And tokens.
 
+mod arguments;
 mod collections;
 mod names;
 mod parts;
@@ -14,6 +15,7 @@ mod words;
 use std::fmt;
 use std::sync::Arc;
 
+pub use arguments::Arguments;
 pub(crate) use collections::{as_byte_vector, copy_byte_vector, is_byte_vector};
 pub(crate) use names::{Names, RegionPath, Tag};
 pub use parts::{KeyParts, unescape};
@@ -21,7 +23,7 @@ pub(crate) use sink::{Bracket, Piece, Sink};
 pub(crate) use spell::{can_spell, spell};
 pub(crate) use text::{Alphabet, Text};
 pub use token::{Token, new_stamp};
-pub use walk::Arguments;
+
 pub(crate) use walk::{WalkError, describe};
 pub(crate) use words::Words;
 
@@ -57,7 +59,7 @@ impl Key {
     }
 
     /// A key in the same slot that holds a stamp at most, and so is quick to read.
-    pub(crate) fn small_neighbour(&self) -> Self {
+    pub(crate) fn stamp_in_same_slot(&self) -> Self {
         Self::concat(&[self.0.split_inclusive('}').next().unwrap_or_default(), ":stamp"])
     }
 

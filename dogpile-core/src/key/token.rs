@@ -8,6 +8,14 @@ use crate::runtime;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Token(pub(crate) u64);
 
+/// The last four digits of a stamp count its group's expiries.
+const EXPIRIES: u64 = 0xffff;
+
+/// A stamp with all its expiries still to come.
+pub fn new_stamp() -> Token {
+    Token(Token::random().0 & !EXPIRIES)
+}
+
 impl Token {
     /// A new token.
     pub fn random() -> Self {
@@ -22,17 +30,7 @@ impl Token {
         let digits = text.map(|byte| (byte & 15) + 9 * (byte >> 6));
         is_hex.then(|| Self(digits.iter().fold(0, |token, digit| token << 4 | u64::from(*digit))))
     }
-}
 
-/// The last four digits of a stamp count its group's expiries.
-const EXPIRIES: u64 = 0xffff;
-
-/// A stamp with all its expiries still to come.
-pub fn new_stamp() -> Token {
-    Token(Token::random().0 & !EXPIRIES)
-}
-
-impl Token {
     /// What an expiry makes of a stamp. `None` once its digits have run out.
     pub(crate) fn expired(self) -> Option<Self> {
         (self.0 & EXPIRIES != EXPIRIES).then(|| Self(self.0 + 1))

@@ -16,7 +16,7 @@ use crate::runtime::{self, Pending};
 use crate::telemetry::Meter;
 
 /// What it takes to ask for a lease, and to renew or release it from another task.
-pub(crate) struct Terms {
+pub(crate) struct LeaseRequest {
     pub(crate) backend: Arc<dyn Backend>,
     pub(crate) claim: Claim,
     pub(crate) groups: Arc<[Key]>,
@@ -25,7 +25,7 @@ pub(crate) struct Terms {
     pub(crate) meter: Arc<Meter>,
 }
 
-impl Terms {
+impl LeaseRequest {
     /// Two renewals in a row can be lost before a lease runs out.
     fn interval(&self) -> Duration {
         self.claim.holder.lock / 3
@@ -63,13 +63,13 @@ struct Renewals {
 
 struct Renewal {
     due: Tick,
-    terms: Arc<Terms>,
+    terms: Arc<LeaseRequest>,
     /// The last one, while it is under way. Another would only add to a slow backend's queue.
     last: Weak<()>,
 }
 
 impl Leases {
-    pub(super) fn keep_renewing(self: &Arc<Self>, terms: &Arc<Terms>) {
+    pub(super) fn keep_renewing(self: &Arc<Self>, terms: &Arc<LeaseRequest>) {
         let (due, mut renewals) = (self.clock.now() + terms.interval(), self.renewals.lock());
         renewals.due.insert(
             terms.claim.holder.token.0,
@@ -106,7 +106,7 @@ impl Leases {
         renewals.wake_at
     }
 
-    pub(super) fn end(self: &Arc<Self>, terms: &Arc<Terms>, release: Option<Release>) {
+    pub(super) fn end(self: &Arc<Self>, terms: &Arc<LeaseRequest>, release: Option<Release>) {
         self.renewals.lock().due.remove(&terms.claim.holder.token.0);
         let Some(why) = release else { return };
         let (this, place, terms) = (self.clone(), terms.place(), terms.clone());
@@ -130,7 +130,7 @@ impl Leases {
     }
 
     /// Waits for a release that is on its way, or this process could lose to its own old lease.
-    pub(super) async fn released(&self, terms: &Terms) {
+    pub(super) async fn released(&self, terms: &LeaseRequest) {
         let release = self.releases.lock().get(&terms.place()).cloned();
         OptionFuture::from(release).await;
     }

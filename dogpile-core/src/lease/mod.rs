@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use contention::{Contention, SLOWEST_POLL};
-pub(crate) use held::{Leases, Terms};
+pub(crate) use held::{LeaseRequest, Leases};
 
 use crate::backend::{Acquired, Commit, Key, Record, Release, Token};
 
@@ -27,7 +27,7 @@ pub(crate) enum Committed {
 /// A lease that is held, or has been asked for. Dropping it gives it back.
 pub(crate) struct Lease {
     all: Arc<Leases>,
-    pub(crate) terms: Arc<Terms>,
+    pub(crate) terms: Arc<LeaseRequest>,
     fence: Token,
     /// At first those of its terms.
     pub(crate) groups: Arc<[Key]>,
@@ -40,7 +40,7 @@ pub(crate) struct Lease {
 impl Lease {
     /// Make it before the claim is sent, so that a call which is dropped before the reply still
     /// gives the lease back.
-    pub(crate) async fn prepare(all: &Arc<Leases>, terms: Terms) -> Self {
+    pub(crate) async fn prepare(all: &Arc<Leases>, terms: LeaseRequest) -> Self {
         all.released(&terms).await;
         let (fence, on_drop) = (terms.claim.holder.token, Some(Release::Abandoned));
         let (groups, stamps) = (terms.groups.clone(), Vec::new());
@@ -120,7 +120,7 @@ mod tests {
             let (answer, meter) =
                 (backend.acquire(&claim).await.unwrap(), Telemetry::new("").meter(""));
             let (backend, groups) = (backend.clone(), [].into());
-            let terms = Terms { backend, claim, groups, also_renewed: None, meter };
+            let terms = LeaseRequest { backend, claim, groups, also_renewed: None, meter };
             Lease::prepare(&all, terms).await.answered(answer, Vec::new()).ok()
         };
         let commit = async |lease: Lease| {

@@ -214,12 +214,12 @@ impl LocalCopy {
     /// vouch for it then. If that was only expired, so is this.
     pub(crate) fn has_lost_a_dependency(&self, changes: &Changes) -> bool {
         let change = || changes.groups_since(self.groups(), self.began());
-        self.groups().has(Tag::IN_PROCESS) && self.heed(change())
+        self.groups().has(Tag::IN_PROCESS) && self.apply_change(change())
     }
 
     /// For one without an entry: whether its key or a group is gone. It goes stale with either.
     pub(crate) fn was_removed(&self) -> bool {
-        self.heed(self.change_since(self.began()))
+        self.apply_change(self.change_since(self.began()))
     }
 
     fn change_since(&self, began: Moment) -> GroupChange {
@@ -228,7 +228,7 @@ impl LocalCopy {
     }
 
     /// True for a removal.
-    fn heed(&self, change: GroupChange) -> bool {
+    fn apply_change(&self, change: GroupChange) -> bool {
         if change == GroupChange::Expiry {
             self.expire();
         }

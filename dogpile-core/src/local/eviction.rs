@@ -6,7 +6,6 @@ use super::key::LocalKey;
 use super::queued::{Queued, seconds};
 use super::recency::ByRecency;
 use super::table::{AnyTable, Pinned};
-
 use crate::clock::Tick;
 use crate::erased::AnyValue;
 use crate::telemetry::Event;
@@ -59,16 +58,17 @@ impl Order {
 
     fn evict_while(
         &mut self,
-        is_too_much: impl Fn(&Held) -> bool,
-        held: &mut Held,
+        is_too_much: impl Fn(&Usage) -> bool,
+        usage: &mut Usage,
         tables: &mut Pinned<'_>,
     ) {
         // Hits can add uses as fast as they are spent, so the search needs an end.
         let mut patience = 4 * self.len();
-        while is_too_much(held) {
+        while is_too_much(usage) {
             patience = patience.saturating_sub(1);
             let evict = |table: &dyn AnyTable, hash| {
-                held.take_out(table, hash)
+                usage
+                    .take_out(table, hash)
                     .inspect(|_| table.header().owner.meter.count(Event::Eviction))
             };
             let found_one = match self {
@@ -90,7 +90,7 @@ pub(super) struct Amount {
 }
 
 #[derive(Default)]
-pub(super) struct Held {
+pub(super) struct Usage {
     pub(super) total: Amount,
     /// How many copies each bounded function has.
     by_function: Vec<usize>,
@@ -98,7 +98,7 @@ pub(super) struct Held {
     pub(super) released: Vec<AnyValue>,
 }
 
-impl Held {
+impl Usage {
     pub(super) fn count_in(&mut self, table: &dyn AnyTable) {
         self.total.entries += 1;
         if let Some(function) = table.header().bounded {
@@ -122,18 +122,18 @@ pub(super) struct Queues {
     order: Order,
     by_function: Vec<Order>,
     turn: u16,
-    pub(super) held: Held,
+    pub(super) usage: Usage,
 }
 
 impl Queues {
     pub(super) fn new(order: Order) -> Self {
-        Self { order, by_function: Vec::new(), turn: 0, held: Held::default() }
+        Self { order, by_function: Vec::new(), turn: 0, usage: Usage::default() }
     }
 
     /// Returns its number.
     pub(super) fn add_bounded_function(&mut self) -> usize {
         self.by_function.push(Order::Recency(ByRecency::default()));
-        self.held.by_function.push(0);
+        self.usage.by_function.push(0);
         self.by_function.len() - 1
     }
 
@@ -151,9 +151,9 @@ impl Queues {
             Queued { hash, table: table.header().number, turn: self.turn, gone_at },
             key.fingerprint(),
         );
-        self.order.admit(place, self.held.total.entries, tables);
+        self.order.admit(place, self.usage.total.entries, tables);
         if let Some(function) = table.header().bounded {
-            self.by_function[function].admit(place, self.held.by_function[function], tables);
+            self.by_function[function].admit(place, self.usage.by_function[function], tables);
         }
     }
 
@@ -165,12 +165,12 @@ impl Queues {
         tables: &mut Pinned<'_>,
     ) {
         if let Some((function, most)) = of_function {
-            let is_too_much = |held: &Held| held.by_function[function] > most;
-            self.by_function[function].evict_while(is_too_much, &mut self.held, tables);
+            let is_too_much = |usage: &Usage| usage.by_function[function] > most;
+            self.by_function[function].evict_while(is_too_much, &mut self.usage, tables);
         }
         let is_too_much =
-            |Held { total, .. }: &Held| total.entries > most.entries || total.bytes > most.bytes;
-        self.order.evict_while(is_too_much, &mut self.held, tables);
+            |Usage { total, .. }: &Usage| total.entries > most.entries || total.bytes > most.bytes;
+        self.order.evict_while(is_too_much, &mut self.usage, tables);
     }
 
     /// Each copy, and some that have been removed.
@@ -195,7 +195,7 @@ impl Queues {
             let Some(gone_at) = table.ask(*copy, LocalCopy::gone_at) else { return false };
             copy.gone_at = seconds(gone_at);
             if gone_at <= now {
-                self.held.take_out(table, copy.hash);
+                self.usage.take_out(table, copy.hash);
                 budget -= 1;
             }
             gone_at > now

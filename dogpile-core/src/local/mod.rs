@@ -8,8 +8,8 @@ mod key;
 mod label;
 mod queued;
 mod recency;
-mod slot;
 mod table;
+mod value_cell;
 
 use std::mem::needs_drop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -22,16 +22,15 @@ pub(crate) use idle::Idle;
 pub(crate) use key::LocalKey;
 pub(crate) use label::Label;
 use parking_lot::Mutex;
-
-pub(crate) use slot::Lent;
 pub(crate) use table::{AnyTable, Owner, Table};
 use table::{Header, Pinned};
+pub(crate) use value_cell::Lent;
 
 use crate::changes::{Changes, Validity};
 use crate::clock::Tick;
 use crate::erased::{AnyValue, Cacheable};
 use crate::key::Key;
-use crate::options::Keeping;
+use crate::options::Storage;
 
 /// How often copies that are gone should be freed.
 pub(crate) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -48,7 +47,7 @@ struct State {
 
 impl State {
     fn next_header(&mut self, owner: Owner, needs_drop: bool) -> Header {
-        let Keeping { is_local, is_bounded, .. } = owner.keeping;
+        let Storage { is_local, is_bounded, .. } = owner.storage;
         let headers = self.tables.iter().map(|table| table.header());
         let shared = headers
             .filter(|it| Arc::ptr_eq(&it.owner.meter, &owner.meter))
@@ -101,7 +100,7 @@ impl Local {
         tables = state.tables.clone();
         pinned = Pinned::new(&tables);
         let result = change(&mut state.queues, &mut pinned);
-        let released = std::mem::take(&mut state.queues.held.released);
+        let released = std::mem::take(&mut state.queues.usage.released);
         drop(state);
         for value in released {
             // It may be another call's, and must not fail this one.
@@ -138,7 +137,7 @@ impl Local {
             let size = copy.size as usize;
             match table.with(key, |old, _| Some((old.pass_on_to(&mut copy), old.gone_at()))) {
                 Some((old_size, old_end)) => {
-                    queues.held.total.bytes -= old_size;
+                    queues.usage.total.bytes -= old_size;
                     if table.header().is_prompt && copy.gone_at() + SWEEP_INTERVAL < old_end {
                         // So that a sweep comes to it at its new and earlier end.
                         queues.place((table, key), &mut copy, pinned);
@@ -154,18 +153,18 @@ impl Local {
                         of_function.map(|(function, most)| (function, most.saturating_sub(1)));
                     queues.evict_down_to(rest, but_one, pinned);
                     queues.place((table, key), &mut copy, pinned);
-                    queues.held.count_in(table);
+                    queues.usage.count_in(table);
                 }
             }
-            table.insert(key, copy, value, &mut queues.held.released);
-            queues.held.total.bytes += size;
+            table.insert(key, copy, value, &mut queues.usage.released);
+            queues.usage.total.bytes += size;
 
             queues.evict_down_to(self.max, of_function, pinned);
         });
     }
 
     /// This table and the others with its keys. Each commit that has been seen is in them by now.
-    pub(crate) fn namesakes(&self, table: &dyn AnyTable) -> Vec<Arc<dyn AnyTable>> {
+    pub(crate) fn tables_with_same_name(&self, table: &dyn AnyTable) -> Vec<Arc<dyn AnyTable>> {
         let has_its_name =
             |it: &&Arc<dyn AnyTable>| it.header().owner.name == table.header().owner.name;
         self.state.lock().tables.iter().filter(has_its_name).cloned().collect()
@@ -177,7 +176,7 @@ impl Local {
 
     /// How many copies it has, and their bytes.
     pub(crate) fn amount(&self) -> [usize; 2] {
-        let Amount { entries, bytes } = self.state.lock().queues.held.total;
+        let Amount { entries, bytes } = self.state.lock().queues.usage.total;
         [entries, bytes]
     }
 
@@ -206,7 +205,7 @@ impl Local {
         self.locked(|queues, pinned| {
             pinned.pin(table.header().number);
             if table.with(key, |copy, _| Some(test(copy))) == Some(true) {
-                queues.held.take_out(table, key.hash_value());
+                queues.usage.take_out(table, key.hash_value());
             }
         });
     }
@@ -220,7 +219,6 @@ impl Local {
 #[cfg(test)]
 mod tests {
     use super::*;
-
     use crate::entry::Entry;
     use crate::expiry::Life;
     use crate::telemetry::Telemetry;
@@ -229,7 +227,7 @@ mod tests {
     fn a_sweep_frees_just_what_is_gone() {
         let (local, value) = (Local::new(10_000, usize::MAX), Arc::new(()));
         let meter = Telemetry::new("").meter("");
-        let owner = Owner { meter, name: String::new(), keeping: Keeping::default() };
+        let owner = Owner { meter, name: String::new(), storage: Storage::default() };
         let table = local.add_table::<Arc<()>>(owner);
         let changes = Changes::new(Default::default(), Duration::ZERO);
         let at = |secs| Tick::PAST + Duration::from_secs(secs);
@@ -259,7 +257,7 @@ mod tests {
         }
         local.sweep(at(3000));
         assert_eq!(
-            (Arc::strong_count(&value) - 1, local.state.lock().queues.held.total.bytes),
+            (Arc::strong_count(&value) - 1, local.state.lock().queues.usage.total.bytes),
             (2000, 2000 * 43)
         );
     }

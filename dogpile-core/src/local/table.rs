@@ -17,11 +17,10 @@ use thread_local::ThreadLocal;
 use super::copy::LocalCopy;
 use super::key::{AlreadyHashed, ByHash, ByWords, LocalKey};
 use super::queued::Queued;
-use super::slot::{Lent, Slot};
+use super::value_cell::{Lent, ValueCell};
 use crate::changes::Changes;
-
 use crate::erased::{AnyValue, Cacheable};
-use crate::options::Keeping;
+use crate::options::Storage;
 use crate::telemetry::Meter;
 
 /// A flush interrupts every core, so a thread waits until it has removed this many bytes.
@@ -31,7 +30,7 @@ const ROW_SIZE: usize = 128;
 
 #[repr(C)]
 struct Row<T> {
-    value: Slot<T>,
+    value: ValueCell<T>,
     copy: LocalCopy,
 }
 
@@ -45,7 +44,7 @@ pub(crate) struct Owner {
     pub(crate) meter: Arc<Meter>,
     /// The function's name in its keys. Tables with one name have the same keys.
     pub(crate) name: String,
-    pub(crate) keeping: Keeping,
+    pub(crate) storage: Storage,
 }
 
 /// The part of a table that does not depend on its type.
@@ -173,7 +172,7 @@ impl<T: Cacheable> AnyTable for Table<T> {
         value: AnyValue,
         released: &mut Vec<AnyValue>,
     ) {
-        let row = Row { value: Slot::new(value, self.header.is_prompt), copy };
+        let row = Row { value: ValueCell::new(value, self.header.is_prompt), copy };
         if let Some(old) = self.rows.insert(key.clone(), row, &self.rows.guard()) {
             self.header.note_removed(&old.copy);
             released.extend(old.value.release());

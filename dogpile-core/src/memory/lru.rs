@@ -15,7 +15,7 @@ use crate::clock::Tick;
 const RING: u32 = 0;
 
 #[derive(Default)]
-struct Slot {
+struct Node {
     /// The key, then the value. `None` while the slot is free.
     data: Option<Arc<[u8]>>,
     expires: Tick,
@@ -24,14 +24,14 @@ struct Slot {
     older: u32,
 }
 
-impl Slot {
+impl Node {
     fn key(&self) -> &[u8] {
         self.data.as_ref().map_or(&[], |data| &data[..self.key_len as usize])
     }
 }
 
 pub(super) struct Lru {
-    slots: Vec<Slot>,
+    nodes: Vec<Node>,
     free: Vec<u32>,
     index: HashTable<u32>,
     hasher: RandomState,
@@ -43,7 +43,7 @@ pub(super) struct Lru {
 impl Lru {
     pub(super) fn new(max_entries: usize, max_bytes: usize) -> Self {
         Self {
-            slots: vec![Slot::default()],
+            nodes: vec![Node::default()],
             free: Vec::new(),
             index: HashTable::new(),
             hasher: RandomState::default(),
@@ -61,53 +61,53 @@ impl Lru {
         key.len() + value.len() <= self.max_bytes
     }
 
-    fn slot(&mut self, at: u32) -> &mut Slot {
-        &mut self.slots[at as usize]
+    fn node(&mut self, at: u32) -> &mut Node {
+        &mut self.nodes[at as usize]
     }
 
     fn find(&self, key: &[u8]) -> Option<u32> {
         self.index
-            .find(self.hasher.hash_one(key), |at| self.slots[*at as usize].key() == key)
+            .find(self.hasher.hash_one(key), |at| self.nodes[*at as usize].key() == key)
             .copied()
     }
 
     fn unlink(&mut self, at: u32) {
-        let Slot { newer, older, .. } = *self.slot(at);
-        self.slot(newer).older = older;
-        self.slot(older).newer = newer;
+        let Node { newer, older, .. } = *self.node(at);
+        self.node(newer).older = older;
+        self.node(older).newer = newer;
     }
 
     fn link_newest(&mut self, at: u32) {
-        let newest = std::mem::replace(&mut self.slot(RING).older, at);
-        self.slot(newest).newer = at;
-        (self.slot(at).older, self.slot(at).newer) = (newest, RING);
+        let newest = std::mem::replace(&mut self.node(RING).older, at);
+        self.node(newest).newer = at;
+        (self.node(at).older, self.node(at).newer) = (newest, RING);
     }
 
     fn free(&mut self, at: u32) {
-        let hash = self.hasher.hash_one(self.slots[at as usize].key());
+        let hash = self.hasher.hash_one(self.nodes[at as usize].key());
         if let Ok(found) = self.index.find_entry(hash, |other| *other == at) {
             found.remove();
         }
         self.unlink(at);
-        self.bytes -= self.slot(at).data.take().map_or(0, |data| data.len());
+        self.bytes -= self.node(at).data.take().map_or(0, |data| data.len());
         self.free.push(at);
     }
 
-    fn touch(&mut self, key: &str, now: Tick) -> Option<&mut Slot> {
+    fn touch(&mut self, key: &str, now: Tick) -> Option<&mut Node> {
         let at = self.find(key.as_bytes())?;
-        if self.slot(at).expires <= now {
+        if self.node(at).expires <= now {
             self.free(at);
             return None;
         }
         self.unlink(at);
         self.link_newest(at);
-        Some(self.slot(at))
+        Some(self.node(at))
     }
 
     /// The value and its expiry, which the caller may change.
-    pub(super) fn peek(&mut self, key: &str, now: Tick) -> Option<(&[u8], &mut Tick)> {
-        let slot = self.touch(key, now)?;
-        Some((&slot.data.as_ref()?[key.len()..], &mut slot.expires))
+    pub(super) fn get_mut(&mut self, key: &str, now: Tick) -> Option<(&[u8], &mut Tick)> {
+        let node = self.touch(key, now)?;
+        Some((&node.data.as_ref()?[key.len()..], &mut node.expires))
     }
 
     pub(super) fn get(&mut self, key: &str, now: Tick) -> Option<Bytes> {
@@ -128,24 +128,24 @@ impl Lru {
         }
         let size = key.len() + value.len();
         while self.len() >= self.max_entries || self.bytes + size > self.max_bytes {
-            let oldest = self.slot(RING).newer;
+            let oldest = self.node(RING).newer;
             self.free(oldest);
         }
         let at = self.free.pop().unwrap_or_else(|| {
             // Doubling would leave up to half of the slab unused.
-            if self.slots.len() == self.slots.capacity() {
-                self.slots.reserve_exact(self.slots.len() / 8 + 16);
+            if self.nodes.len() == self.nodes.capacity() {
+                self.nodes.reserve_exact(self.nodes.len() / 8 + 16);
             }
-            self.slots.push(Slot::default());
-            (self.slots.len() - 1) as u32
+            self.nodes.push(Node::default());
+            (self.nodes.len() - 1) as u32
         });
         let data = Some([key.as_bytes(), value].concat().into());
-        *self.slot(at) =
-            Slot { data, expires, key_len: key.len() as u32, newer: RING, older: RING };
+        *self.node(at) =
+            Node { data, expires, key_len: key.len() as u32, newer: RING, older: RING };
         self.bytes += size;
         self.link_newest(at);
-        let Self { index, slots, hasher, .. } = self;
-        let hash = |at: &u32| hasher.hash_one(slots[*at as usize].key());
+        let Self { index, nodes, hasher, .. } = self;
+        let hash = |at: &u32| hasher.hash_one(nodes[*at as usize].key());
         index.insert_unique(hash(&at), at, hash);
     }
 
@@ -158,15 +158,15 @@ impl Lru {
         now: Tick,
         mut live: impl FnMut(&[u8]),
     ) -> Option<usize> {
-        let end = start.saturating_add(count).min(self.slots.len());
+        let end = start.saturating_add(count).min(self.nodes.len());
         for at in start..end {
-            match &self.slots[at] {
-                Slot { data: None, .. } => {}
-                slot if slot.expires <= now => self.free(at as u32),
-                slot => live(slot.key()),
+            match &self.nodes[at] {
+                Node { data: None, .. } => {}
+                node if node.expires <= now => self.free(at as u32),
+                node => live(node.key()),
             }
         }
-        (end < self.slots.len()).then_some(end)
+        (end < self.nodes.len()).then_some(end)
     }
 }
 

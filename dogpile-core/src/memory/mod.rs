@@ -179,7 +179,10 @@ impl State {
     }
 
     fn revision(&mut self, key: &Key, now: Tick) -> Revision {
-        self.items.peek(key.as_str(), now).map(|(bytes, _)| Revision::of(bytes)).unwrap_or_default()
+        self.items
+            .get_mut(key.as_str(), now)
+            .map(|(bytes, _)| Revision::of(bytes))
+            .unwrap_or_default()
     }
 
     fn replace(&mut self, key: &Key, new: Option<(&[u8], Tick)>) {
@@ -191,7 +194,7 @@ impl State {
     }
 
     fn stamp(&mut self, group: &Key, until: Tick, now: Tick) -> Token {
-        if let Some((text, expires)) = self.items.peek(group.as_str(), now)
+        if let Some((text, expires)) = self.items.get_mut(group.as_str(), now)
             && let Some(stamp) = Token::parse(text)
         {
             *expires = until.max(*expires);
@@ -209,7 +212,7 @@ impl State {
             }
             Change::Remove(key) => self.replace(key, None),
             Change::Expire(key) => {
-                let old = self.items.peek(key.as_str(), now);
+                let old = self.items.get_mut(key.as_str(), now);
                 let new = old.and_then(|(bytes, expires)| Some((expired(bytes)?, *expires)));
                 self.replace(key, new.as_ref().map(|(bytes, expires)| (&bytes[..], *expires)));
             }
@@ -228,7 +231,7 @@ impl Backend for MemoryBackend {
             entry: items.get(key.as_str(), now),
             stamps: groups
                 .iter()
-                .map(|group| Token::parse(items.peek(group.as_str(), now)?.0))
+                .map(|group| Token::parse(items.get_mut(group.as_str(), now)?.0))
                 .collect(),
         }))
     }
@@ -257,7 +260,7 @@ impl Backend for MemoryBackend {
         let Commit { holder, fence, record, may_be_quiet } = commit;
         let (key, record) = (&holder.key, record.as_ref());
         let (committed, is_news) = self.with(|state, now| {
-            let Some(is_awaited) = state.locks.with(key, now, |lock| lock.is_awaited(*fence, now))
+            let Some(is_awaited) = state.locks.with(key, now, |lock| lock.check_fence(*fence, now))
             else {
                 let is_stored = |new: &Record| Revision::of(&new.bytes) == state.revision(key, now);
                 return Ok((record.is_some_and(is_stored), false));
@@ -317,7 +320,7 @@ impl Backend for MemoryBackend {
 
     async fn increment(&self, key: &Key, by: i64, origin: Token) -> Result<Incremented, Error> {
         let result = self.with(|state, now| {
-            let Some((old, &mut expires)) = state.items.peek(key.as_str(), now) else {
+            let Some((old, &mut expires)) = state.items.get_mut(key.as_str(), now) else {
                 return Incremented::NoCounter;
             };
             let (result, new) = incremented(old, by);

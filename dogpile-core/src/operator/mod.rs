@@ -11,7 +11,7 @@ use crate::backend::{Backend, Cursor, Source, async_trait};
 use crate::engine::Engine;
 use crate::error::Error;
 pub use crate::flow::Contents;
-use crate::flow::{self, Place, Subject, Write};
+use crate::flow::{self, EntryKey, Place, Write};
 use crate::key::{Alphabet, Key, Tag, Text};
 pub use crate::key::{KeyParts, unescape};
 use crate::region::Region;
@@ -51,8 +51,8 @@ fn engine(region: &Region) -> Arc<Engine> {
 /// What a key that a scan has listed holds. `None` if it is no entry's under this root.
 pub async fn contents(region: &Region, key: Key) -> Result<Option<Contents>, Error> {
     let engine = engine(region);
-    let Some(subject) = Subject::of(&engine, key) else { return Ok(None) };
-    subject.contents(&engine).await.map(Some)
+    let Some(entry_key) = EntryKey::of(&engine, key) else { return Ok(None) };
+    entry_key.contents(&engine).await.map(Some)
 }
 
 /// All that is known of a key.
@@ -68,11 +68,11 @@ pub struct Examined {
 /// Takes a key as [`Region::inspect`] does. `None` if it holds nothing, and nobody is loading it.
 pub async fn examine(region: &Region, key: &str) -> Result<Option<Examined>, Error> {
     let engine = engine(region);
-    for subject in region.at(|place| Subject::named(place, key))? {
-        let is_loading = subject.is_loading(&engine).await?;
-        let contents = subject.contents(&engine).await?;
+    for entry_key in region.at(|place| EntryKey::named(place, key))? {
+        let is_loading = entry_key.is_loading(&engine).await?;
+        let contents = entry_key.contents(&engine).await?;
         if is_loading == Some(true) || !matches!(contents, Contents::Missing) {
-            return Ok(Some(Examined { key: subject.key, contents, is_loading }));
+            return Ok(Some(Examined { key: entry_key.key, contents, is_loading }));
         }
     }
     Ok(None)
@@ -95,7 +95,7 @@ impl Target<'_> {
     fn keys(self, place: Place<'_>) -> Result<Vec<Key>, Error> {
         let (names, path) = (&place.engine.host.names, place.path);
         Ok(match self {
-            Self::Key(key) => Subject::named(place, key)?.into_iter().map(|it| it.key).collect(),
+            Self::Key(key) => EntryKey::named(place, key)?.into_iter().map(|it| it.key).collect(),
             Self::Function(name) => {
                 vec![names.function_stamp(path, &Text::of_either(name, Alphabet::Path))]
             }

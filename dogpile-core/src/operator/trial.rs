@@ -71,7 +71,7 @@ async fn time_reads(backend: &dyn Backend, key: &Key) -> Vec<Duration> {
 }
 
 async fn share(backend: &dyn Backend, key: &Key) -> Result<(), Error> {
-    let groups = [key.small_neighbour()];
+    let groups = [key.stamp_in_same_slot()];
     let loaded = load(backend, key, &groups).await;
     let removals = [key, &groups[0]].map(|key| Change::Remove(key.clone()));
     loaded.and(backend.apply(&removals, Token::random()).await)

@@ -15,7 +15,7 @@ use crate::clock::{Clock, Tick};
 use crate::error::Error;
 use crate::failover::{Breaker, unavailable};
 use crate::host::Host;
-use crate::lease::{Lease, Leases, SLOWEST_POLL, Terms};
+use crate::lease::{Lease, LeaseRequest, Leases, SLOWEST_POLL};
 use crate::options::MAX_DURATION;
 use crate::telemetry::Meter;
 
@@ -133,7 +133,7 @@ impl Fleet {
         let (token, origin) = (Token::random(), self.host.origin);
         let holder = Holder { key: key.clone(), token, origin, lock };
         let claim = Claim { holder, seen: None, has_stale: false, wait, new_fence: false };
-        let terms = Terms {
+        let terms = LeaseRequest {
             backend: self.primary.backend.clone(),
             claim,
             groups: [].into(),

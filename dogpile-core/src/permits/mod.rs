@@ -16,7 +16,7 @@ pub(crate) use fleet::Fleet;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use pool::Pool;
-use queue::{Place, Status};
+use queue::{Position, Status};
 use tokio::sync::Notify;
 
 use crate::changes::Moment;
@@ -62,7 +62,7 @@ impl Pools {
     }
 
     /// Whether another process has had a permit that this one wanted, in this last span or just before.
-    pub(crate) fn had_rivals_during(&self, span: Duration) -> bool {
+    pub(crate) fn was_contended_during(&self, span: Duration) -> bool {
         self.fleet.as_ref().is_some_and(|fleet| fleet.was_refused_within(span + TIME_TO_BEGIN))
     }
 
@@ -126,7 +126,7 @@ impl Ticket {
 /// The right to one load. Dropping it gives it back.
 pub(crate) struct Permit {
     pool: Arc<Pool>,
-    place: Place,
+    place: Position,
     wait: Duration,
 }
 

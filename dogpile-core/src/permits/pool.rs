@@ -8,7 +8,7 @@ use tokio::sync::Notify;
 
 use super::PoolId;
 use super::fleet::{Fleet, Slot, Wanted};
-use super::queue::{Place, Queue};
+use super::queue::{Position, Queue};
 use super::search::{Search, Use};
 use crate::clock::{Clock, Tick};
 use crate::key::Key;
@@ -45,11 +45,17 @@ pub(super) struct State {
 }
 
 impl State {
-    pub(super) fn enter(&mut self, place: Place, wake: &Arc<Notify>, grace: Duration, now: Tick) {
+    pub(super) fn enter(
+        &mut self,
+        place: Position,
+        wake: &Arc<Notify>,
+        grace: Duration,
+        now: Tick,
+    ) {
         self.queue.enter(place, wake, grace, now >= self.full_until);
     }
 
-    pub(super) fn leave(&mut self, place: Place) {
+    pub(super) fn leave(&mut self, place: Position) {
         self.spare.extend(self.queue.leave(place));
     }
 

@@ -10,7 +10,7 @@ use crate::changes::Moment;
 use crate::clock::Tick;
 
 /// When the call arrived, and a number that is this place's alone.
-pub(super) type Place = (Moment, u64);
+pub(super) type Position = (Moment, u64);
 
 struct Waiter {
     wake: Arc<Notify>,
@@ -47,10 +47,10 @@ pub(super) enum Status {
 /// `S` is a permit's slot in the backend.
 pub(super) struct Queue<S> {
     limit: usize,
-    waiting: BTreeMap<Place, Waiter>,
+    waiting: BTreeMap<Position, Waiter>,
     /// The waiters who have not been told that they must queue.
-    undecided: BTreeMap<Place, Arc<Notify>>,
-    holders: BTreeMap<Place, Holder<S>>,
+    undecided: BTreeMap<Position, Arc<Notify>>,
+    holders: BTreeMap<Position, Holder<S>>,
 }
 
 impl<S> Queue<S> {
@@ -76,7 +76,7 @@ impl<S> Queue<S> {
 
     pub(super) fn enter(
         &mut self,
-        place: Place,
+        place: Position,
         wake: &Arc<Notify>,
         grace: Duration,
         may_be_free: bool,
@@ -105,7 +105,7 @@ impl<S> Queue<S> {
     }
 
     /// A permit that was offered is taken with this, and kept until `overdue_at`.
-    pub(super) fn status(&mut self, place: Place, overdue_at: Tick) -> Status {
+    pub(super) fn status(&mut self, place: Position, overdue_at: Tick) -> Status {
         match self.holders.get_mut(&place) {
             Some(holder) => {
                 holder.deadline = Deadline::ToBegin(overdue_at);
@@ -118,14 +118,14 @@ impl<S> Queue<S> {
     }
 
     /// False if the permit has been taken away.
-    pub(super) fn begin_load(&mut self, place: Place, overdue_at: Tick) -> bool {
+    pub(super) fn begin_load(&mut self, place: Position, overdue_at: Tick) -> bool {
         let Some(holder) = self.holders.get_mut(&place) else { return false };
         holder.deadline = Deadline::ToEnd(overdue_at);
         true
     }
 
     /// Returns the slot that this frees.
-    pub(super) fn leave(&mut self, place: Place) -> Option<S> {
+    pub(super) fn leave(&mut self, place: Position) -> Option<S> {
         self.waiting.remove(&place);
         self.undecided.remove(&place);
         self.holders.remove(&place)?.slot
@@ -154,7 +154,7 @@ mod tests {
     }
 
     /// One permit, and three who entered in the reverse order of their arrival.
-    fn three_in_line() -> (Queue<char>, [Place; 3]) {
+    fn three_in_line() -> (Queue<char>, [Position; 3]) {
         let (mut queue, changes) = (Queue::new(1), Changes::new(Default::default(), SECOND));
         let places = [(); 3].map(|()| (changes.begin().began, 0));
 

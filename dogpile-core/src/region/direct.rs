@@ -57,7 +57,7 @@ where
     T: Cacheable + Serialize + DeserializeOwned,
 {
     let mut call = direct_call::<T>(place, key, &Options::new())?;
-    call.iter_mut().for_each(|call| call.manner.is_lenient = true);
+    call.iter_mut().for_each(|call| call.flags.is_lenient = true);
     Ok(call)
 }
 

@@ -12,7 +12,7 @@ use crate::backend::{Cursor, Key};
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::failover::unavailable;
-use crate::flow::{self, Address, Groups, Inspection, Subject};
+use crate::flow::{self, Address, EntryKey, Groups, Inspection};
 use crate::host::Host;
 use crate::key::RegionPath;
 
@@ -48,14 +48,14 @@ impl Region {
     /// # Errors
     /// If the key is under another root region, or the backend fails.
     pub async fn inspect(&self, key: impl AsRef<str>) -> Result<Inspection, Error> {
-        let (engine, subjects) =
-            self.at(|place| (place.engine.clone(), Subject::named(place, key.as_ref())));
+        let (engine, entry_keys) =
+            self.at(|place| (place.engine.clone(), EntryKey::named(place, key.as_ref())));
         let mut found = Inspection { entry: None, is_loading: Some(false) };
         if engine.is_caching()? {
-            for subject in subjects? {
+            for entry_key in entry_keys? {
                 if found.entry.is_none() && found.is_loading != Some(true) {
                     // Boxed, or its depth would count against the caller's `recursion_limit`.
-                    found = subject.inspect(&engine).boxed().await?;
+                    found = entry_key.inspect(&engine).boxed().await?;
                 }
             }
         }
@@ -129,7 +129,7 @@ impl Listing {
                 checks.push(async move { Ok(self.is_live(key, function).await?.then_some(name)) });
             }
         }
-        let held = if next.is_none() { flow::held_keys(engine) } else { Vec::new() };
+        let held = if next.is_none() { flow::default_tier_keys(engine) } else { Vec::new() };
         let held = held.into_iter().filter(|key| seen.insert(key.clone()));
         let held = held.filter_map(|key| Some(Ok(names.parse_entry(path, &key)?.0)));
         let names = join_all(checks).await.into_iter().filter_map(Result::transpose);

@@ -47,7 +47,7 @@ pub struct Region {
 
 struct Root {
     configured: OnceLock<PerProcess<Engine>>,
-    embedded: OnceLock<PerProcess<Engine>>,
+    unconfigured: OnceLock<PerProcess<Engine>>,
     is_global: bool,
     name: String,
 }
@@ -63,13 +63,15 @@ struct View {
 impl Root {
     #[inline]
     fn engine(&self) -> &Arc<Engine> {
-        let engine =
-            self.configured.get().unwrap_or_else(|| self.embedded.get_or_init(|| self.embed()));
+        let engine = self
+            .configured
+            .get()
+            .unwrap_or_else(|| self.unconfigured.get_or_init(|| self.start_unconfigured()));
         engine.get(Engine::start_another)
     }
 
     #[cold]
-    fn embed(&self) -> PerProcess<Engine> {
+    fn start_unconfigured(&self) -> PerProcess<Engine> {
         let region = self.name.as_str();
         tracing::info!(target: "dogpile", region, "the region is not configured: caching in this process only");
         PerProcess::new(Engine::start(region, Config::new()))
@@ -84,7 +86,8 @@ impl Region {
     }
 
     fn root(name: String, is_global: bool) -> Self {
-        let root = Root { configured: OnceLock::new(), embedded: OnceLock::new(), is_global, name };
+        let root =
+            Root { configured: OnceLock::new(), unconfigured: OnceLock::new(), is_global, name };
         Self { root: Arc::new(root), view: None }
     }
 
@@ -105,7 +108,7 @@ impl Region {
         if root.configured.get().is_some() || root.configured.set(start()).is_err() {
             return refuse("already configured");
         }
-        root.embedded.get().inspect(|engine| engine.get(Engine::start_another).clear());
+        root.unconfigured.get().inspect(|engine| engine.get(Engine::start_another).clear());
         Ok(())
     }
 

@@ -105,7 +105,7 @@ pub async fn sleep(duration: Duration) {
 }
 
 /// A timer of this runtime, wherever it is polled.
-pub fn sleep_on(runtime: &Handle, duration: Duration) -> Sleep {
+pub(crate) fn sleep_on(runtime: &Handle, duration: Duration) -> Sleep {
     let _entered = runtime.enter();
     tokio::time::sleep(duration)
 }

@@ -17,7 +17,7 @@ use crate::function::{Function, Kind};
 
 /// The function's signature, and the second attribute if that still has patterns.
 pub(super) fn signature(function: &Function) -> (Option<TokenStream>, Signature) {
-    let mut signature = function.plain_signature();
+    let mut signature = function.signature_without_patterns();
     let Some(instrument) = function.instrument() else { return (None, signature) };
     let (mut names, mut borrows) = (Vec::new(), TokenStream::new());
     for (input, argument) in signature.inputs.iter_mut().zip(&function.arguments) {

@@ -17,7 +17,7 @@ use syn::{AttrStyle, Attribute, Meta, parse_quote};
 
 use crate::function::Function;
 use crate::syntax::hidden;
-use crate::{depth, suspicion};
+use crate::{depth, key_lints};
 
 // async fn f(a: A) -> R { body }
 //
@@ -49,7 +49,7 @@ pub(crate) fn cached(function: &Function) -> TokenStream {
     } else {
         quote!(#run.await)
     };
-    let (of_options, of_keys) = (&function.options.warnings, suspicion::warnings(function));
+    let (of_options, of_keys) = (&function.options.warnings, key_lints::warnings(function));
     let mut block = quote!(#(#of_options)* #(#of_keys)* #prepare #result);
     if function.boxed_body.is_some() {
         block = quote!(::std::boxed::Box::pin(async move { #block }));

@@ -35,7 +35,7 @@ impl Signature {
 
 /// The generics and the arguments, fit for a function that is not async.
 pub(super) fn declared(function: &Function) -> (Generics, Vec<FnArg>) {
-    let syn::Signature { generics, inputs, .. } = function.plain_signature();
+    let syn::Signature { generics, inputs, .. } = function.signature_without_patterns();
     let (mut names, mut inputs) = (NameLifetimes { generics, depth: 0 }, Vec::from_iter(inputs));
     inputs.iter_mut().for_each(|input| names.visit_fn_arg_mut(input));
     (names.generics, inputs)

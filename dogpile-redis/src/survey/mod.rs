@@ -16,7 +16,7 @@ pub(crate) use lazy::{Need, Surveyor};
 
 use crate::command::{Command, text};
 use crate::config::Servers;
-use crate::deployment::{Hidden, Layout};
+use crate::deployment::{Layout, ProxyKind};
 use crate::error::Refusal;
 use crate::router::Router;
 use crate::{reads, scripts};
@@ -52,7 +52,7 @@ pub(crate) async fn survey(router: &Router, example: &Example) -> Result<(), Err
     let (refusal, error) = match find_layout(router, example).await {
         Ok(layout) => {
             layout.inspect(|layout| deployment.set_layout(*layout));
-            *deployment.obstacle.lock() = None;
+            *deployment.logged_cause.lock() = None;
             return Ok(());
         }
         Err(failure) => failure,
@@ -71,7 +71,7 @@ pub(crate) async fn survey(router: &Router, example: &Example) -> Result<(), Err
         error.kind(),
         format_args!("nothing can be shared through Redis: {cause} ({error})"),
     );
-    if deployment.obstacle.lock().replace(cause.clone()) != Some(cause) {
+    if deployment.logged_cause.lock().replace(cause.clone()) != Some(cause) {
         tracing::error!(target: "dogpile", "{error}");
     }
     Err(error)
@@ -80,7 +80,7 @@ pub(crate) async fn survey(router: &Router, example: &Example) -> Result<(), Err
 /// Whether one script reaches all keys like this one, as things stand.
 pub(crate) async fn is_single(router: &Router, key: &Key) -> Result<bool, Error> {
     match router.deployment().layout() {
-        Layout::Proxy(Hidden::OneShard) => {
+        Layout::Proxy(ProxyKind::OneShard) => {
             let marks = answer(probe(router, &Example::Real(key.clone()).keys(KEYS)).await);
             Ok(matches!(marks.map_err(|(_, error)| error)?, Some(Marks::Seen)))
         }
@@ -96,8 +96,8 @@ async fn find_layout(router: &Router, example: &Example) -> Tried<Option<Layout>
     }
     let refusal = match probe(router, &keys).await {
         Ok(Marks::Seen) if is_the_server_itself(router).await? => return Ok(Some(Layout::Single)),
-        Ok(Marks::Seen) => return Ok(Some(Layout::Proxy(Hidden::OneShard))),
-        Ok(Marks::Misplaced) => return Ok(Some(Layout::Proxy(Hidden::SplitReads))),
+        Ok(Marks::Seen) => return Ok(Some(Layout::Proxy(ProxyKind::OneShard))),
+        Ok(Marks::Misplaced) => return Ok(Some(Layout::Proxy(ProxyKind::SplitReads))),
         Ok(Marks::Lost) => return Ok(None),
         Err((refusal, error)) if error.kind() == ErrorKind::Rejected => refusal,
         Err(unreached) => return Err(unreached),
@@ -112,14 +112,14 @@ async fn find_layout(router: &Router, example: &Example) -> Tried<Option<Layout>
         return Ok(None);
     }
     if answer(read(router, &keys).await)?.is_some() {
-        return Ok(Some(Layout::Proxy(Hidden::SplitReads)));
+        return Ok(Some(Layout::Proxy(ProxyKind::SplitReads)));
     }
     // A node of a cluster redirects some of these.
     join_all(keys.chunks(1).map(|key| read(router, key)))
         .await
         .into_iter()
         .try_for_each(|it| it.map(drop))?;
-    Ok(Some(Layout::Proxy(Hidden::OneSlotOnly)))
+    Ok(Some(Layout::Proxy(ProxyKind::OneSlotOnly)))
 }
 
 /// A cluster passes if any node does, since one that is down costs only its own keys.

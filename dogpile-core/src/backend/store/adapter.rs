@@ -9,7 +9,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::Store;
 use super::cell::{Cell, OVERHEAD};
-use super::update::{Lane, Updater};
+use super::update::{Updater, WorkKind};
 use crate::backend::{
     Acquired, Backend, Change, Claim, Commit, Cursor, Holder, Incremented, Key, Listener, Release,
     Revision, Source, Stored, Token, async_trait,
@@ -49,12 +49,12 @@ impl<S: Store> StoreBackend<S> {
     async fn change<R: Clone + Send + Sync + 'static>(
         &self,
         key: &Key,
-        lane: Lane,
+        work_kind: WorkKind,
         transition: impl Fn(&mut Cell, Tick) -> (R, Due) + Send + Sync + 'static,
     ) -> Result<R, Error> {
         let key = key.clone();
         self.detach(|updater| async move {
-            let (result, due) = updater.update(&key, lane, transition).await?;
+            let (result, due) = updater.update(&key, work_kind, transition).await?;
             if let Due::Notice(origin) | Due::SyncAndNotice(origin) = due {
                 updater.local().listeners.notify(&key, origin);
             }
@@ -93,7 +93,7 @@ impl<S: Store> Updater<S> {
         };
         match change {
             Change::Remove(key) => self.remove(key).await?,
-            _ => self.update(change.key(), Lane::NewWork, transition).await?,
+            _ => self.update(change.key(), WorkKind::NewWork, transition).await?,
         }
         self.local().listeners.notify(change.key(), origin);
         Ok(())
@@ -131,7 +131,7 @@ impl<S: Store> Backend for StoreBackend<S> {
             match cell.stamp_until(until) {
                 Some(stamp) => Ok(stamp),
                 None => {
-                    self.change(key, Lane::Leases, move |cell, now| {
+                    self.change(key, WorkKind::Leases, move |cell, now| {
                         (cell.keep_stamp(keep, now), Due::Nothing)
                     })
                     .await
@@ -143,13 +143,15 @@ impl<S: Store> Backend for StoreBackend<S> {
 
     async fn acquire(&self, claim: &Claim) -> Result<Acquired, Error> {
         let (key, claim) = (&claim.holder.key, claim.clone());
-        self.change(key, Lane::NewWork, move |cell, now| (cell.acquire(&claim, now), Due::Nothing))
-            .await
+        self.change(key, WorkKind::NewWork, move |cell, now| {
+            (cell.acquire(&claim, now), Due::Nothing)
+        })
+        .await
     }
 
     async fn renew(&self, holder: &Holder) -> Result<(), Error> {
         let (key, holder) = (&holder.key, holder.clone());
-        self.change(key, Lane::Leases, move |cell, now| {
+        self.change(key, WorkKind::Leases, move |cell, now| {
             (cell.lock.renew(&holder, now), Due::Nothing)
         })
         .await
@@ -162,7 +164,7 @@ impl<S: Store> Backend for StoreBackend<S> {
             let due = if commit.may_be_quiet { Due::Notice } else { Due::SyncAndNotice };
             (is_accepted, due(commit.holder.origin).only_if(is_news))
         };
-        self.change(key, Lane::Leases, transition).await
+        self.change(key, WorkKind::Leases, transition).await
     }
 
     async fn release(&self, holder: &Holder, why: Release) -> Result<(), Error> {
@@ -170,7 +172,7 @@ impl<S: Store> Backend for StoreBackend<S> {
         let transition = move |cell: &mut Cell, now| {
             ((), Due::Notice(holder.origin).only_if(cell.lock.release(&holder, why, now)))
         };
-        self.change(key, Lane::Leases, transition).await
+        self.change(key, WorkKind::Leases, transition).await
     }
 
     async fn is_leased(&self, key: &Key) -> Result<Option<bool>, Error> {
@@ -194,11 +196,11 @@ impl<S: Store> Backend for StoreBackend<S> {
     }
 
     fn largest_entry(&self, key: &Key) -> usize {
-        self.0.store.largest(key).saturating_sub(OVERHEAD)
+        self.0.store.largest_record(key).saturating_sub(OVERHEAD)
     }
 
     async fn discard(&self, key: &Key, revision: Revision, origin: Token) -> Result<(), Error> {
-        self.change(key, Lane::NewWork, move |cell, _| {
+        self.change(key, WorkKind::NewWork, move |cell, _| {
             ((), Due::SyncAndNotice(origin).only_if(cell.discard(revision)))
         })
         .await
@@ -208,7 +210,7 @@ impl<S: Store> Backend for StoreBackend<S> {
         let transition = move |cell: &mut Cell, _| {
             (cell.increment(by), Due::SyncAndNotice(origin).only_if(cell.was_replaced))
         };
-        self.change(key, Lane::NewWork, transition).await
+        self.change(key, WorkKind::NewWork, transition).await
     }
 
     async fn scan(&self, prefix: &str, from: Cursor) -> Result<(Vec<Key>, Option<Cursor>), Error> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::backend::lock::{Lease, LockRecord};
+use crate::backend::lock::{LeaseRecord, LockRecord};
 use crate::backend::{
     Acquired, Change, Claim, Commit, Incremented, Record, Revision, Token, expired, incremented,
 };
@@ -71,7 +71,7 @@ impl Cell {
             let bytes = &mut bytes;
             let (written, fence, token) =
                 (take_time(bytes)?, take_token(bytes)?, take_token(bytes)?);
-            let lease = Lease { token, began: take_time(bytes)?, until: take_time(bytes)? };
+            let lease = LeaseRecord { token, began: take_time(bytes)?, until: take_time(bytes)? };
             lock = LockRecord {
                 fence: (flags & HAS_FENCE != 0).then_some(fence),
                 lease: (flags & HAS_LEASE != 0).then_some(lease),
@@ -117,7 +117,7 @@ impl Cell {
         );
         put_time(&mut out, self.expires());
         if lock.is_live(now) {
-            let lease = lock.lease.unwrap_or(Lease {
+            let lease = lock.lease.unwrap_or(LeaseRecord {
                 token: Token(0),
                 began: Tick::PAST,
                 until: Tick::PAST,
@@ -181,7 +181,7 @@ impl Cell {
     /// Whether it is accepted, and whether a notice is due.
     pub(super) fn commit(&mut self, commit: &Commit, now: Tick) -> (bool, bool) {
         let record = commit.record.as_ref();
-        let Some(is_awaited) = self.lock.is_awaited(commit.fence, now) else {
+        let Some(is_awaited) = self.lock.check_fence(commit.fence, now) else {
             return (record.is_some_and(|it| Revision::of(&it.bytes) == self.revision()), false);
         };
         self.replace(record.map(|it| (it.bytes.clone(), now + it.keep)));
@@ -226,7 +226,7 @@ mod tests {
         let token = |letter| Token(u64::from_be_bytes([letter; 8]));
         let lock = LockRecord {
             fence: Some(token(b'F')),
-            lease: Some(Lease { token: token(b'L'), began: at(1), until: at(5) }),
+            lease: Some(LeaseRecord { token: token(b'L'), began: at(1), until: at(5) }),
             paused_until: at(3),
             failures: 4,
             contended: true,

@@ -87,7 +87,7 @@ pub trait Store: Send + Sync + 'static {
     }
 
     /// The most bytes that fit under this key, as far as is known.
-    fn largest(&self, key: &Key) -> usize {
+    fn largest_record(&self, key: &Key) -> usize {
         let _ = key;
         usize::MAX
     }

@@ -17,7 +17,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(8);
 
 /// Each has room of its own, so that no burst of claims lets a lease run out.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Lane {
+pub(super) enum WorkKind {
     /// Claims and writes.
     NewWork,
     /// What a lease that has been won needs.
@@ -26,14 +26,14 @@ pub(super) enum Lane {
 
 pub(super) struct Updater<S> {
     pub(super) store: S,
-    local: PerProcess<Local>,
+    local: PerProcess<ProcessState>,
 }
 
 #[derive(Default)]
-pub(super) struct Local {
+pub(super) struct ProcessState {
     keys: Lines<Key>,
     /// By shard.
-    lanes: Lines<(Option<u64>, Lane)>,
+    limits: Lines<(Option<u64>, WorkKind)>,
     pub(super) listeners: Listeners,
 }
 
@@ -42,7 +42,7 @@ impl<S: Store> Updater<S> {
         Arc::new(Self { store, local: PerProcess::new(Arc::default()) })
     }
 
-    pub(super) fn local(&self) -> &Local {
+    pub(super) fn local(&self) -> &ProcessState {
         self.local.get(|_| Arc::default())
     }
 
@@ -50,16 +50,16 @@ impl<S: Store> Updater<S> {
         Tick::PAST + self.store.now()
     }
 
-    async fn in_lane<R>(
+    async fn with_limit<R>(
         &self,
         (key, turn): (&Key, &Turn<'_, Key>),
-        lane: Lane,
+        work_kind: WorkKind,
         work: impl Future<Output = Result<R, Error>>,
     ) -> Result<R, Error> {
         let place = self
             .local()
-            .lanes
-            .wait((self.store.shard(key), lane), self.store.concurrency())
+            .limits
+            .wait((self.store.shard(key), work_kind), self.store.concurrency())
             .await?;
         work.await.inspect_err(|error| {
             place.fail(error);
@@ -70,14 +70,14 @@ impl<S: Store> Updater<S> {
     pub(super) async fn remove(&self, key: &Key) -> Result<(), Error> {
         let turn = self.local().keys.wait(key.clone(), 1).await?;
         turn.take_cell();
-        self.in_lane((key, &turn), Lane::NewWork, self.store.remove(key)).await
+        self.with_limit((key, &turn), WorkKind::NewWork, self.store.remove(key)).await
     }
 
     /// A swap that fails with an error is never repeated, since it may have happened.
     pub(super) async fn update<R>(
         &self,
         key: &Key,
-        lane: Lane,
+        work_kind: WorkKind,
         transition: impl Fn(&mut Cell, Tick) -> R,
     ) -> Result<R, Error> {
         let turn = self.local().keys.wait(key.clone(), 1).await?;
@@ -101,7 +101,7 @@ impl<S: Store> Updater<S> {
             }
             Err(contended())
         };
-        self.in_lane((key, &turn), lane, tries).await
+        self.with_limit((key, &turn), work_kind, tries).await
     }
 
     /// The result, and the new cell with its time if that must be written.
@@ -143,11 +143,13 @@ impl<S: Store> Updater<S> {
     }
 
     fn check_fits(&self, key: &Key, record: Option<&Record>) -> Result<(), Error> {
-        match (record, self.store.largest(key)) {
-            (Some(record), largest) if record.bytes.len() > largest => Err(Error::new(
-                ErrorKind::Rejected,
-                format_args!("the entry is over the backend's limit of {largest} bytes"),
-            )),
+        match (record, self.store.largest_record(key)) {
+            (Some(record), largest_record) if record.bytes.len() > largest_record => {
+                Err(Error::new(
+                    ErrorKind::Rejected,
+                    format_args!("the entry is over the backend's limit of {largest_record} bytes"),
+                ))
+            }
             _ => Ok(()),
         }
     }

@@ -22,9 +22,9 @@ pub(super) use settle::{allowed_spans, settle, settle_failed};
 use stamps::Stamps;
 
 use super::address::{Address, Groups};
-use super::cache::Basis;
 use super::call::Call;
-use super::nesting::{self, Standing};
+use super::nesting::{self, Verification};
+use super::provenance::Provenance;
 use super::routing::Routing;
 use crate::backend::Holder;
 use crate::changes::Moment;
@@ -109,7 +109,7 @@ struct State {
     /// They may be of more tags than it has come to use.
     stamps: Stamps,
     /// `Unverified` if some stamp was not read before the value that it stands for.
-    standing: Standing,
+    verification: Verification,
     unfollowed: Option<Unfollowed>,
     /// Once the load has ended: a call's groups, and the same with these tags.
     concluded: Option<(Arc<Groups>, Arc<Groups>)>,
@@ -121,7 +121,9 @@ impl Dependencies {
         let outer_keep = call.dependent.as_ref().map(|outer| outer.keep).unwrap_or_default();
         let route = match &call.dependent {
             _ if call.cache.has_entries => call.routing.route,
-            Some(outer) if call.cache.is_held && outer.is_under(&call.engine) => outer.route,
+            Some(outer) if call.cache.is_in_default_tier && outer.is_under(&call.engine) => {
+                outer.route
+            }
             _ => Route::Nowhere,
         };
         Arc::new(Self {
@@ -182,10 +184,15 @@ impl Dependencies {
 
     /// If a flight's result has tags whose stamps were not read before its load began, reads them
     /// and returns true. The follower is then to go round, and will find the entry.
-    pub(super) async fn catch_up_with(self: &Arc<Self>, call: &Call, basis: &Basis) -> bool {
-        let tags = self.on_entry(&call.engine, (&call.address, &basis.watches.groups.tags));
+    pub(super) async fn catch_up_with(
+        self: &Arc<Self>,
+        call: &Call,
+        provenance: &Provenance,
+    ) -> bool {
+        let tags = self.on_entry(&call.engine, (&call.address, &provenance.watches.groups.tags));
         let can_read = call.cache.has_stamps() && self.reads_stamps_for(&call.routing);
-        let is_behind = |tags: &Vec<Tag>| !self.state.lock().stamps.were_read(tags, Some(basis));
+        let is_behind =
+            |tags: &Vec<Tag>| !self.state.lock().stamps.were_read(tags, Some(provenance));
         match tags.filter(|tags| can_read && is_behind(tags)) {
             Some(tags) => self.read_stamps(&tags).await,
             None => false,
@@ -193,17 +200,18 @@ impl Dependencies {
     }
 
     /// Notes that the load has used an inner call's result, or found that there is none yet.
-    pub(super) fn add(&self, call: &Call, basis: Option<&Basis>) {
-        let borne = basis.map_or(call.address.groups.tags(), |it| &it.watches.groups.tags);
+    pub(super) fn add(&self, call: &Call, provenance: Option<&Provenance>) {
+        let borne = provenance.map_or(call.address.groups.tags(), |it| &it.watches.groups.tags);
         let Some(tags) = self.on_entry(&call.engine, (&call.address, borne)) else {
             return self.state.lock().give_up(Unfollowed::OtherRoot);
         };
         if borne.contains(&Tag::UNFOLLOWED) {
             return self.state.lock().give_up(Unfollowed::Inner);
         }
-        let was_read =
-            || call.routing.is_on_primary() && self.state.lock().stamps.were_read(&tags, basis);
-        let needs_stamps = !call.cache.is_held || self.route != Route::Nowhere;
+        let was_read = || {
+            call.routing.is_on_primary() && self.state.lock().stamps.were_read(&tags, provenance)
+        };
+        let needs_stamps = !call.cache.is_in_default_tier || self.route != Route::Nowhere;
         if !call.cache.has_stamps() {
             self.insert(vec![Tag::IN_PROCESS], call.arrived);
         } else if needs_stamps && !was_read() {
@@ -213,15 +221,15 @@ impl Dependencies {
     }
 
     /// Notes that it has used a value, which may have been told to expire, or made from one that was.
-    pub(super) fn took(&self, basis: &Basis, was_expired: bool) {
-        if was_expired || basis.watches.groups.has(Tag::PROVISIONAL) {
+    pub(super) fn took(&self, provenance: &Provenance, was_expired: bool) {
+        if was_expired || provenance.watches.groups.has(Tag::PROVISIONAL) {
             self.insert(vec![Tag::PROVISIONAL], self.engine.changes().now());
         }
     }
 
     fn note_unread(&self) {
-        let standing = &mut self.state.lock().standing;
-        *standing = Standing::Unverified.max(*standing);
+        let verification = &mut self.state.lock().verification;
+        *verification = Verification::Unverified.max(*verification);
     }
 
     fn insert(&self, tags: Vec<Tag>, since: Moment) {
@@ -239,13 +247,15 @@ impl Dependencies {
             return state.give_up(Unfollowed::Inner);
         }
         let agree = state.stamps.merge(&of_inner.stamps, self.route == inner.route);
-        let standing = match inner_has_stamps {
-            _ if !agree => Standing::Outdated,
-            true if self.route != inner.route => of_inner.standing.max(Standing::Unverified),
-            true => of_inner.standing,
-            false => Standing::Verified,
+        let verification = match inner_has_stamps {
+            _ if !agree => Verification::Outdated,
+            true if self.route != inner.route => {
+                of_inner.verification.max(Verification::Unverified)
+            }
+            true => of_inner.verification,
+            false => Verification::Verified,
         };
-        state.standing = state.standing.max(standing);
+        state.verification = state.verification.max(verification);
         state.extend(of_inner.tags.iter().copied(), &self.path);
         drop((state, of_inner));
         self.keep_renewing();

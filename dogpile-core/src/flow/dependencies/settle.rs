@@ -11,8 +11,8 @@ use crate::failover::Route;
 use crate::flow::address::Address;
 use crate::flow::call::Call;
 use crate::flow::claim::claim;
-use crate::flow::load::Footing;
-use crate::flow::nesting::Standing;
+use crate::flow::load::CommitTarget;
+use crate::flow::nesting::Verification;
 use crate::flow::update::discard;
 use crate::key::Tag;
 use crate::lease::Lease;
@@ -69,12 +69,12 @@ impl Dependencies {
 pub(in crate::flow) fn settle_failed(dependencies: &Dependencies, call: &mut Call) {
     let (address, unfollowed) = dependencies.conclude(call);
     call.address = address;
-    if let Some(grounds) = &mut call.grounds {
+    if let Some(error_stamps) = &mut call.error_stamps {
         let state = dependencies.state.lock();
         let were_read = unfollowed.is_none()
             && dependencies.route == Route::Primary
-            && state.standing == Standing::Verified;
-        grounds.extend(
+            && state.verification == Verification::Verified;
+        error_stamps.extend(
             were_read.then(|| state.stamps.tokens().map(|(key, it)| (key.clone(), it)).collect()),
         );
     }
@@ -87,19 +87,19 @@ pub(in crate::flow) fn settle_failed(dependencies: &Dependencies, call: &mut Cal
 /// used it must not count, so `began` moves up to now if nothing else has changed.
 pub(in crate::flow) async fn settle(
     dependencies: &Dependencies,
-    (call, footing): (&mut Call, &mut Footing),
+    (call, commit_target): (&mut Call, &mut CommitTarget),
     began: &mut Moment,
-) -> Standing {
+) -> Verification {
     let (address, unfollowed) = dependencies.conclude(call);
     if let Some(why) = unfollowed {
         report(call, why);
         call.address = address;
-        return Standing::Verified;
+        return Verification::Verified;
     }
-    let mut standing = dependencies.state.lock().standing;
-    if call.cache.is_held && standing == Standing::Unverified {
+    let mut verification = dependencies.state.lock().verification;
+    if call.cache.is_in_default_tier && verification == Verification::Unverified {
         // On the default backend the record sees every change, so unread stamps do not matter.
-        standing = Standing::Verified;
+        verification = Verification::Verified;
     }
     if !call.cache.has_entries {
         let state = dependencies.state.lock();
@@ -108,27 +108,28 @@ pub(in crate::flow) async fn settle(
         *began = call.engine.changes().now_if_unchanged(all).unwrap_or(*began);
     }
     if address.watches != call.address.watches {
-        if let Footing::Carrier(revision, _) = *footing {
-            *footing = take_over(call, revision).await.map_or(Footing::None, Footing::Lease);
-            if matches!(footing, Footing::None) && call.routing.is_on_primary() {
-                standing = Standing::Outdated;
+        if let CommitTarget::Carrier(revision, _) = *commit_target {
+            *commit_target =
+                take_over(call, revision).await.map_or(CommitTarget::None, CommitTarget::Lease);
+            if matches!(commit_target, CommitTarget::None) && call.routing.is_on_primary() {
+                verification = Verification::Outdated;
             }
         }
         call.address = address;
-        if let Footing::Lease(lease) = footing {
+        if let CommitTarget::Lease(lease) = commit_target {
             match stamps(dependencies, call, lease).await {
                 Some(stamps) => lease.extend_to(call.address.groups.keys.clone(), stamps),
-                None => *footing = Footing::None,
+                None => *commit_target = CommitTarget::None,
             }
         }
     }
     // Only now, so that a change which a late stamp conceals has been recorded.
-    let has_late_stamps =
-        call.cache.has_entries && (standing != Standing::Verified || !call.routing.is_on_primary());
+    let has_late_stamps = call.cache.has_entries
+        && (verification != Verification::Verified || !call.routing.is_on_primary());
     if has_late_stamps && call.address.watches.have_changed(*began) {
-        standing = Standing::Outdated;
+        verification = Verification::Outdated;
     }
-    standing
+    verification
 }
 
 /// A lease to replace an entry that lacks some of a rider's dependencies. The new one has the tags

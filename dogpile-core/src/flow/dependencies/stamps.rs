@@ -12,8 +12,8 @@ use super::Dependencies;
 use crate::backend::{Key, Token};
 use crate::changes::{Moment, Watch};
 use crate::failover::{Breaker, Route};
-use crate::flow::cache::Basis;
-use crate::flow::nesting::Standing;
+use crate::flow::nesting::Verification;
+use crate::flow::provenance::Provenance;
 use crate::key::Tag;
 use crate::runtime;
 
@@ -38,8 +38,8 @@ pub(super) struct Stamps {
 
 impl Stamps {
     /// Whether all have been read, and before the backend was asked about this value if there is one.
-    pub(super) fn were_read(&self, tags: &[Tag], before: Option<&Basis>) -> bool {
-        let asked = before.map(|Basis { observed, .. }| observed.began.min(observed.asked));
+    pub(super) fn were_read(&self, tags: &[Tag], before: Option<&Provenance>) -> bool {
+        let asked = before.map(|Provenance { observed, .. }| observed.began.min(observed.asked));
         let read_at = |tag| Some(self.by_tag.get(tag)?.read?.1);
         tags.iter().all(|tag| read_at(tag).is_some_and(|at| asked.is_none_or(|asked| at < asked)))
     }
@@ -113,7 +113,7 @@ impl Dependencies {
         let (now, mut state) = (self.engine.changes().now(), self.state.lock());
         for ((tag, stamp), token) in unread.into_iter().zip(tokens) {
             if !state.stamps.note(tag, Stamp { read: Some((token, now)), ..stamp }) {
-                state.standing = Standing::Outdated;
+                state.verification = Verification::Outdated;
             }
         }
         drop(state);

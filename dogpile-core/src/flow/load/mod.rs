@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::cache::{Basis, Leader};
+use super::cache::Leader;
 use super::call::{Call, Found};
 use super::dependencies::{self, Dependencies};
-use super::nesting::{Checks, Standing};
+use super::nesting::{Checks, Verification};
+use super::provenance::Provenance;
 use super::{entryless, failure};
 use crate::backend::Revision;
 use crate::changes::{Observed, Validity};
@@ -46,7 +47,7 @@ pub(super) enum Role {
 }
 
 /// What a load's value is to rest on. It dates from before the load began.
-pub(super) enum Footing {
+pub(super) enum CommitTarget {
     /// A new entry, under this lease's fence and stamps.
     Lease(Lease),
     /// The entry that is there, if it still is afterwards.
@@ -57,7 +58,7 @@ pub(super) enum Footing {
 
 pub(super) struct Load {
     // The lease is dropped before the leader, so that the next one finds its release under way.
-    footing: Footing,
+    commit_target: CommitTarget,
     pub(super) role: Role,
     pub(super) background: Option<OwnedSemaphorePermit>,
     /// Of `max_loads`. It is given back when the body ends, and not held for the commit.
@@ -70,15 +71,20 @@ pub(super) struct Load {
 }
 
 impl Load {
-    pub(super) fn new(call: Box<Call>, footing: Footing, role: Role) -> Box<Self> {
+    pub(super) fn new(call: Box<Call>, commit_target: CommitTarget, role: Role) -> Box<Self> {
         let now = call.now();
-        Self::at(now, call, footing, role)
+        Self::at(now, call, commit_target, role)
     }
 
-    pub(super) fn at(began_at: Tick, call: Box<Call>, footing: Footing, role: Role) -> Box<Self> {
+    pub(super) fn at(
+        began_at: Tick,
+        call: Box<Call>,
+        commit_target: CommitTarget,
+        role: Role,
+    ) -> Box<Self> {
         let began = call.engine.changes().begin_at(began_at);
         Box::new(Self {
-            footing,
+            commit_target,
             role,
             background: None,
             permit: None,
@@ -114,9 +120,9 @@ impl Load {
     }
 
     /// Without `observed`, only for the callers who were there before the load began.
-    fn basis(&self, observed: Option<Observed>, standing: Standing) -> Basis {
+    fn provenance(&self, observed: Option<Observed>, verification: Verification) -> Provenance {
         let observed = observed.unwrap_or(Observed { trusted_until: Tick::PAST, ..self.began });
-        Basis::new(self.call.address.watches.clone(), observed, standing)
+        Provenance::new(self.call.address.watches.clone(), observed, verification)
     }
 
     /// Ends a load that failed. Returns the stale value if that is to be served in its place.
@@ -127,11 +133,11 @@ impl Load {
             dependencies::settle_failed(&dependencies, &mut self.call);
         }
         failure::remember(&mut self.call, shared.as_ref(), self.began, checks);
-        let standing = checks.standing_so_far();
+        let verification = checks.standing_so_far();
         let now = Observed { began: self.began.began, ..self.call.engine.changes().begin() };
         let is_current = !self.is_overtaken();
-        let (basis, call) = (
-            self.basis((is_current && !self.is_unfollowed()).then_some(now), standing),
+        let (provenance, call) = (
+            self.provenance((is_current && !self.is_unfollowed()).then_some(now), verification),
             &mut self.call,
         );
         let (leader, stale) = match self.role {
@@ -140,11 +146,11 @@ impl Load {
         };
         let is_usable = |stale: &Found| match call.cache.has_entries {
             true => is_current,
-            false => entryless::is_still_there(call, stale.basis.observed.began),
+            false => entryless::is_still_there(call, stale.provenance.observed.began),
         };
         let stale = stale.filter(|stale| is_usable(stale) && call.may_serve_on_error(stale));
         let pause = if stale.is_some() { call.policy.lock() } else { Duration::ZERO };
-        if let Footing::Lease(lease) = self.footing {
+        if let CommitTarget::Lease(lease) = self.commit_target {
             lease.fail(pause);
         }
         match (&stale, shared) {
@@ -153,7 +159,7 @@ impl Load {
                 call.put_off_refresh(pause);
                 call.meter().count(Event::StaleServed);
             }
-            (None, Some(error)) => leader?.finish(|| (Err(error), basis)),
+            (None, Some(error)) => leader?.finish(|| (Err(error), provenance)),
             (None, None) => leader?.fail(),
         }
         Some(stale?.value)
@@ -164,16 +170,16 @@ impl Load {
         mut self: Box<Self>,
         mut value: AnyValue,
         verdict: Verdict,
-        standing: Standing,
+        verification: Verification,
     ) -> AnyValue {
         let took = self.took();
-        let standing = standing.max(self.settle_dependencies().await);
+        let verification = verification.max(self.settle_dependencies().await);
         if !self.call.cache.has_entries {
-            return self.keep(value, (verdict, took), standing);
+            return self.keep(value, (verdict, took), verification);
         }
         let sealed = self.spans(verdict).and_then(|spans| self.seal(&mut value, spans, took));
-        let basis = self.store(Some(&value), sealed, standing).await;
-        self.share(|| Ok(value.clone()), |_| basis);
+        let provenance = self.store(Some(&value), sealed, verification).await;
+        self.share(|| Ok(value.clone()), |_| provenance);
         value
     }
 
@@ -187,45 +193,48 @@ impl Load {
     fn spans(&self, verdict: Verdict) -> Option<Spans> {
         let Verdict::Store(ttl) = verdict else { return None };
         // A carrier has its jitter already.
-        let draw =
-            if matches!(self.footing, Footing::Carrier(..)) { 1.0 } else { runtime::random() };
+        let draw = if matches!(self.commit_target, CommitTarget::Carrier(..)) {
+            1.0
+        } else {
+            runtime::random()
+        };
         dependencies::allowed_spans(&self.call, self.call.policy.spans(ttl, draw)?)
     }
 
     /// Ends a load that found that the key does not exist.
-    pub(super) async fn finish_absent(mut self: Box<Self>, standing: Standing) {
+    pub(super) async fn finish_absent(mut self: Box<Self>, verification: Verification) {
         self.took();
-        let standing = standing.max(self.settle_dependencies().await);
-        let basis = self.store(None, None, standing).await;
-        self.share(|| Err(AnyValue::new(Absent)), |_| basis);
+        let verification = verification.max(self.settle_dependencies().await);
+        let provenance = self.store(None, None, verification).await;
+        self.share(|| Err(AnyValue::new(Absent)), |_| provenance);
     }
 
-    async fn settle_dependencies(&mut self) -> Standing {
+    async fn settle_dependencies(&mut self) -> Verification {
         if self.call.policy.tracks_dependencies() && self.call.engine.is_caching().is_err() {
             // Once the region is closing, inner calls run uncached and are not noted.
-            return Standing::Outdated;
+            return Verification::Outdated;
         }
         let Some(dependencies) = self.dependencies.as_ref().filter(|it| !it.is_empty()) else {
-            return Standing::Verified;
+            return Verification::Verified;
         };
-        let load = (&mut *self.call, &mut self.footing);
+        let load = (&mut *self.call, &mut self.commit_target);
         Box::pin(dependencies::settle(dependencies, load, &mut self.began.began)).await
     }
 
     fn share(
         self: Box<Self>,
         result: impl FnOnce() -> Result<AnyValue, AnyValue>,
-        basis: impl FnOnce(&Self) -> Basis,
+        provenance: impl FnOnce(&Self) -> Provenance,
     ) {
         let (Role::Leading(leader, _) | Role::Refresh(Some(leader), _)) = &self.role else {
             return;
         };
         leader.finish(|| {
-            let mut basis = basis(&self);
+            let mut provenance = provenance(&self);
             if self.is_unfollowed() {
-                basis.observed = self.basis(None, basis.standing).observed;
+                provenance.observed = self.provenance(None, provenance.verification).observed;
             }
-            (result(), basis)
+            (result(), provenance)
         });
     }
 
@@ -234,13 +243,13 @@ impl Load {
         self: Box<Self>,
         mut value: AnyValue,
         (verdict, took): (Verdict, Duration),
-        standing: Standing,
+        verification: Verification,
     ) -> AnyValue {
         let (call, began, now) = (&*self.call, self.began.began, self.began_at + took);
         let life = self.spans(verdict).map(|spans| Life::new(now, spans, took));
         let label = life.and_then(|life| entryless::measure(call, &mut value, life).ok());
         let commit = || entryless::commit(call, began, label.map(|it| (&value, it)));
-        let fenced = (standing != Standing::Outdated).then(commit).flatten();
+        let fenced = (verification != Verification::Outdated).then(commit).flatten();
         if fenced.is_none() {
             call.meter().count(Event::RefusedCommit);
         }
@@ -252,7 +261,10 @@ impl Load {
         // One that is gone already is not for those who came after the expiry.
         let observed = fenced.filter(|_| !was_expired || life.is_some_and(|it| now < it.gone_at));
         let observed = observed.map(|it| Observed { asked: it.at, ..Observed::for_good(it.at) });
-        self.share(|| Ok(value.clone()), |load| load.basis(observed, standing).lasting(life));
+        self.share(
+            || Ok(value.clone()),
+            |load| load.provenance(observed, verification).lasting(life),
+        );
         value
     }
 }

@@ -2,20 +2,20 @@
 
 use std::time::Duration;
 
-use super::{Footing, Load, Role};
+use super::{CommitTarget, Load, Role};
 use crate::backend::{Change, Record, Revision};
 use crate::changes::{GroupChange, Observed, Validity};
 use crate::clock::Tick;
 use crate::entry::Draft;
 use crate::erased::AnyValue;
 use crate::failover::{Dependents, Route};
-use crate::flow::cache::Basis;
 use crate::flow::call::Call;
-use crate::flow::nesting::Standing;
+use crate::flow::nesting::Verification;
 use crate::flow::offer::Offer;
+use crate::flow::provenance::Provenance;
 use crate::flow::read::read_back;
 use crate::flow::update::{discard, displace_old_value};
-use crate::flow::value::{self, Contents};
+use crate::flow::value::{self, Payload};
 use crate::flow::{admission, claim};
 use crate::lease::{Committed, Lease};
 use crate::local::Label;
@@ -35,8 +35,8 @@ impl Load {
         &mut self,
         value: Option<&AnyValue>,
         mut sealed: Option<Sealed>,
-        standing: Standing,
-    ) -> Basis {
+        verification: Verification,
+    ) -> Provenance {
         let route = self.call.routing.route;
         let last_try = self.call.begin();
         let dependents = matches!(self.role, Role::Refresh(..)).then(|| {
@@ -44,10 +44,10 @@ impl Load {
             let to = failover.breaker(route).unwrap_or(&failover.fallback);
             Dependents::of(&[Change::Remove(self.call.key().clone())], to)
         });
-        let accepted = self.commit(route, sealed.as_mut(), standing).await;
+        let accepted = self.commit(route, sealed.as_mut(), verification).await;
         // The fallback misses invalidations and is emptied at will, so its answer is no guide.
         let by_primary = accepted.filter(|_| route == Route::Primary);
-        let observed = self.observed(by_primary, last_try, standing);
+        let observed = self.observed(by_primary, last_try, verification);
         if let Role::Refresh(_, replaces) = self.role {
             displace_old_value(&self.call, route, accepted, replaces).await;
         }
@@ -55,20 +55,23 @@ impl Load {
         // Copies of the old entry may sit in other tables.
         let observed = observed.map(|it| changes.record_own(&call.address.watches, it));
         let is_unconfirmed = observed.is_some() && by_primary.is_none();
-        let basis =
-            self.basis(observed, if is_unconfirmed { Standing::Unverified } else { standing });
+        let provenance = self.provenance(
+            observed,
+            if is_unconfirmed { Verification::Unverified } else { verification },
+        );
         match (observed, value, &sealed) {
             (None, ..) => call.meter().count(Event::RefusedCommit),
             (Some(_), Some(value), Some(it)) => {
-                let label = Label { is_unverified: standing == Standing::Unverified, ..it.label };
-                call.keep(value, label, &basis, !is_unconfirmed);
+                let label =
+                    Label { is_unverified: verification == Verification::Unverified, ..it.label };
+                call.keep(value, label, &provenance, !is_unconfirmed);
             }
             _ => {}
         }
         let is_offered = sealed.as_ref().is_some_and(|sealed| sealed.offer.is_some());
         if is_offered
             && by_primary == Some(true)
-            && changes.validity(&basis.watches, basis.observed) == Validity::Changed
+            && changes.validity(&provenance.watches, provenance.observed) == Validity::Changed
         {
             read_back(&mut self.call).await;
         }
@@ -78,7 +81,7 @@ impl Load {
             }
             Box::pin(dependents.complete()).await;
         }
-        basis.lasting(sealed.map(|sealed| sealed.label.life))
+        provenance.lasting(sealed.map(|sealed| sealed.label.life))
     }
 
     /// When the value was last seen to be right. `None` if it may not be kept.
@@ -86,7 +89,7 @@ impl Load {
         &self,
         accepted: Option<bool>,
         last_try: Observed,
-        standing: Standing,
+        verification: Verification,
     ) -> Option<Observed> {
         let (began, watches, changes) =
             (self.began, &self.call.address.watches, self.call.engine.changes());
@@ -99,9 +102,9 @@ impl Load {
                 Some(Observed { trusted_until: last_try.trusted_until, ..began })
             }
             Some(accepted) => accepted.then_some(last_try),
-            None if standing == Standing::Outdated || self.is_overtaken() => None,
+            None if verification == Verification::Outdated || self.is_overtaken() => None,
             None if self.call.has_newer_copy(began.began, true) => None,
-            None if standing == Standing::Verified && last_try.asked > began.asked => {
+            None if verification == Verification::Verified && last_try.asked > began.asked => {
                 Some(Observed { began: began.began, ..last_try })
             }
             None => Some(began),
@@ -116,10 +119,10 @@ impl Load {
         load: Duration,
     ) -> Option<Sealed> {
         let call = &*self.call;
-        let Contents { id, encoded, weight, offer } = value::pack(call, value).ok()?;
+        let Payload { id, encoded, weight, offer } = value::pack(call, value).ok()?;
         let (key, tags, local_now) = (call.key(), call.address.groups.tags(), call.now());
-        let (now, stamps) = match &self.footing {
-            Footing::Lease(lease) => (lease.terms.backend.now(), &lease.stamps[..]),
+        let (now, stamps) = match &self.commit_target {
+            CommitTarget::Lease(lease) => (lease.terms.backend.now(), &lease.stamps[..]),
             _ => (local_now.since(Tick::PAST), &[][..]),
         };
         let entry = Draft { key, id, now, spans, load, tags, stamps, value: &encoded }.seal();
@@ -142,15 +145,15 @@ impl Load {
         &mut self,
         route: Route,
         sealed: Option<&mut Sealed>,
-        standing: Standing,
+        verification: Verification,
     ) -> Option<bool> {
         let Call { engine, address, .. } = &*self.call;
         // What no other host reads is held only to the rules of an outage.
-        let is_strict = route == Route::Primary && engine.private_backend.is_none();
-        let may_store =
-            standing <= if is_strict { Standing::Verified } else { Standing::Unverified };
-        match std::mem::replace(&mut self.footing, Footing::None) {
-            Footing::Lease(lease) if may_store => {
+        let is_strict = route == Route::Primary && engine.default_backend.is_none();
+        let may_store = verification
+            <= if is_strict { Verification::Verified } else { Verification::Unverified };
+        match std::mem::replace(&mut self.commit_target, CommitTarget::None) {
+            CommitTarget::Lease(lease) if may_store => {
                 // A backend that is out of use may be missing the write that would refuse this commit.
                 let to = engine.failover.breaker(route).filter(|it| it.serves(address.key()))?;
                 let record = sealed.as_ref().map(|sealed| sealed.record.clone());
@@ -164,12 +167,12 @@ impl Load {
                 }
                 Some(committed != Committed::Refused)
             }
-            Footing::Lease(lease) => {
+            CommitTarget::Lease(lease) => {
                 lease.fail(Duration::ZERO);
                 None
             }
             // Otherwise the copy keeps a revision of its own, which no later read can confirm.
-            Footing::Carrier(revision, life) if may_store && route == Route::Primary => {
+            CommitTarget::Carrier(revision, life) if may_store && route == Route::Primary => {
                 let is_there = address.has_carrier(engine, self.call.meter(), revision).await?;
                 if let Some(Sealed { label, offer, .. }) = sealed {
                     (label.revision, label.life) = (revision, label.life.within(life));
@@ -183,7 +186,7 @@ impl Load {
                 }
                 Some(is_there)
             }
-            Footing::Carrier(..) | Footing::None => None,
+            CommitTarget::Carrier(..) | CommitTarget::None => None,
         }
     }
 }

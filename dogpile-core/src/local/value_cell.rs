@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 
 use crate::erased::{AnyCacheable, AnyValue, Cacheable, WeakValue};
 
-pub(super) enum Slot<T> {
+pub(super) enum ValueCell<T> {
     /// In its row, which is dropped some time after it has been removed.
     Inline(T),
     /// Apart from its row, so that it can be dropped at once. A hit then costs a reference count.
@@ -31,7 +31,7 @@ impl Lent<'_> {
     }
 }
 
-impl<T: Cacheable> Slot<T> {
+impl<T: Cacheable> ValueCell<T> {
     pub(super) fn new(value: AnyValue, is_apart: bool) -> Self {
         if is_apart {
             Self::Apart(Box::new(Apart {

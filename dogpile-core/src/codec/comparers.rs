@@ -6,20 +6,20 @@ use crate::erased::AnyValue;
 
 pub(crate) type EqFn = fn(&AnyValue, &AnyValue) -> bool;
 
-pub(super) struct Witnesses {
+pub(super) struct Comparers {
     pub(super) equals: Option<EqFn>,
     pub(super) debug: Option<DebugFn>,
 }
 
 /// Neither saw a difference.
-pub(super) struct Testimony {
+pub(super) struct Comparison {
     /// And at least one was able to tell.
     pub(super) says_same: bool,
-    /// As [`Witnesses::fields`], or zero if `Debug` was not asked.
+    /// As [`Comparers::fields`], or zero if `Debug` was not asked.
     pub(super) fields: u64,
 }
 
-impl Witnesses {
+impl Comparers {
     pub(super) const NONE: Self = Self { equals: None, debug: None };
 
     /// `Debug` is spared if the two are equal and `suffices` says so.
@@ -30,7 +30,7 @@ impl Witnesses {
         may_have_nan: bool,
         limits: Limits,
         suffices: impl FnOnce(EqFn) -> bool,
-    ) -> Result<Testimony, Unfit> {
+    ) -> Result<Comparison, Unfit> {
         let found_equal = match self.equals {
             Some(equals) if equals(value, back) => Some(equals),
             // With a NaN in it, a value does not even equal itself. That is not asked without
@@ -41,11 +41,11 @@ impl Witnesses {
             _ => None,
         };
         let Some(debug) = self.debug.filter(|_| !found_equal.is_some_and(suffices)) else {
-            return Ok(Testimony { says_same: found_equal.is_some(), fields: 0 });
+            return Ok(Comparison { says_same: found_equal.is_some(), fields: 0 });
         };
         print(debug, back, usize::MAX, limits.max_depth)
             .filter(|back| print(debug, value, back.len, limits.max_depth) == Some(*back))
-            .map(|printed| Testimony { says_same: true, fields: printed.fields })
+            .map(|printed| Comparison { says_same: true, fields: printed.fields })
             .ok_or(Unfit::ChangedForDebug)
     }
 

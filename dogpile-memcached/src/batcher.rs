@@ -29,7 +29,7 @@ type Items = Vec<Option<Bytes>>;
 type Answer = Result<(Vec<Name>, Items), Error>;
 type Waiter = (Vec<Name>, oneshot::Sender<Answer>);
 
-pub(crate) struct Reads {
+pub(crate) struct Batcher {
     /// Has a connection for each task and one for an inline read, so no read waits for one.
     pub(crate) pool: Pool,
     queue: Mutex<Queue>,
@@ -42,18 +42,18 @@ struct Queue {
     waiting: VecDeque<Waiter>,
     tasks: usize,
     /// One runs in its caller's task.
-    has_lone_read: bool,
+    has_inline_read: bool,
 }
 
-struct LoneRead<'a>(&'a Reads);
+struct InlineGuard<'a>(&'a Batcher);
 
-impl Drop for LoneRead<'_> {
+impl Drop for InlineGuard<'_> {
     fn drop(&mut self) {
-        self.0.queue.lock().has_lone_read = false;
+        self.0.queue.lock().has_inline_read = false;
     }
 }
 
-impl Reads {
+impl Batcher {
     pub(crate) fn new(server: &Arc<Server>, runtime: &Handle) -> Arc<Self> {
         let pool = Pool::new(server, runtime, MAX_TASKS + 1);
         Arc::new(Self { pool, queue: Mutex::default(), item_size: (MAX_BYTES / 32).into() })
@@ -61,8 +61,8 @@ impl Reads {
 
     /// Each name's item. The names come back too.
     pub(crate) async fn read(self: &Arc<Self>, names: Vec<Name>) -> Answer {
-        match self.take_turn(names) {
-            Ok((names, _place)) => {
+        match self.dispatch(names) {
+            Ok((names, _guard)) => {
                 let items =
                     Box::pin(self.fetch(Vec::from_iter(names.iter().map(|it| &*it.text)))).await?;
                 Ok((names, items))
@@ -71,20 +71,20 @@ impl Reads {
         }
     }
 
-    fn take_turn(
+    fn dispatch(
         self: &Arc<Self>,
         names: Vec<Name>,
-    ) -> Result<(Vec<Name>, LoneRead<'_>), oneshot::Receiver<Answer>> {
+    ) -> Result<(Vec<Name>, InlineGuard<'_>), oneshot::Receiver<Answer>> {
         let mut queue = self.queue.lock();
-        if queue.tasks == 0 && !std::mem::replace(&mut queue.has_lone_read, true) {
-            return Ok((names, LoneRead(self)));
+        if queue.tasks == 0 && !std::mem::replace(&mut queue.has_inline_read, true) {
+            return Ok((names, InlineGuard(self)));
         }
         let (send, answer) = oneshot::channel();
         queue.waiting.push_back((names, send));
         if queue.tasks < MAX_TASKS {
             queue.tasks += 1;
             drop(queue);
-            self.pool.runtime.spawn(Task(Some(self.clone())).run());
+            self.pool.runtime.spawn(Drain(Some(self.clone())).run());
         }
         Err(answer)
     }
@@ -148,9 +148,9 @@ impl Reads {
 }
 
 /// Sends what is queued. It holds its reads until it has found the queue empty.
-struct Task(Option<Arc<Reads>>);
+struct Drain(Option<Arc<Batcher>>);
 
-impl Task {
+impl Drain {
     async fn run(mut self) {
         while let Some(reads) = &self.0 {
             // Lets the callers who are ready to run join this request.
@@ -163,7 +163,7 @@ impl Task {
     }
 }
 
-impl Drop for Task {
+impl Drop for Drain {
     /// Its runtime has ended, and callers on other threads must not wait for it.
     fn drop(&mut self) {
         if let Some(reads) = &self.0 {
