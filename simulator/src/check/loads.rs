@@ -120,11 +120,31 @@ fn has_its_rider(facts: &Facts<'_>, (value, earlier): (usize, &Source), load: &S
         && earlier.ending == Ending::Value
         && operation.end.max(earlier.ended) < load.asked
         && !is_replaced
+        && !lost_the_takeover(facts, earlier)
         && !operation.cancelled
         && !facts.is_disturbed(earlier, load.began)
         && !region.is_cut_off(earlier.asked, load.began)
         && region.closed.is_none()
         && !took_outdated_value(facts, earlier)
+}
+
+/// Whether a rider had a dependency that its carrier lacked, and another region had already come to
+/// replace that carrier for the same reason. Only one of them gets the lease.
+fn lost_the_takeover(facts: &Facts<'_>, rider: &Source) -> bool {
+    let history = facts.history;
+    let outgrows_carrier = |it: &Source| {
+        it.plain.is_some() && it.carrier.is_some_and(|it| history.sources[it].plain.is_none())
+    };
+    let is_rival = |other: &Source| {
+        other.carrier == rider.carrier
+            && outgrows_carrier(other)
+            && !history.same_region(other.operation, rider.operation)
+            && other.ended < history.operations[rider.operation].end
+            && rider.ended < history.operations[other.operation].end
+    };
+    facts.plan.settings.tracks
+        && outgrows_carrier(rider)
+        && facts.sources(rider.target).iter().any(|(_, other)| is_rival(other))
 }
 
 /// The earliest that its entry's life can have begun.
