@@ -275,6 +275,17 @@ mod tests {
     use super::*;
 
     #[tokio::test]
+    async fn a_long_listing_comes_in_pages() {
+        let server = Memcached::start();
+        let items = Vec::from_iter((0..70_000).map(|n| format!("ms /p{n} 0 q\r\n")));
+        server.run(&items.join("\r\n"));
+        let store = Servers::new(Checked::new(server.url().into()).unwrap());
+        let (first, next) = store.scan("p", Cursor::default()).await.unwrap();
+        let (second, end) = store.scan("p", next.unwrap()).await.unwrap();
+        assert_eq!((BTreeSet::from_iter([first, second].concat()).len(), end), (70_000, None));
+    }
+
+    #[tokio::test]
     async fn a_version_from_before_a_restart_does_not_count_although_its_id_has_come_again() {
         let (mut server, key) = (Memcached::start(), Key::from("k"));
         let store = Servers::new(Checked::new(server.url().into()).unwrap());

@@ -92,3 +92,23 @@ fn a_change_that_the_server_refuses_is_a_failure() {
     let primary = Redis::start();
     fails(&primary.replica("").url(), &["invalidate", "--all"], "READONLY");
 }
+
+#[tokio::test]
+async fn a_change_deletes_nothing_from_a_folder_that_is_over_the_default_bound() {
+    use std::fs;
+
+    let server = Server::file();
+    let (url, size) = (&server.0, 2_u64 << 30);
+    host(url).await.set_many([("large", 1), ("small", 2)], &lasting()).await.unwrap();
+    let root = std::path::Path::new(&url["file://".len()..]).join("dogpile-1");
+    let within = |path| fs::read_dir(path).into_iter().flatten().map(|it| it.unwrap().path());
+    let is_large = |path: &_| String::from_utf8_lossy(&fs::read(path).unwrap()).contains("/large}");
+    let large = within(root.clone()).flat_map(within).find(is_large).unwrap();
+    // As under a service with a higher `max_bytes`, but taking no room.
+    fs::File::options().write(true).open(&large).unwrap().set_len(size).unwrap();
+    fs::write(root.join("ledger"), [(size / 256).to_be_bytes(); 256].concat()).unwrap();
+    let files = || within(root.clone()).flat_map(within).count();
+    let before = files();
+    text(url, &["expire", "--key", "small"]);
+    assert!(large.exists() && files() >= before);
+}

@@ -34,6 +34,7 @@ on_every_backend! {
         assert_eq!(top["rows"][0]["bytes"], size);
         assert_eq!(rows(&json(url, &["top", "--region", "default"])), all[..2]);
         assert_eq!(rows(&json(url, &["top", "--region", "default.eu"])), all[..1]);
+        assert_eq!(rows(&json(url, &["top", "--region", "default.e"])), all[..0]);
         assert_eq!(json(url, &["top", "--prefix", "other"])["total"]["entries"], 1);
         let table = text(url, &["top"]);
         let row = Vec::from_iter(table.lines().nth(2).unwrap().split_whitespace());
