@@ -113,6 +113,9 @@ impl<'a> Cache<'a> {
     /// What is likely to be wrong with a name, given that nothing was found under it.
     pub(crate) fn mistake_in(&self, target: Target<'_>) -> Option<&'static str> {
         match target {
+            Target::Key(key) if has_arguments_as_in_code(key) => {
+                Some("arguments have single quotes and no spaces, as in `f('a',7)`")
+            }
             _ if self.region_name().ends_with('*') => {
                 Some("`*` is no pattern: name the root region")
             }
@@ -133,6 +136,12 @@ impl<'a> Cache<'a> {
             _ => None,
         }
     }
+}
+
+fn has_arguments_as_in_code(key: &str) -> bool {
+    let arguments =
+        key.split_once('(').and_then(|(_, rest)| rest.rsplit_once(')')).unwrap_or_default().0;
+    arguments.split('\'').step_by(2).any(|unquoted| unquoted.contains(['"', ' ']))
 }
 
 /// Whether a key is in the region whose keys have this start, or below it. `users2` starts as `users` does.

@@ -60,8 +60,8 @@ pub(crate) async fn run(
 
 impl Report for Changed {
     fn lines(&self) -> Vec<String> {
-        let hint = "Nothing live was found. Unless it was invalidated before, check the name, \
-                     --prefix and --region.";
+        let hint = "Nothing live was found in the backend. If there should have been, check the name, \
+                    --prefix and --region.";
         let hint = (self.found == Some(false)).then(|| hint.into());
         [format!("{:?} {}.", self.effect, self.target)].into_iter().chain(hint).collect()
     }

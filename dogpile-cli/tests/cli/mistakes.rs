@@ -53,6 +53,9 @@ fn a_wrong_key_gets_one_line_with_the_cause() {
         fails(url, &with(&["dogpile:{users/k}", "--region", "other"]), "outside --region");
         fails(url, &with(&["dogpile:{a.b/k}", "--region", "a.c"]), "outside --region");
         fails(url, &with(&["dogpile:{default/k}", "--prefix", "shop"]), "not that of --prefix");
+        for as_in_code in [r#"app::f("a",7)"#, "dogpile:{default:f('a', 7)}"] {
+            fails(url, &with(&[as_in_code]), "single quotes and no spaces");
+        }
         for cut_or_padded in ["shop:{default:f(7)", "shop:{default/k} ", "shop:{default/k}:lock"] {
             fails(url, &with(&[cut_or_padded]), "a whole key is like");
         }
@@ -65,6 +68,7 @@ fn a_label_that_names_no_group_is_a_failure_and_an_unused_name_is_not() {
     let url = &server.0;
     fails(url, &["invalidate", "--function", "(direct)"], "have no function");
     fails(url, &["invalidate", "--function", "f@v2"], "ends before");
+    text(url, &["invalidate", "--key", "f('a \"b\"',7)"]);
     fails(url, &["expire", "--all", "--region", "users.*"], "no pattern");
     assert!(text(url, &["invalidate", "--tag", "user:ada@example.com"]).contains("ada@example"));
 }
