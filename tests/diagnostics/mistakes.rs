@@ -2,8 +2,8 @@
 
 #[test]
 fn mistakes_are_explained() {
-    trybuild::TestCases::new().compile_fail("tests/ui/*.rs");
-    for file in std::fs::read_dir("tests/ui").unwrap().map(|file| file.unwrap().path()) {
+    trybuild::TestCases::new().compile_fail("ui/*.rs");
+    for file in std::fs::read_dir("ui").unwrap().map(|file| file.unwrap().path()) {
         if file.extension().is_some_and(|extension| extension == "rs") {
             let mistakes =
                 std::fs::read_to_string(&file).unwrap().matches("#[cache_on_arguments").count();
