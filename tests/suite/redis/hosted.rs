@@ -151,7 +151,7 @@ async fn an_idle_host_sends_nothing_but_ping() {
         stats().contains("ping:calls=9,") || stats().contains("ping:calls=10,")
     })
     .await;
-    assert!(redis.command_counts().is_empty() && !stats().contains("time"), "{}", stats());
+    assert!(redis.command_counts().is_empty() && !stats().contains("cmdstat_time"), "{}", stats());
     host.get::<u64>("k").await.unwrap();
     assert!(stats().contains("time:calls=1,"), "{}", stats());
 }
