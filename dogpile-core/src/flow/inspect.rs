@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::address::{Address, Groups};
+use super::address::{Address, Fetched, Groups};
 use super::cache::Cache;
 use super::call::Place;
 use super::entryless;
@@ -101,10 +101,18 @@ impl EntryKey {
         Ok(keys.into_iter().filter_map(|key| Self::of(engine, key)).collect())
     }
 
-    pub(crate) async fn contents(&self, engine: &Engine) -> Result<Contents, Error> {
+    async fn fetch(&self, engine: &Engine) -> Result<Fetched, Error> {
         let groups = Groups::new(engine, &self.path, self.function.as_deref(), &[])?;
         let address = Address::new(engine, self.key.clone(), groups);
-        let fetched = address.fetch_primary(engine, &engine.host.meter).await?;
+        address.fetch_primary(engine, &engine.host.meter).await
+    }
+
+    pub(crate) async fn is_live(&self, engine: &Engine) -> Result<bool, Error> {
+        Ok(self.fetch(engine).await?.live.is_some())
+    }
+
+    pub(crate) async fn contents(&self, engine: &Engine) -> Result<Contents, Error> {
+        let fetched = self.fetch(engine).await?;
         let Some(stored) = fetched.stored else { return Ok(Contents::Missing) };
         let Some(entry) = Entry::parse(stored.clone()) else {
             return Ok(Contents::Foreign(stored.len()));

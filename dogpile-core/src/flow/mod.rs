@@ -24,7 +24,6 @@ mod update;
 mod value;
 mod write;
 
-pub(crate) use address::{Address, Groups};
 use admission::{Admission, Applicant};
 pub(crate) use batch::{all, resolve_many};
 pub(crate) use cache::Cache;

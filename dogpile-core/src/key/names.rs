@@ -171,16 +171,11 @@ impl Names {
         (path.is_empty() || path.starts_with('.')).then(|| RegionPath(path.into()))
     }
 
-    /// If `key` is an entry of exactly this region: its name for users, and its function if any.
-    pub(crate) fn parse_entry(
-        &self,
-        path: &RegionPath,
-        key: &Key,
-    ) -> Option<(String, Option<String>)> {
+    /// The name for users, if `key` is an entry of exactly this region.
+    pub(crate) fn parse_entry(&self, path: &RegionPath, key: &Key) -> Option<String> {
         let parts = KeyParts::of(key.as_str())?;
-        (self.path_of(&parts)?.0 == path.0).then(|| match parts.function {
-            Some(function) => (parts.name.into(), Some(function.into())),
-            None => (unescape(parts.name), None),
+        (self.path_of(&parts)?.0 == path.0).then(|| {
+            if parts.function.is_some() { parts.name.into() } else { unescape(parts.name) }
         })
     }
 }

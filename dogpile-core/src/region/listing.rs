@@ -12,7 +12,7 @@ use crate::backend::{Cursor, Key};
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::failover::unavailable;
-use crate::flow::{self, Address, EntryKey, Groups, Inspection};
+use crate::flow::{self, EntryKey, Inspection};
 use crate::host::Host;
 use crate::key::RegionPath;
 
@@ -96,13 +96,6 @@ struct Listing {
 }
 
 impl Listing {
-    async fn is_live(&self, key: Key, function: Option<String>) -> Result<bool, Error> {
-        let Self { engine, path } = self;
-        let address =
-            Address::new(engine, key, Groups::new(engine, path, function.as_deref(), &[])?);
-        Ok(address.fetch_primary(engine, &engine.host.meter).await?.live.is_some())
-    }
-
     async fn page(
         &self,
         from: Cursor,
@@ -123,15 +116,16 @@ impl Listing {
         };
         let mut checks = Vec::new();
         for key in keys {
-            if let Some((name, function)) = names.parse_entry(path, &key)
+            if let Some(name) = names.parse_entry(path, &key)
                 && seen.insert(key.clone())
+                && let Some(key) = EntryKey::of(engine, key)
             {
-                checks.push(async move { Ok(self.is_live(key, function).await?.then_some(name)) });
+                checks.push(async move { Ok(key.is_live(engine).await?.then_some(name)) });
             }
         }
         let held = if next.is_none() { flow::default_tier_keys(engine) } else { Vec::new() };
         let held = held.into_iter().filter(|key| seen.insert(key.clone()));
-        let held = held.filter_map(|key| Some(Ok(names.parse_entry(path, &key)?.0)));
+        let held = held.filter_map(|key| names.parse_entry(path, &key).map(Ok));
         let names = join_all(checks).await.into_iter().filter_map(Result::transpose);
         Ok((names.chain(held).collect::<Result<_, Error>>()?, next))
     }
